@@ -1,0 +1,1 @@
+"""Time grids from a-posteriori error estimates: solve, estimate, mark, refine."""

@@ -1,0 +1,194 @@
+"""The paper's residual estimators: "state" from the equation for y, "adjoint" from that for p."""
+
+import numpy as np
+from scipy import linalg, optimize
+
+from mpc_fenicsx.adapt.mixed import Hats, Tridiagonal, modal_matrices, solve_from
+from mpc_fenicsx.adapt.structure import coupling_of
+from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.discretize.model import Model
+from mpc_fenicsx.discretize.sampling import Sampling
+from mpc_fenicsx.discretize.schemes import SCHEMES, Grid, gauss_rule
+from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.optimize.basis import Basis
+from mpc_fenicsx.optimize.factors import Factors
+from mpc_fenicsx.optimize.modal import modes_of
+from mpc_fenicsx.optimize.residual import typical
+from mpc_fenicsx.parallel import Array, total
+
+
+class _Modal:
+    """A problem in the eigenmodes of A in a coarse basis. `system` is the problem on any grid.
+
+    A rich basis holds modes far faster than any grid could follow. They would ask for all
+    nodes at the start, so above the rate `cutoff` their residuals are damped.
+    """
+
+    def __init__(self, model: Model, system: System, basis: Basis, cutoff: float) -> None:
+        self.model, self.system, self.basis = model, system, basis
+        rates, self.vectors = modes_of(system, basis)
+        self.rates = rates[0]
+        self.tracking = float(system.objective.Q.shared[0][0][0])
+        self.initial = (basis.coordinates(system.initial) @ self.vectors)[0]
+        self.cutoff = cutoff
+
+    def damping(self, coupling: float) -> Array:
+        return 1 / (1 + (self.rates / (self.cutoff + 20 * np.sqrt(coupling))) ** 2)
+
+    def sample(self, times: Array) -> tuple[Hats, Array, Array]:
+        """The source f and the target's load q, at the points of a sampling."""
+        model = self.model
+        sampling = model.sampling(Grid(times, SCHEMES["dg1"]))
+        f, q, lift = (
+            sampling.at_points(series)
+            for series in (model.dynamics.load(""), model.cost.load("y"), model.lifting.values())
+        )
+        for coefficients, matrix in self.system.dynamics.A.shared if not lift.is_zero else ():
+            f -= lift.image(matrix).scaled(coefficients[0])
+        # The lift is orthogonal to the basis, so q needs no such term.
+        return Hats(sampling), self._in_modes(f, sampling), self._in_modes(q, sampling)
+
+    def _in_modes(self, data: Tensor, sampling: Sampling) -> Array:
+        return data.tested(self.basis.vectors)[: sampling.size] @ self.vectors
+
+
+class StateEstimator(_Modal):
+    """η_i² = τ_i² ∫ ‖(y_d - y)/α - f_t + A f - A² y‖² over interval i."""
+
+    def __init__(self, model: Model, system: System, basis: Basis, cutoff: float) -> None:
+        super().__init__(model, system, basis, cutoff)
+        self._control = coupling_of(system) or 0.0
+        self._coupling = self._control * self.tracking
+
+    def solve(self, times: Array) -> tuple[Array, Hats, Array, Array]:
+        """The nodal values in the modes, and what the indicator needs besides."""
+        hats, f, q = self.sample(times)
+        density = self._control * q + self.rates * f
+        matrices = modal_matrices(hats.steps, self.rates, self._coupling)
+        return solve_from(matrices, hats.load(density, f), self.initial), hats, f, density
+
+    def __call__(self, times: Array) -> Array:
+        y, hats, f, density = self.solve(times)
+        damping = self.damping(self._coupling)
+        residual = density - (self.rates**2 + self._coupling) * hats.values(y)
+        if self.model.dynamics.load("").is_constant and self.model.lifting.values().is_constant:
+            return hats.steps**2 * hats.squares(damping * residual)
+        # Where f jumps, f_t is not square integrable; this is the term that takes its place.
+        jumps = 12 * hats.jumps(damping * f)
+        return hats.steps**2 * hats.squares(damping * (residual - hats.derivative(f))) + jumps
+
+
+class AdjointEstimator(_Modal):
+    """For -p_tt + A² p - B P(-R⁻¹ Bᵀ p) = f - A y_d - (y_d)_t, where P projects onto the bounds.
+
+    The target's derivative enters as its oscillation, so that it may jump.
+    """
+
+    POINTS, WEIGHTS = gauss_rule(2)
+
+    def __init__(
+        self, model: Model, system: System, basis: Basis, cutoff: float, factors: Factors
+    ) -> None:
+        super().__init__(model, system, basis, cutoff)
+        controls, self._comm = system.controls, model.comm
+        pulls = Matrix.combination(typical(system.dynamics.B, system)).apply(
+            self.vectors.T @ basis.vectors.array, True
+        )
+        # The control before the projection is p @ responses. Its cost is lumped.
+        self._responses = -factors.control_metric(system).solve_all(pulls) / controls.scale
+        diagonal = controls.matrix.diagonal * controls.free
+        sums = total(self._comm, np.array([controls.matrix.row_sums.sum(), diagonal.sum()]))
+        self._lumped = (
+            self.tracking
+            * controls.scale
+            * diagonal
+            * (1 if system.has_actuators else sums[0] / sums[1])
+        )
+        self._strongest = float(np.linalg.norm(self._gram(np.ones(len(diagonal), dtype=bool)), 2))
+        self._last: tuple[Array, Array] | None = None
+
+    def _gram(self, free: Array) -> Array:
+        responses = self._responses[:, free]
+        return total(self._comm, (responses * self._lumped[free]) @ responses.T)
+
+    def __call__(self, times: Array) -> Array:
+        hats, f, q = self.sample(times)
+        density = self.tracking * f - self.rates * q
+        load = hats.load(density, q)
+        load[0] += self.tracking * self.initial
+        p, steering = self._solve(hats, load)
+        slope = (steering[1::2] - steering[::2]) / (self.POINTS[1] - self.POINTS[0])
+        intervals, positions = hats.sampling.intervals, hats.sampling.positions[:, None]
+        steering = steering[::2][intervals] + (positions - self.POINTS[0]) * slope[intervals]
+        damping = self.damping(self._strongest)
+        residual = damping * (density - steering - self.rates**2 * hats.values(p))
+        return (
+            hats.steps / np.pi * np.sqrt(hats.squares(residual))
+            + np.sqrt(hats.oscillation(damping * q))
+        ) ** 2
+
+    def _solve(self, hats: Hats, load: Array) -> tuple[Array, Array]:
+        """Semismooth Newton on a convex functional. Returns p, and -B u at the Gauss points."""
+        steps, times = hats.steps, hats.sampling.grid.times
+        matrices = modal_matrices(steps, -self.rates, 0.0)
+        band = self.model.control_band
+        limits = band and band.on(hats.sampling)
+        basis = np.column_stack([1 - self.POINTS, self.POINTS])
+
+        def evaluate(p: Array) -> tuple[Array, Array, Array]:
+            at_points = np.einsum("gh,him->igm", basis, [p[:-1], p[1:]]).reshape(-1, p.shape[1])
+            wanted = at_points @ self._responses
+            u = wanted if limits is None else np.clip(wanted, limits.lower, limits.upper)
+            steering = total(self._comm, (u * self._lumped) @ self._responses.T)
+            moments = np.einsum(
+                "g,gh,i,igm->him", self.WEIGHTS, basis, steps, steering.reshape(len(steps), 2, -1)
+            )
+            gradient = matrices.apply(p) - load
+            gradient[:-1] += moments[0]
+            gradient[1:] += moments[1]
+            return gradient[:-1], steering, u == wanted
+
+        p = np.zeros_like(load)
+        if self._last is not None:
+            p = np.column_stack([np.interp(times, self._last[0], mode) for mode in self._last[1].T])
+        gradient, steering, free = evaluate(p)
+        for _ in range(50):
+            grams = np.array([self._gram(row) for row in (free[:1] if limits is None else free)])
+            grams = np.broadcast_to(grams, (len(free), *grams.shape[1:])).reshape(
+                len(steps), 2, *grams.shape[1:]
+            )
+            blocks = np.einsum(
+                "g,gh,gk,i,igmn->hkimn", self.WEIGHTS, basis, basis, steps, grams, optimize=True
+            )
+            step = np.vstack([_solve_blocks(matrices, blocks, -gradient), 0 * p[0]])
+
+            def slope(length: float, p: Array = p, step: Array = step) -> float:
+                return float(np.vdot(evaluate(p + length * step)[0], step[:-1]))
+
+            descent = -np.vdot(gradient, step[:-1])
+            overshoots = descent > 0 and slope(1.0) > 0.5 * descent
+            p = p + step * (optimize.brentq(slope, 0, 1, rtol=0.05) if overshoots else 1.0)
+            gradient, steering, free = evaluate(p)
+            if limits is None or descent <= 1e-10 * np.vdot(p, matrices.apply(p)):
+                break
+        self._last = times, p
+        return p, steering
+
+
+def _solve_blocks(matrices: Tridiagonal, blocks: Array, load: Array) -> Array:
+    """Solve with the modal matrices plus each interval's 2 by 2 dense blocks, for p(T) = 0."""
+    nodes, modes = load.shape
+    columns = np.zeros((nodes, 3 * modes, modes))
+    columns[:, :modes] = blocks[0, 0]
+    columns[1:, :modes] += blocks[1, 1, :-1]
+    columns[:-1, modes : 2 * modes] = blocks[1, 0, :-1]
+    mode = np.arange(modes)
+    columns[:, mode, mode] += matrices.diagonal[:-1]
+    columns[:-1, modes + mode, mode] += matrices.beside[:-1]
+    band = (
+        columns[:, np.arange(2 * modes)[:, None] + mode, mode]
+        .transpose(1, 0, 2)
+        .reshape(2 * modes, -1)
+    )
+    return linalg.solveh_banded(band[: nodes * modes], load.ravel(), lower=True).reshape(load.shape)

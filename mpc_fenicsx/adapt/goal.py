@@ -1,0 +1,167 @@
+"""Dual-weighted residuals in time, after Grüne, Schaller and Schiela.
+
+The optimum on a grid is compared with that of "dg1" on the bisected grid. Their difference e
+gives the error in a goal g as g.e. With the dual solution χ of K χ = g, where K is the
+optimality system, this equals χ.K e: the coarse solution's residual, weighted by its
+influence on the goal. Interval by interval it says where the error arises, which need not be
+where it shows.
+"""
+
+import functools
+
+import numpy as np
+
+from mpc_fenicsx.discretize.schemes import SCHEMES
+from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.discretize.transcription import Transcription
+from mpc_fenicsx.optimize.optimizer import Optimizer
+from mpc_fenicsx.optimize.residual import control_gain, ratio
+from mpc_fenicsx.parallel import Array
+
+# ∫ e² over an interval of "dg1" is about this, times its length, times the squared jump.
+JUMP_CONSTANT = 2 / 15
+
+
+class Comparison:
+    """`window` is the length of the horizon's start that matters; None for all of it."""
+
+    def __init__(
+        self, optimizer: Optimizer, transcription: Transcription, window: float | None
+    ) -> None:
+        self._window = window
+        self.grid = grid = transcription.grid.bisected(SCHEMES["dg1"])
+        coarse = optimizer.sketch(transcription)
+        self.fine = optimizer.sketch(transcription.on(grid))
+        self.system = self.fine.system
+        self.whole_error = self.fine.fields.plus(coarse.on(grid), -1.0)
+        self.error = self.fine.solution.fields.plus(coarse.interior_on(grid), -1.0)
+        shares = np.ones(len(grid.steps))
+        if window is not None:
+            shares = np.clip((grid.times[0] + window - grid.times[:-1]) / grid.steps, 0, 1)
+        self.relevance = np.repeat(shares, 2)
+
+    def _by_interval(self, values: Array) -> Array:
+        return self.grid.integrals(values).reshape(-1, 2).sum(axis=1)
+
+    def _weighted_residuals(self, by_state: Tensor, by_control: Tensor) -> Array:
+        """The size of each interval's share in the goal with these derivatives."""
+        system, error = self.system, self.error
+        if system.gain is not None:
+            by_control = by_control + by_state.image(system.gain, transposed=True)
+        dual = self.fine.solution.sensitivity(by_state, by_control)
+        homogeneous = system.with_data()
+        state, control, adjoint = homogeneous.residuals(error)
+        shares = [-dual.p.dot(state), dual.u.dot(control), -dual.y.dot(adjoint)]
+        if system.is_bounded:
+            # The dual's own forces weigh how far the coarse solution is from the active bounds.
+            _, on_control, on_state = homogeneous.residuals(dual)
+            shares[1] += error.u.dot(by_control - on_control)
+            shares[2] += error.y.dot(by_state + on_state)
+        return np.sum([np.abs(self._by_interval(share)) for share in shares], axis=0)
+
+    def cost_indicators(self) -> Array:
+        """Each interval's share in the error of the cost over the window."""
+        transcription, (y, u, _) = self.fine.transcription, self.fine.fields
+        cost = (
+            transcription.cost(y, u) if self._window is None else transcription.running_cost(y, u)
+        )
+        by_state, by_control = (part.scaled(self.relevance) for part in cost.gradient(y, u))
+        second_order = self.relevance * cost.curvature(*self.whole_error[:2]) / 2
+        return self._weighted_residuals(by_state, by_control) + np.abs(
+            self._by_interval(second_order)
+        )
+
+    def _mean(self, squares: Array) -> float:
+        weights = self.grid.weights * self.relevance
+        return float(weights @ squares / weights.sum())
+
+    def _size(self, squares: Array) -> float:
+        """A field that is still small in the window is measured by its size over the horizon."""
+        return max(self._mean(squares), float(self.grid.weights @ squares / self.grid.length))
+
+    @functools.cached_property
+    def _sizes(self) -> tuple[float, float]:
+        system, (y, u, _) = self.system, self.fine.fields
+        state, gain = self._size(system.states.squares(y)), control_gain(system) * self.grid.length
+        # A control that moves the state by less than a thousandth needs no relative accuracy.
+        return state, max(
+            self._size(system.controls.squares(u)), 1e-6 * state / gain**2 if gain else 0
+        )
+
+    @functools.cached_property
+    def _unresolved(self) -> tuple[Array, Array]:
+        """The fine solution's own relative squared errors, from its jumps.
+
+        They reveal a layer that is too thin for either grid.
+        """
+        system, grid, (y, _, p) = self.system, self.grid, self.fine.solution.fields
+        start = grid.scheme.start
+
+        def forward(rows: Array) -> Array:
+            jumps = start @ grid.by_interval(rows)
+            jumps[1:] -= rows[1:-1:2]
+            return np.repeat(jumps, 2, axis=0)
+
+        def backward(rows: Array) -> Array:
+            jumps = rows[1::2].copy()
+            jumps[:-1] -= (start @ grid.by_interval(rows))[1:]
+            jumps[-1] *= self.fine.transcription.model.terminal is None
+            jumps[: system.held // 2] = 0
+            return np.repeat(jumps, 2, axis=0)
+
+        first = np.zeros((grid.count, 1))
+        first[:2] = 1
+        state = system.states.squares(
+            y.in_time(forward) - system.initial.in_time(lambda row: first * row)
+        )
+        pulls, pull_jumps = (self._pull_squares(field) for field in (p, p.in_time(backward)))
+        control = self._size(system.controls.squares(self.fine.fields.u))
+        pull = self._size(pulls) * ratio(self._sizes[1], control) if control else 0.0
+        return (
+            JUMP_CONSTANT * state / (self._sizes[0] or np.inf),
+            JUMP_CONSTANT * pull_jumps / (pull or np.inf),
+        )
+
+    def _pull_squares(self, p: Tensor) -> Array:
+        system = self.system
+        if system.isotropy is not None:
+            return system.states.squares(p)
+        return system.controls.dual_squares(system.dynamics.B.apply(p, transposed=True))
+
+    @functools.cached_property
+    def _errors(self) -> tuple[float, float]:
+        """The relative squared differences of the states and of the controls."""
+        metrics = self.system.states, self.system.controls
+        y, u = (
+            self._mean(metric.squares(error)) / (size or np.inf)
+            for metric, error, size in zip(metrics, self.whole_error, self._sizes, strict=False)
+        )
+        return y, u
+
+    @property
+    def estimate(self) -> float:
+        """The larger of the relative L2 errors of state and control, over the window."""
+        return float(
+            np.sqrt(
+                max(
+                    error + self._mean(rest)
+                    for error, rest in zip(self._errors, self._unresolved, strict=True)
+                )
+            )
+        )
+
+    def error_indicators(self) -> Array:
+        """Each interval's share in the square of `estimate`."""
+        system, length = self.system, self.grid.weights @ self.relevance
+        y, u = (
+            error.image(metric.matrix).scaled(
+                self.relevance * metric.scale / (length * (size or np.inf))
+            )
+            for metric, error, size in zip(
+                (system.states, system.controls), self.whole_error, self._sizes, strict=False
+            )
+        )
+        shares = self._weighted_residuals(y, u)
+        shares *= sum(self._errors) / (shares.sum() or 1.0)
+        shares += self._by_interval(self.relevance * sum(self._unresolved)) / length
+        return shares * self.estimate**2 / (shares.sum() or 1.0)

@@ -1,0 +1,88 @@
+"""The ways to ask for a time grid."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+
+from mpc_fenicsx.errors import finite_number, instance_of, one_of, tolerance, whole_number
+from mpc_fenicsx.parallel import Array
+
+MOST_NODES = 100_000
+DEFAULT_CAP = 20_000
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """Equal steps. `nodes` counts both ends."""
+
+    nodes: int
+
+    def __post_init__(self) -> None:
+        whole_number("nodes", self.nodes, 2, MOST_NODES)
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """A grid that is refined where an a-posteriori estimate finds the error.
+
+    Args:
+        nodes: The exact number of nodes; with `tol`, the most that may be used.
+        tol: The relative L2 error of state and control that the time discretisation may leave.
+        estimator: "state", "adjoint", "goal", or "auto" for one that suits the problem.
+        coarse: A coarse mesh for the estimator. By default it uses the solver's own basis.
+        theta: Dörfler's parameter: the share of the squared estimate that each round refines.
+        warm_start: Start each horizon from the last grid, shifted and coarsened.
+    """
+
+    nodes: int | None = None
+    _: KW_ONLY
+    tol: float | None = None
+    estimator: str = "auto"
+    coarse: mesh.Mesh | None = None
+    theta: float = 0.5
+    warm_start: bool = True
+
+    def __post_init__(self) -> None:
+        if self.nodes is None and self.tol is None:
+            raise ValueError("Adaptive needs nodes or tol: Adaptive(20), or Adaptive(tol=1e-3).")
+        if self.nodes is not None:
+            whole_number("nodes", self.nodes, 2, MOST_NODES)
+        if self.tol is not None:
+            tolerance("tol", self.tol, smallest=1e-8)
+        one_of("estimator", self.estimator, ("auto", "state", "adjoint", "goal"))
+        if self.coarse is not None:
+            instance_of("coarse", self.coarse, mesh.Mesh, "a DOLFINx mesh")
+        if not 0 < finite_number("theta", self.theta) <= 1:
+            raise ValueError(f"theta must be above 0 and at most 1, but got {self.theta!r}.")
+        instance_of("warm_start", self.warm_start, bool, "True or False")
+
+
+def checked_grid(grid: Any, horizon: float | None, start: float) -> Uniform | Adaptive | Array:
+    """A sequence of times comes back as offsets from the horizon's start."""
+    if isinstance(grid, Uniform | Adaptive):
+        return grid
+    try:
+        times = np.array(grid, dtype=float)
+    except (TypeError, ValueError):
+        times = np.zeros(())
+    if times.ndim != 1:
+        raise TypeError(
+            f"grid must be Uniform(nodes), Adaptive(nodes) or a sequence of times, but got {grid!r}."
+        )
+    whole_number("The number of times in grid", len(times), 2, MOST_NODES)
+    if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0):
+        raise ValueError("The times of grid must be finite and strictly increasing.")
+    if horizon is None:
+        raise ValueError('horizon="auto" needs grid=Uniform(...) or Adaptive(...), not a sequence.')
+    margin = 1e-9 * horizon
+    if (
+        abs(times[-1] - times[0] - horizon) > margin
+        or min(abs(times[0]), abs(times[0] - start)) > margin
+    ):
+        raise ValueError(
+            f"The times of grid must run from 0 to horizon = {horizon:g}, or from start to "
+            f"start + horizon, but they run from {times[0]:g} to {times[-1]:g}."
+        )
+    return times - times[0]

@@ -1,0 +1,70 @@
+"""Marking, bisection, and the grid that refinement starts from. All times are offsets."""
+
+import numpy as np
+
+from mpc_fenicsx.parallel import Array
+
+TIE = 1e-5
+NEGLIGIBLE = 1e-14
+
+
+def ranked(squares: Array, steps: Array) -> Array:
+    """The intervals by falling indicator.
+
+    Indicators that differ by round-off count as equal, and then the longer and the earlier
+    interval comes first. So every number of ranks gives the same grid.
+    """
+    squares = np.where(squares > NEGLIGIBLE * squares.max(), squares, 0)
+    order = np.argsort(-squares, kind="stable")
+    level = np.cumsum(np.diff(squares[order], prepend=squares[order[0]]) < -TIE * squares[order])
+    lengths = np.round(np.log2(steps[order]), 6)
+    return order[np.lexsort((order, -lengths, level))]
+
+
+def dorfler(squares: Array, steps: Array, theta: float) -> Array:
+    """The fewest intervals that hold the share `theta` of the squared estimate."""
+    order = ranked(squares, steps)
+    shares = np.cumsum(squares[order] if squares.any() else steps[order])
+    return order[: np.searchsorted(shares, theta * (1 - TIE) * shares[-1]) + 1]
+
+
+def toward(squares: Array, steps: Array, target: float, order: int) -> Array:
+    """The intervals whose bisection should bring the squared estimate down to `target`."""
+    ranking = ranked(squares, steps)
+    gains = np.cumsum(squares[ranking]) * (1 - 4.0**-order)
+    needed = np.searchsorted(gains, squares.sum() - target) + 1
+    # An interval far below the worst can wait: the worst may be all that is wrong.
+    urgent = np.sum(squares > squares.max() / 2.0 ** (2 * order + 1.5))
+    return ranking[: min(needed, urgent)]
+
+
+def bisected(offsets: Array, marked: Array) -> Array:
+    return np.sort(np.concatenate([offsets, (offsets[marked] + offsets[marked + 1]) / 2]))
+
+
+def first_grid(horizon: float, required: Array, most: int) -> Array:
+    """The ends, the middle, and as many of the `required` nodes as fit, in their order."""
+    nodes = [0.0, horizon]
+    for node in required:
+        if (
+            len(nodes) < most
+            and np.abs(np.subtract(nodes, node)).min() > 1e-9 * horizon
+            and 0 < node < horizon
+        ):
+            nodes.append(node)
+    if len(nodes) < most and np.abs(np.subtract(nodes, horizon / 2)).min() > horizon / 8:
+        nodes.append(horizon / 2)
+    return np.sort(nodes)
+
+
+def shifted_and_coarsened(offsets: Array, previous: Array, most: int) -> Array:
+    """Bisect `offsets` until no interval holds more than about two of the `previous` ones.
+
+    Nodes that were simply moved would give ever new steps, and each needs its own solver.
+    """
+    while True:
+        counts = np.diff(np.interp(offsets, previous, np.arange(len(previous))))
+        marked = np.flatnonzero(counts > 2.4321)
+        if not len(marked) or len(offsets) + len(marked) > most:
+            return offsets
+        offsets = bisected(offsets, marked)

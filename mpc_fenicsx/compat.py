@@ -1,0 +1,29 @@
+"""What differs between DOLFINx 0.9 and 0.11."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+
+from mpc_fenicsx.parallel import Array
+
+
+def interpolation_points(space: fem.FunctionSpace) -> Array:
+    points: Any = space.element.interpolation_points
+    return points() if callable(points) else points
+
+
+def geometry_dofmap(domain: mesh.Mesh) -> Array:
+    geometry: Any = domain.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def create_mesh(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> mesh.Mesh:
+    """The order of the arguments changed in 0.10; their names did not."""
+    return mesh.create_mesh(comm, cells=cells, x=points, e=ufl.Mesh(element))
+
+
+def acts_on(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
+    return bool(space._cpp_object.contains(condition._cpp_object.function_space))

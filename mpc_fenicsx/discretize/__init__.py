@@ -1,0 +1,1 @@
+"""Forms into matrices, data into samples, and both into space-time systems."""

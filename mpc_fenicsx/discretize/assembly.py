@@ -1,0 +1,137 @@
+"""UFL forms and expressions into arrays. Each is compiled once."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from mpc_fenicsx import compat
+from mpc_fenicsx.discretize.layout import Layout
+from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.model.expressions import Expr, components, is_uniform, scalar_form_of
+from mpc_fenicsx.model.signals import evaluate
+from mpc_fenicsx.parallel import Array, total
+
+
+class Assembler:
+    """One form, as a number, vector or matrix in the given layouts.
+
+    Where a layout is that of the actuators, the form holds one of `directions` in place of
+    an argument.
+    """
+
+    def __init__(
+        self, form: Any, layouts: tuple[Layout, ...], directions: list[fem.Constant]
+    ) -> None:
+        self.form, self.layouts = form, layouts
+        self._directions = directions[len(form.arguments()) : len(layouts)]
+        self._comm = layouts[0].comm if layouts else form.ufl_domain().ufl_cargo().comm
+        self._reused: Any = None
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return fem.form(self.form)
+
+    def compile(self) -> None:
+        _ = self._compiled
+
+    def number(self) -> float:
+        return float(total(self._comm, np.array([fem.assemble_scalar(self._compiled)]))[0])
+
+    def vector(self) -> Array:
+        return self.layouts[0].sum_ghosts(self._local(self._directions)[:, None])[0]
+
+    def matrix(self, often: bool = False) -> Matrix:
+        """With `often`, the sparsity pattern is kept for the next call."""
+        rows, columns = self.layouts
+        if self._directions:
+            return Matrix(rows, columns, sparse.csr_array(self._local(self._directions)))
+        assembled = self._reused or fem.create_matrix(self._compiled)
+        assembled.data[:] = 0
+        fem.assemble_matrix(assembled, self._compiled)
+        self._reused = assembled if often else None
+        whole = assembled.to_scipy(ghosted=True).tocsr()
+        # Further columns only serve the exchange of ghost rows, which is not made here.
+        local = sparse.csr_array(whole[:, : len(columns.indices)], copy=True)
+        return Matrix(rows, columns, local)
+
+    def _local(self, directions: list[fem.Constant]) -> Array:
+        """This rank's share, with a last axis for each direction."""
+        if directions:
+            return np.stack(
+                [self._local(directions[:-1]) for _ in unit_values(directions[-1])], axis=-1
+            )
+        if not self.form.arguments():
+            return np.array(fem.assemble_scalar(self._compiled))
+        local = np.zeros(len(self.layouts[0].indices))
+        fem.assemble_vector(local, self._compiled)
+        return local
+
+
+def unit_values(constant: fem.Constant) -> Iterator[int]:
+    """Set the Constant to each unit vector in turn."""
+    for index, unit in enumerate(np.eye(constant.value.size)):
+        constant.value = unit.reshape(constant.value.shape)
+        yield index
+
+
+def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    if space.num_sub_spaces == 0:
+        return [space]
+    return [
+        part for index in range(space.num_sub_spaces) for part in scalar_parts(space.sub(index))
+    ]
+
+
+class Interpolator:
+    """The nodal values of an expression, in a space or a part of one, or one for each actuator."""
+
+    def __init__(
+        self, entries: list[Expr], layout: Layout, space: fem.FunctionSpace | None
+    ) -> None:
+        self._entries, self._layout, self._space = entries, layout, space
+        if space is None:
+            if not all(map(is_uniform, entries)):
+                raise ValueError("control_bounds of actuators must not depend on space.")
+            return
+        self._cells = np.arange(
+            space.mesh.topology.index_map(space.mesh.topology.dim).size_local, dtype=np.int32
+        )
+        parts = scalar_parts(space)
+        self._dofs = [part.dofmap.list[: len(self._cells)] for part in parts]
+        self._values = [
+            self._evaluator(entry, part) for entry, part in zip(entries, parts, strict=True)
+        ]
+        self._counts = np.maximum(self._summed([np.ones(1)] * len(parts)), 1)
+
+    @classmethod
+    def of(
+        cls, expression: Expr, layout: Layout, space: fem.FunctionSpace | None
+    ) -> "Interpolator":
+        return cls([scalar_form_of(entry) for entry in components(expression)], layout, space)
+
+    def __call__(self) -> Array:
+        if self._space is None:
+            return np.array([_uniform_value(entry) for entry in self._entries])[: self._layout.size]
+        # The mean over the cells at a node does not depend on the partition, even at a jump.
+        return self._summed([values() for values in self._values]) / self._counts
+
+    def _evaluator(self, entry: Expr, part: fem.FunctionSpace) -> Callable[[], Array]:
+        if is_uniform(entry):
+            return lambda: _uniform_value(entry)
+        domain, cells = part.mesh, self._cells
+        compiled = fem.Expression(entry, compat.interpolation_points(part), comm=domain.comm)
+        return lambda: compiled.eval(domain, cells).ravel()
+
+    def _summed(self, values: list[Array]) -> Array:
+        local = np.zeros(len(self._layout.indices))
+        for dofs, part in zip(self._dofs, values, strict=True):
+            local += np.bincount(dofs.ravel(), np.broadcast_to(part, dofs.size), len(local))
+        return self._layout.sum_ghosts(local[:, None])[0]
+
+
+def _uniform_value(expression: Expr) -> Array:
+    return np.asarray(evaluate(expression, None, np.zeros(0)))

@@ -1,0 +1,152 @@
+"""A problem on one time grid as linear dynamics and a quadratic cost."""
+
+import functools
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from mpc_fenicsx.discretize.assembly import Assembler
+from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.discretize.sampling import Sampling
+from mpc_fenicsx.discretize.series import Series
+from mpc_fenicsx.discretize.spaces import Spaces, require_finite_data
+from mpc_fenicsx.discretize.tensor import Operator, Tensor
+from mpc_fenicsx.discretize.timeline import Timeline
+from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.model.forms import Parts
+from mpc_fenicsx.parallel import Array
+
+
+def _sum(one: Any, other: Any) -> Any:
+    return replace(
+        one, **{f.name: getattr(one, f.name) + getattr(other, f.name) for f in fields(one)}
+    )
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """M y_t + A y = B u + f."""
+
+    A: Operator
+    B: Operator
+    f: Tensor
+
+    __add__ = _sum
+
+    def apply(self, y: Tensor, u: Tensor) -> Tensor:
+        return self.A.apply(y) - self.B.apply(u) - self.f
+
+
+@dataclass(frozen=True)
+class Cost:
+    """y.Q y / 2 + y.S u + u.R u / 2 - q.y - r.u at each stage."""
+
+    Q: Operator
+    S: Operator
+    R: Operator
+    q: Tensor
+    r: Tensor
+
+    __add__ = _sum
+
+    def gradient(self, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        return (
+            self.Q.apply(y) + self.S.apply(u) - self.q,
+            self.S.apply(y, transposed=True) + self.R.apply(u) - self.r,
+        )
+
+    def curvature(self, y: Tensor, u: Tensor) -> Array:
+        return y.dot(self.Q.apply(y) + self.S.apply(u).scaled(2.0)) + u.dot(self.R.apply(u))
+
+    def state_part(self, y: Tensor) -> Array:
+        return y.dot(self.Q.apply(y).scaled(0.5) - self.q)
+
+    def control_part(self, y: Tensor, u: Tensor) -> Array:
+        return u.dot(self.R.apply(u).scaled(0.5) - self.r) + y.dot(self.S.apply(u))
+
+
+class FixedTerms:
+    """The terms of one form whose space factors are assembled once."""
+
+    def __init__(self, spaces: Spaces, parts: Parts, is_dynamics: bool) -> None:
+        self._spaces = spaces
+        self._matrices: dict[str, list[tuple[tuple[int, ...], Cached[tuple[float, Matrix]]]]] = {}
+        self._loads: dict[str, Cached[Series]] = {}
+        for variables in ("", "y", "u") if is_dynamics else ("", "y", "u", "yy", "yu", "uu"):
+            terms = parts.by_degree.get((variables.count("y"), variables.count("u")), [])
+            if len(variables) + is_dynamics < 2:
+                sign = -1.0 if variables or is_dynamics else 1.0
+                self._loads[variables] = spaces.load(terms, variables, sign, is_dynamics)
+                continue
+            self._matrices[variables] = []
+            for term in terms:
+                spaces.timeline.include(term.signals)
+                assembler = spaces.assembler(term.form, variables, is_dynamics)
+                if assembler is not None:
+                    sources = spaces.watch.sources_of([term.form]) + spaces.mass.sources
+                    compute = functools.partial(_assemble, assembler, spaces.mass, spaces.timeline)
+                    self._matrices[variables].append((term.signals, Cached(sources, compute)))
+
+    @property
+    def has_constant_operators(self) -> bool:
+        return not any(signals for terms in self._matrices.values() for signals, _ in terms)
+
+    def load(self, variable: str) -> Series:
+        return self._loads[variable]()
+
+    def loads(self) -> list[Series]:
+        return [load() for load in self._loads.values()]
+
+    def dynamics(self, sampling: Sampling) -> Dynamics:
+        ones = np.ones(sampling.grid.count)
+        return Dynamics(
+            self._operator("y", "yy", sampling, ones),
+            self._operator("u", "yu", sampling, -ones),
+            sampling.load(self.load("")),
+        )
+
+    def cost(self, sampling: Sampling) -> Cost:
+        ones = np.ones(sampling.grid.count)
+        Q, S, R = (self._operator(pair, pair, sampling, ones) for pair in ("yy", "yu", "uu"))
+        return Cost(Q, S, R, sampling.load(self.load("y")), sampling.load(self.load("u")))
+
+    def terminal_cost(self, sampling: Sampling) -> Cost:
+        """As a running cost at the last stage, which lies at the horizon's end."""
+        factors = final_factors(sampling)
+        Q, S, R = (
+            self._operator(pair, pair, sampling, factors, True) for pair in ("yy", "yu", "uu")
+        )
+        q, r = (sampling.at_stages(self.load(variable)).scaled(factors) for variable in "yu")
+        return Cost(Q, S, R, q, r)
+
+    def _operator(
+        self,
+        variables: str,
+        shape: str,
+        sampling: Sampling,
+        factors: Array,
+        pointwise: bool = False,
+    ) -> Operator:
+        terms = []
+        for signals, cached in self._matrices[variables]:
+            multiple, matrix = cached()
+            terms.append((multiple * factors * sampling.coefficient(signals, pointwise), matrix))
+        rows, columns = self._spaces.layouts(shape)
+        return Operator(rows, columns) + Operator(rows, columns, tuple(terms))
+
+
+def final_factors(sampling: Sampling) -> Array:
+    factors = np.zeros(sampling.grid.count)
+    factors[-1] = 1 / sampling.grid.weights[-1]
+    return factors
+
+
+def _assemble(
+    assembler: Assembler, mass: Cached[Matrix], timeline: Timeline
+) -> tuple[float, Matrix]:
+    """A multiple of the mass matrix is kept as such: the solvers make use of that."""
+    matrix = assembler.matrix()
+    require_finite_data(matrix.comm, matrix.local.data, timeline.kept[0])
+    multiple = matrix.multiple_of(mass())
+    return (1.0, matrix) if multiple is None else (multiple, mass())

@@ -1,0 +1,170 @@
+"""PETSc solvers for one spatial matrix: factorisation or multigrid, whichever is cheaper."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.parallel import Array, total
+
+# Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
+DIRECT_LIMIT = {1: np.inf, 2: 600_000, 3: 15_000}
+_prefixes = itertools.count()
+
+
+@dataclass(frozen=True)
+class PetscOptions:
+    """The user's options, which override the toolkit's choices."""
+
+    values: Mapping[str, Any] = field(default_factory=dict)
+    prefix: str | None = None
+
+    def configure(self, ksp: Any, defaults: Mapping[str, Any], group: str = "") -> None:
+        """Set the solver up, and leave the options database as it was."""
+        prefix = f"mpc_fenicsx_{next(_prefixes)}_" if self.prefix is None else self.prefix
+        database = PETSc.Options(prefix)
+        given = {key.lstrip("-"): value for key, value in self.values.items()}
+        if "pc_type" in given and not group or database.hasName(f"{group}pc_type"):
+            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
+        chosen = {
+            group + key: value
+            for key, value in defaults.items()
+            if not database.hasName(group + key)
+        }
+        chosen |= given
+        before = {key: database.getString(key) for key in chosen if database.hasName(key)}
+        try:
+            for key, value in chosen.items():
+                database[key] = value
+            ksp.setOptionsPrefix(prefix + group)
+            ksp.setFromOptions()
+            ksp.setUp()
+        except PETSc.Error as error:
+            raise SolverError(f"PETSc could not set up a solver with {chosen}: {error}") from error
+        finally:
+            for key in chosen:
+                del database[key]
+            for key, value in before.items():
+                database[key] = value
+
+
+def petsc_matrix(comm: MPI.Comm, size: int, indices: Array, local: Any) -> Any:
+    """The sum of the ranks' square `local` matrices. `indices` are global, the owned first."""
+    if comm.size > 1:
+        starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
+        wide = sparse.csr_array(
+            (local.data, indices[local.indices], local.indptr), (len(indices), starts[-1])
+        )
+        ghosts = wide[size:].tocoo()
+        rows = indices[size + ghosts.row]
+        owners = np.searchsorted(starts, rows, side="right") - 1
+        pieces = [
+            (rows[owners == r], ghosts.col[owners == r], ghosts.data[owners == r])
+            for r in range(comm.size)
+        ]
+        rows, columns, values = map(np.concatenate, zip(*comm.alltoall(pieces), strict=True))
+        local = wide[:size]
+        local.sort_indices()
+        local = local + sparse.csr_array((values, (rows - starts[comm.rank], columns)), local.shape)
+    local.sort_indices()
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    return PETSc.Mat().createAIJ(size=((size, None), (size, None)), csr=csr, comm=comm)
+
+
+def restricted(matrix: Matrix, free: Array) -> Any:
+    """The PETSc matrix on the free unknowns, with the identity on the others."""
+    layout, mask = matrix.rows, free.astype(float)
+    fixed = np.zeros(len(layout.indices))
+    fixed[: layout.size] = 1 - mask
+    local = (
+        matrix.scaled(mask, mask).local
+        + sparse.csr_array(sparse.diags(fixed, shape=matrix.local.shape))
+        if len(fixed)
+        else matrix.local
+    )
+    return petsc_matrix(layout.comm, layout.size, layout.indices, sparse.csr_array(local))
+
+
+class SpatialSolver:
+    """Solves with `matrix` on the free unknowns. It must be closed, collectively."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        free: Array,
+        dimension: int,
+        options: PetscOptions = PetscOptions(),  # noqa: B008
+        well_conditioned: bool = False,
+        rtol: float = 1e-13,
+    ) -> None:
+        self._free, self._symmetric = free, matrix.symmetric
+        comm, size = matrix.comm, matrix.rows.global_size
+        self.matrix = restricted(matrix, free)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        self._input, self._output = self.matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(self.matrix)
+        direct = size <= DIRECT_LIMIT[dimension]
+        defaults = self._factorisation(comm) if direct else self._iteration(well_conditioned, rtol)
+        try:
+            options.configure(self._ksp, defaults)
+        except SolverError:
+            self.close()
+            raise
+        entries = total(comm, np.array([float(matrix.local.nnz)]))[0]
+        fill = {1: 2.0, 2: np.log2(size + 1), 3: size ** (1 / 3) * 2}[dimension] if direct else 2.0
+        self.bytes = 12 * entries * (1 + fill) / comm.size
+
+    def _factorisation(self, comm: MPI.Comm) -> dict[str, Any]:
+        defaults = {"ksp_type": "preonly", "pc_type": "cholesky" if self._symmetric else "lu"}
+        if comm.size > 1:
+            return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        return defaults | {"pc_factor_mat_ordering_type": "nd"}
+
+    def _iteration(self, well_conditioned: bool, rtol: float) -> dict[str, Any]:
+        defaults = {
+            "ksp_type": "cg" if self._symmetric else "gmres",
+            "ksp_rtol": rtol,
+            "ksp_max_it": 2000,
+        }
+        if well_conditioned:
+            return defaults | {"pc_type": "jacobi"}
+        return defaults | {"pc_type": "gamg"}
+
+    def solve(self, vector: Array, transposed: bool = False) -> Array:
+        np.multiply(vector, self._free, out=self._input.array)
+        if transposed and not self._symmetric:
+            self._ksp.solveTranspose(self._input, self._output)
+        else:
+            self._ksp.solve(self._input, self._output)
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            raise SolverError(
+                f"A spatial solve failed: PETSc reports {reason_name(reason)}. Check petsc_options, and that the problem is well posed."
+            )
+        return self._output.array_r * self._free
+
+    def multiply(self, vector: Array, transposed: bool = False) -> Array:
+        self._input.array[:] = vector
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def solve_all(self, block: Array, transposed: bool = False) -> Array:
+        return np.array([self.solve(vector, transposed) for vector in block]).reshape(block.shape)
+
+    def close(self) -> None:
+        for item in (self._ksp, self._input, self._output, self.matrix):
+            item.destroy()
+
+
+def reason_name(reason: int) -> str:
+    names = vars(PETSc.KSP.ConvergedReason)
+    return next((name for name, code in names.items() if code == reason), str(reason))

@@ -1,0 +1,79 @@
+"""How a vector is spread over the ranks, and the exchange of ghosts for many vectors at once."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from mpc_fenicsx.parallel import Array
+
+
+class Layout:
+    """`size` owned entries, then ghosts. A block of k vectors is an array of shape (k, size)."""
+
+    def __init__(self, comm: MPI.Comm, size: int, ghosts: Array) -> None:
+        self.comm, self.size = comm, size
+        starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
+        self.start, self.global_size = int(starts[comm.rank]), int(starts[-1])
+        self.indices = np.concatenate([self.start + np.arange(size), ghosts]).astype(np.int64)
+        owners = np.searchsorted(starts, ghosts, side="right") - 1
+        self._by_owner = np.argsort(owners, kind="stable")
+        wanted = comm.alltoall([ghosts[owners == rank] for rank in range(comm.size)])
+        self._shared = np.concatenate(wanted).astype(np.int64) - self.start
+        self._shared_counts = np.array([len(indices) for indices in wanted])
+        self._ghost_counts = np.bincount(owners, minlength=comm.size)
+
+    @classmethod
+    def of_space(cls, space: fem.FunctionSpace) -> "Layout":
+        index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+        ghosts = (index_map.ghosts[:, None] * block + np.arange(block)).ravel()
+        return cls(space.mesh.comm, index_map.size_local * block, ghosts)
+
+    @classmethod
+    def of_actuators(cls, comm: MPI.Comm, count: int) -> "Layout":
+        """Rank 0 owns the actuators, and every other rank holds them as ghosts."""
+        owned = count if comm.rank == 0 else 0
+        return cls(comm, owned, np.arange(owned, count))
+
+    @classmethod
+    def local(cls, size: int) -> "Layout":
+        """Numbers of which each rank holds its own copy."""
+        return cls(MPI.COMM_SELF, size, np.zeros(0, dtype=int))
+
+    def with_ghosts(self, block: Array) -> Array:
+        """The block as columns, with rows for the ghosts."""
+        if self.comm.size == 1:
+            return np.ascontiguousarray(block.T)
+        columns = np.empty((len(self.indices), len(block)))
+        columns[: self.size] = block.T
+        received = self._exchange(columns[self._shared], self._shared_counts, self._ghost_counts)
+        columns[self.size + self._by_owner] = received
+        return columns
+
+    def sum_ghosts(self, columns: Array) -> Array:
+        """A block from columns with ghost rows, which are added to their owners."""
+        if self.comm.size > 1:
+            ghosts = columns[self.size + self._by_owner]
+            received = self._exchange(ghosts, self._ghost_counts, self._shared_counts)
+            np.add.at(columns, self._shared, received)
+        return np.ascontiguousarray(columns[: self.size].T)
+
+    def identity(self) -> Array:
+        """All unit vectors. For actuators only."""
+        return np.eye(self.global_size)[:, self.start : self.start + self.size].copy()
+
+    def noise(self, seed: int) -> Array:
+        """A reproducible vector with no structure, for testing identities between matrices."""
+        return np.random.default_rng([seed, self.start]).standard_normal((1, self.size))
+
+    def _exchange(self, rows: Array, sent: Array, expected: Array) -> Array:
+        width = rows.shape[1]
+        received = np.empty((expected.sum(), width))
+        self.comm.Alltoallv([rows, sent * width], [received, expected * width])
+        return received
+
+
+def assign(function: fem.Function, owned: Array) -> fem.Function:
+    function.x.array[: len(owned)] = owned
+    function.x.scatter_forward()
+    return function

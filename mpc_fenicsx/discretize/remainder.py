@@ -1,0 +1,152 @@
+"""The terms that are assembled anew at each stage: nonlinear ones, and moving coefficients."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpc_fenicsx.discretize.assembly import Assembler
+from mpc_fenicsx.discretize.expansion import Cost, Dynamics, final_factors
+from mpc_fenicsx.discretize.layout import assign
+from mpc_fenicsx.discretize.sampling import Sampling
+from mpc_fenicsx.discretize.spaces import Spaces
+from mpc_fenicsx.discretize.tensor import Operator, Tensor
+from mpc_fenicsx.model.expressions import contains
+from mpc_fenicsx.parallel import Array, anywhere
+
+HESSIANS = ("yy", "yu", "uu")
+
+
+class NotFinite(ArithmeticError):
+    """A nonlinear term is not defined at the point where it was evaluated."""
+
+    def __init__(self, time: float) -> None:
+        super().__init__(f"the problem's terms are not finite at t = {time:.6g}")
+
+
+class Remainder:
+    def __init__(self, spaces: Spaces) -> None:
+        self._spaces, forms = spaces, spaces.forms
+        self._forms = {
+            "dynamics": forms.dynamics.remainder,
+            "cost": forms.cost.remainder,
+            "terminal": forms.terminal.remainder,
+            "curvature": forms.tested_with_adjoint(forms.dynamics.remainder)
+            if forms.dynamics.nonlinear
+            else None,
+        }
+        present = [form for form in self._forms.values() if form is not None]
+        self.is_empty = not present
+        spaces.watch.sources_of(present)
+        for number in forms.clock.numbers_in(present):
+            spaces.timeline.include((number,))
+        self.cost_holds_control = self._forms["cost"] is not None and contains(
+            self._forms["cost"], forms.control
+        )
+        self._assemblers: dict[tuple[str, str], Assembler | None] = {}
+
+    def dynamics_value(self, sampling: Sampling, y: Tensor, u: Tensor) -> Tensor:
+        return self._assemble("dynamics", ("",), sampling, y, u)[0]
+
+    def cost_values(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> Array:
+        """The running cost or the terminal cost at each stage."""
+        values = np.zeros(sampling.grid.count)
+        assembler = self._assembler(name, "")
+        if assembler is not None:
+            for stage, _ in self._stages(name, sampling, y, u):
+                values[stage] = assembler.number()
+        return values
+
+    def dynamics(self, sampling: Sampling, y: Tensor, u: Tensor) -> Dynamics:
+        """The tangent at (y, u)."""
+        value, A, B = self._assemble("dynamics", ("", "y", "u"), sampling, y, u)
+        B = B.mapped(B.rows, B.columns, lambda matrix: matrix, -1.0)
+        if not self._spaces.forms.dynamics.nonlinear:
+            return Dynamics(A, B, Tensor(y.layout, y.count))
+        return Dynamics(A, B, A.apply(y) - B.apply(u) - value)
+
+    def cost(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> Cost:
+        """The Taylor polynomial of the running or the terminal cost at (y, u)."""
+        by_y, by_u, Q, S, R = self._assemble(name, ("y", "u", *HESSIANS), sampling, y, u)
+        return centred(Cost(Q, S, R, by_y.scaled(-1.0), by_u.scaled(-1.0)), y, u)
+
+    def curvature(self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor) -> Cost:
+        """What the dynamics add to the Hessian of the Lagrangian, cost - p.F."""
+        Q, S, R = self._assemble("curvature", HESSIANS, sampling, y, u, p.scaled(-1.0))
+        return centred(Cost(Q, S, R, Tensor(y.layout, y.count), Tensor(u.layout, u.count)), y, u)
+
+    def _assembler(self, name: str, variables: str) -> Assembler | None:
+        if (name, variables) not in self._assemblers:
+            form = self._forms[name]
+            derived = (
+                None
+                if form is None
+                else self._spaces.assembler(form, variables, name == "dynamics")
+            )
+            self._assemblers[name, variables] = derived
+        return self._assemblers[name, variables]
+
+    def compile_hessians(self) -> None:
+        """A later step may be the first to need them, and must not wait for the compiler."""
+        for variables in HESSIANS:
+            if assembler := self._assembler("curvature", variables):
+                assembler.compile()
+
+    def _assemble(
+        self, name: str, derivatives: tuple[str, ...], sampling: Sampling, *point: Tensor
+    ) -> list[Any]:
+        """For each derivative, a Tensor or an Operator."""
+        count = sampling.grid.count
+        assemblers = [self._assembler(name, variables) for variables in derivatives]
+        shapes = [
+            self._spaces.layouts("y" * (name == "dynamics") + variables)
+            for variables in derivatives
+        ]
+        found: list[list[Any]] = [[] for _ in derivatives]
+        for stage, factor in self._stages(name, sampling, *point) if any(assemblers) else ():
+            finite = True
+            for assembler, shape, entries in zip(assemblers, shapes, found, strict=True):
+                if assembler is not None:
+                    value: Any = (
+                        assembler.vector() if len(shape) == 1 else assembler.matrix(often=True)
+                    )
+                    finite &= bool(
+                        np.isfinite(value if len(shape) == 1 else value.local.data).all()
+                    )
+                    entries.append((stage, factor, value))
+            if anywhere(self._spaces.comm, not finite):
+                raise NotFinite(sampling.grid.stage_times[stage])
+        results: list[Any] = []
+        for shape, entries in zip(shapes, found, strict=True):
+            if len(shape) == 2:
+                results.append(Operator(shape[0], shape[1], local=tuple(entries)))
+                continue
+            full = np.zeros((count, shape[0].size))
+            for stage, factor, vector in entries:
+                full[stage] = factor * vector
+            results.append(Tensor(shape[0], count, full=full if entries else None))
+        return results
+
+    def _stages(self, name: str, sampling: Sampling, *point: Tensor) -> Iterator[tuple[int, float]]:
+        """Put each stage's values into the forms' symbols, and yield the stage and its factor."""
+        forms, terminal = self._spaces.forms, name == "terminal"
+        signals = sampling.signals[sampling.size :] if terminal else sampling.stage_signals
+        y, u, *p = (tensor.dense() for tensor in point)
+        if self._spaces.has_actuators:
+            u = self._spaces.control.with_ghosts(u).T
+        for stage in range(len(y) - 1 if terminal else 0, len(y)):
+            forms.clock.show(signals[stage])
+            assign(forms.state, y[stage])
+            if self._spaces.has_actuators:
+                forms.control.value = u[stage].reshape(forms.control.ufl_shape)
+            else:
+                assign(forms.control, u[stage])
+            if p:
+                assign(forms.adjoint, p[0][stage])
+            yield stage, final_factors(sampling)[-1] if terminal else 1.0
+
+
+def centred(cost: Cost, y: Tensor, u: Tensor) -> Cost:
+    """The cost with its origin moved to (y, u)."""
+    by_y, by_u = cost.gradient(y.scaled(-1.0), u.scaled(-1.0))
+    return Cost(cost.Q, cost.S, cost.R, by_y.scaled(-1.0), by_u.scaled(-1.0))

@@ -1,0 +1,130 @@
+"""Data on one time grid: accurate integrals, and the stage values that a scheme uses."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from mpc_fenicsx.discretize.panels import split_at
+from mpc_fenicsx.discretize.schemes import Grid, gauss_rule, lagrange
+from mpc_fenicsx.discretize.series import Series
+from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.discretize.timeline import Timeline
+from mpc_fenicsx.model.signals import product
+from mpc_fenicsx.parallel import Array
+
+FINE_RULE, PLAIN_RULE = gauss_rule(10), gauss_rule(2)
+
+
+def data_edges(
+    timeline: Timeline, data: Iterable[Series], start: float, end: float
+) -> Array | None:
+    """Times between which all data are polynomials; None if they are constant."""
+    edges = timeline.edges(start, end)
+    moving = [edge for series in data for edge in series.edges(start, end)]
+    if not edges and not moving:
+        return None
+    return split_at(start, end, np.unique(np.concatenate([*edges, moving])))
+
+
+class Sampling:
+    """A Gauss rule on the pieces into which the data's panels cut the grid's intervals.
+
+    `times` holds its points, and after them the stage times.
+    """
+
+    def __init__(self, grid: Grid, timeline: Timeline, data: Iterable[Series]) -> None:
+        self.grid, self.clock = grid, timeline.clock
+        nodes = grid.times
+        edges = data_edges(timeline, data, nodes[0], nodes[-1])
+        self.rule = PLAIN_RULE if edges is None else FINE_RULE
+        self.edges = nodes if edges is None else np.union1d(nodes, edges)
+        self.widths = np.diff(self.edges)
+        points = (self.edges[:-1, None] + np.outer(self.widths, self.rule[0])).ravel()
+        self.weights = np.outer(self.widths, self.rule[1]).ravel()
+        self.size = len(points)
+        first_pieces = np.searchsorted(self.edges, nodes)
+        self.firsts = first_pieces[:-1] * len(self.rule[0])
+        self.intervals = np.repeat(
+            np.arange(len(grid.steps)), np.diff(first_pieces) * len(self.rule[0])
+        )
+        self.positions = (points - nodes[self.intervals]) / grid.steps[self.intervals]
+        # An interval that ends at a jump of the data reads the value from before the jump.
+        self.nudge = min(1e-13 * max(abs(nodes[0]), abs(nodes[-1])), 1e-3 * grid.steps.min())
+        self.times = np.concatenate([points, grid.stage_times - self.nudge])
+        self.signals = self.clock.sample(self.times)
+
+    def integrals(self, rows: Array) -> Array:
+        """The integral over each interval of values at the rule's points."""
+        return np.add.reduceat((self.weights * rows[: self.size].T).T, self.firsts)
+
+    @functools.cached_property
+    def _moments(self) -> Array:
+        scheme = self.grid.scheme
+        basis = lagrange(scheme.stages, self.positions) / scheme.weights
+        return basis * (self.weights / self.grid.steps[self.intervals])[:, None]
+
+    def projected(self, rows: Array) -> Array:
+        """The stage values of the L2 projection, or for "euler" the values at the right ends."""
+        if not self.grid.scheme.averages_data:
+            return rows[self.size :]
+        moments = self._moments[:, :, None] * rows[: self.size, None, :]
+        return np.add.reduceat(moments, self.firsts).reshape(self.grid.count, rows.shape[1])
+
+    def at_points(self, series: Series) -> Tensor:
+        return series.at(self.times, self.signals)
+
+    def load(self, series: Series) -> Tensor:
+        if series.is_constant:
+            return self.at_stages(series)
+        return self.at_points(series).in_time(self.projected, self.grid.count)
+
+    def at_stages(self, series: Series) -> Tensor:
+        return series.at(self.times[self.size :], self.signals[self.size :])
+
+    def boundary_values(self, series: Series) -> Tensor:
+        """Exact at the right ends; with two stages, exact in the mean as well."""
+        if series.is_constant or self.grid.scheme.size == 1:
+            return self.at_stages(series)
+        first, last = self.grid.scheme.weights
+
+        def keep_means(rows: Array) -> Array:
+            values = rows[self.size :].copy()
+            values[::2] = (
+                self.integrals(rows) / self.grid.steps[:, None] - last * values[1::2]
+            ) / first
+            return values
+
+        return self.at_points(series).in_time(keep_means, self.grid.count)
+
+    def coefficient(self, numbers: tuple[int, ...], pointwise: bool = False) -> Array:
+        """The stage values of a product of signals that multiplies an operator."""
+        if not numbers:
+            return np.ones(self.grid.count)
+        values = product(self.signals, numbers)
+        return values[self.size :] if pointwise else self._limited(values[:, None])[:, 0]
+
+    @functools.cached_property
+    def stage_signals(self) -> Array:
+        return self._limited(self.signals)
+
+    def _limited(self, rows: Array) -> Array:
+        """The projection, flattened where it leaves the data's range: ν(t) must stay positive."""
+        grid = self.grid
+        with np.errstate(all="ignore"):
+            values = grid.by_interval(self.projected(rows))
+            if grid.scheme.size > 1:
+                stages = grid.by_interval(rows[self.size :])
+                low = np.minimum(
+                    np.minimum.reduceat(rows[: self.size], self.firsts), stages.min(axis=1)
+                )
+                high = np.maximum(
+                    np.maximum.reduceat(rows[: self.size], self.firsts), stages.max(axis=1)
+                )
+                mean = (grid.scheme.weights @ values)[:, None]
+                room = (np.clip(values, low[:, None], high[:, None]) - mean) / (values - mean)
+                factor = np.clip(np.nan_to_num(room, nan=1.0), 0, 1).min(axis=1, keepdims=True)
+                values = np.where(
+                    (low == high)[:, None], low[:, None], mean + factor * (values - mean)
+                )
+        return values.reshape(grid.count, rows.shape[1])

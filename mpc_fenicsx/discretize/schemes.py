@@ -1,0 +1,151 @@
+"""Discontinuous Galerkin schemes in time, and the time factors of a grid.
+
+A function of time is stored by its values at the right Radau points of each interval, its
+stages. In that basis the mass matrix in time is diagonal, and the last stage is the value at
+the interval's end.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from mpc_fenicsx.errors import one_of
+from mpc_fenicsx.parallel import Array
+
+
+@functools.cache
+def gauss_rule(count: int) -> tuple[Array, Array]:
+    """Points and weights on [0, 1]."""
+    points, weights = legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+def lagrange(nodes: Array, points: Array, derivative: bool = False) -> Array:
+    """The Lagrange basis of `nodes` in [0, 1], in shape (len(points), len(nodes))."""
+    coefficients = _legendre_coefficients(tuple(nodes))
+    if derivative:
+        coefficients = 2 * legendre.legder(coefficients)
+    return legendre.legvander(2 * points - 1, len(coefficients) - 1) @ coefficients
+
+
+@functools.cache
+def _legendre_coefficients(nodes: tuple[float, ...]) -> Array:
+    return np.linalg.inv(legendre.legvander(2 * np.array(nodes) - 1, len(nodes) - 1))
+
+
+class Scheme:
+    """The time factors on the reference interval [0, 1].
+
+    With the stage values Y, the scheme's y_t is (derivative @ Y - inflow * y_before) / τ.
+    """
+
+    def __init__(self, name: str, stages: tuple[float, ...], averages_data: bool) -> None:
+        self.name, self.stages, self.averages_data = name, np.array(stages), averages_data
+        self.size = self.order = len(stages)
+        points, weights = gauss_rule(self.size)
+        values, slopes = lagrange(self.stages, points), lagrange(self.stages, points, True)
+        self.weights = weights @ values
+        self.start = lagrange(self.stages, np.zeros(1))[0]
+        form = values.T @ (weights[:, None] * slopes) + np.outer(self.start, self.start)
+        self.derivative = form / self.weights[:, None]
+        self.inflow = self.start / self.weights
+        # A polynomial of degree 0 or 1 that is bounded at its ends is bounded throughout.
+        self.ends = np.vstack([self.start, np.eye(self.size)[-1]])[-self.size :]
+        self.mirror = lagrange(self.stages, 1 - self.stages)
+
+
+SCHEMES = {
+    "dg1": Scheme("dg1", (1 / 3, 1.0), True),
+    "dg0": Scheme("dg0", (1.0,), True),
+    "euler": Scheme("euler", (1.0,), False),
+}
+
+
+def scheme_named(name: object) -> Scheme:
+    return SCHEMES[one_of("scheme", name, SCHEMES)]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A scheme on time nodes. Its methods act on arrays with one row for each stage."""
+
+    times: Array
+    scheme: Scheme
+
+    @functools.cached_property
+    def steps(self) -> Array:
+        return np.diff(self.times)
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        return np.outer(self.steps, self.scheme.weights).ravel()
+
+    @functools.cached_property
+    def stage_times(self) -> Array:
+        return (self.times[:-1, None] + np.outer(self.steps, self.scheme.stages)).ravel()
+
+    @property
+    def count(self) -> int:
+        return (len(self.times) - 1) * self.scheme.size
+
+    @property
+    def length(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    def by_interval(self, rows: Array) -> Array:
+        return rows.reshape(len(self.steps), self.scheme.size, *rows.shape[1:])
+
+    def each_interval(self, matrix: Array, rows: Array) -> Array:
+        return (matrix @ self.by_interval(rows)).reshape(
+            len(self.steps) * len(matrix), rows.shape[1]
+        )
+
+    def integrals(self, values: Array) -> Array:
+        """The integral over each interval of one number for each stage."""
+        return self.by_interval(self.weights * values).sum(axis=1)
+
+    def derivative(self, rows: Array) -> Array:
+        """y_t, for a function that starts from zero."""
+        values = self.by_interval(rows)
+        result = self.scheme.derivative @ values
+        result[1:] -= self.scheme.inflow[:, None] * values[:-1, -1:]
+        result /= self.steps[:, None, None]
+        return result.reshape(rows.shape)
+
+    def adjoint_derivative(self, rows: Array) -> Array:
+        """-p_t, for a function that ends at zero: the exact adjoint of `derivative`."""
+        scheme, values = self.scheme, self.by_interval(rows)
+        result = (scheme.derivative.T * scheme.weights / scheme.weights[:, None]) @ values
+        result[:-1, -1] -= scheme.start @ values[1:] / scheme.weights[-1]
+        result /= self.steps[:, None, None]
+        return result.reshape(rows.shape)
+
+    def inflow(self) -> Array:
+        """The time factor of the initial state in the state equation, as a column."""
+        column = np.zeros((self.count, 1))
+        column[: self.scheme.size, 0] = self.scheme.inflow / self.steps[0]
+        return column
+
+    def at_ends(self, rows: Array) -> Array:
+        return self.each_interval(self.scheme.ends, rows)
+
+    def from_ends(self, forces: Array) -> Array:
+        """The stage values of the functional Σ forces · at_ends(y)."""
+        return self.each_interval(self.scheme.ends.T, forces) / self.weights[:, None]
+
+    def mirrored(self, rows: Array) -> Array:
+        """The same function with time reversed, on the reversed grid."""
+        return (self.scheme.mirror @ self.by_interval(rows))[::-1].reshape(rows.shape)
+
+    def bisected(self, scheme: Scheme) -> "Grid":
+        times = np.empty(2 * len(self.times) - 1)
+        times[::2], times[1::2] = self.times, self.times[:-1] + self.steps / 2
+        return Grid(times, scheme)
+
+    def leading_stages(self, until: float | None) -> int:
+        """The number of stages of the intervals that end by `until`."""
+        if until is None:
+            return 0
+        return self.scheme.size * int(np.sum(self.times[:-1] + self.steps / 2 < until))

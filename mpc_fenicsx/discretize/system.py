@@ -1,0 +1,217 @@
+"""The linear-quadratic problem on one time grid, and its optimality system:
+
+     M y_t + A y - B u - f                = 0    (state)
+    -M p_t + Aᵀ p - Q y - S u + q - μ_y   = 0    (adjoint)
+     R u + Sᵀ y + Bᵀ p - r + μ_u          = 0    (control)
+
+Here y is zero on the Dirichlet boundary, and μ are the forces of the bounds.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mpc_fenicsx.discretize.expansion import Cost, Dynamics
+from mpc_fenicsx.discretize.limits import Limits
+from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.discretize.schemes import Grid
+from mpc_fenicsx.discretize.tensor import Operator, Tensor, Vectors
+from mpc_fenicsx.parallel import Array, total
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """The inner product `scale * matrix` on the unknowns that are `free`."""
+
+    matrix: Matrix
+    scale: float
+    free: Array
+
+    def squares(self, tensor: Tensor) -> Array:
+        return self.scale * tensor.squares(self.matrix)
+
+    @functools.cached_property
+    def dual_weights(self) -> Array:
+        """Σ weights r² stands in for the squared dual norm of a residual r."""
+        return self.free / np.where(self.free, self.scale * self.matrix.diagonal, 1.0)
+
+    def dual_squares(self, residual: Tensor) -> Array:
+        squares = np.zeros(residual.count)
+        for entries, slab in () if residual.is_zero else residual.slabs():
+            squares += np.square(slab) @ self.dual_weights[entries]
+        return total(self.matrix.comm, squares)
+
+
+class Fields(NamedTuple):
+    """Unknowns, or the residuals of the state, control and adjoint equations."""
+
+    y: Tensor
+    u: Tensor
+    p: Tensor
+
+    def plus(self, other: "Fields", factor: float = 1.0) -> "Fields":
+        return Fields(*(a + b.scaled(factor) for a, b in zip(self, other, strict=True)))
+
+
+class Isotropy(NamedTuple):
+    """Q = tracking M, B = gain M and R = penalty M, at each stage: the paper's structure."""
+
+    tracking: Array
+    gain: Array
+    penalty: Array
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Without a `cost` it is the state equation alone, and the control is part of f."""
+
+    grid: Grid
+    states: Metric
+    controls: Metric
+    dimension: int
+    has_actuators: bool
+    initial: Tensor
+    dynamics: Dynamics
+    cost: Cost | None = None
+    # The whole state is y + lift + gain u.
+    lift: Tensor | None = None
+    gain: Matrix | None = None
+    control_limits: Limits | None = None
+    state_limits: Limits | None = None
+    # The control is constant on this many leading stages.
+    held: int = 0
+
+    @property
+    def objective(self) -> Cost:
+        assert self.cost is not None
+        return self.cost
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.control_limits is not None or self.state_limits is not None
+
+    def zeros(self) -> Fields:
+        y = Tensor(self.states.matrix.rows, self.grid.count)
+        return Fields(y, Tensor(self.controls.matrix.rows, self.grid.count), y)
+
+    def with_data(
+        self, f: Tensor | None = None, q: Tensor | None = None, r: Tensor | None = None
+    ) -> "System":
+        """The same operators with other data, no bounds, and a zero initial state."""
+        y, u, _ = self.zeros()
+        cost = None if self.cost is None else replace(self.cost, q=q or y, r=r or u)
+        return replace(
+            self,
+            initial=y.rows([0]),
+            dynamics=replace(self.dynamics, f=f or y),
+            cost=cost,
+            lift=None,
+            control_limits=None,
+            state_limits=None,
+        )
+
+    def driven_by(self, u: Tensor) -> "System":
+        """The state equation for a given control."""
+        A, B, f = self.dynamics.A, self.dynamics.B, self.dynamics.f
+        dynamics = Dynamics(A, B.nothing(), f + B.apply(u))
+        return replace(
+            self, dynamics=dynamics, cost=None, control_limits=None, state_limits=None, held=0
+        )
+
+    def varying_state(self, y: Tensor, u: Tensor) -> Tensor:
+        return y if self.gain is None else y + u.image(self.gain)
+
+    def whole_state(self, y: Tensor, u: Tensor) -> Tensor:
+        varying = self.varying_state(y, u)
+        return varying if self.lift is None else varying + self.lift
+
+    def hold(self, rows: Array) -> Array:
+        """The projection onto controls that are constant on the held stages."""
+        if self.held < 2:
+            return rows
+        weights = self.grid.weights[: self.held]
+        rows = rows.copy()
+        rows[: self.held] = weights @ rows[: self.held] / weights.sum()
+        return rows
+
+    @functools.cached_property
+    def inflow(self) -> Tensor:
+        column = self.grid.inflow()
+        return self.initial.image(self.states.matrix).in_time(
+            lambda rows: column * rows, self.grid.count
+        )
+
+    def inertia(self, y: Tensor) -> Tensor:
+        """M y_t."""
+        return y.image(self.states.matrix).in_time(self.grid.derivative, y.count) - self.inflow
+
+    def residuals(self, fields: Fields, forces: tuple[Tensor, Tensor] | None = None) -> Fields:
+        y, u, p = fields
+        state = self.inertia(y) + self.dynamics.apply(y, u)
+        if self.cost is None:
+            return self.zeros()._replace(y=state)
+        by_y, by_u = self.cost.gradient(y, u)
+        if forces is not None:
+            by_y, by_u = by_y + forces[0], by_u + forces[1]
+        change = p.image(self.states.matrix).in_time(self.grid.adjoint_derivative, p.count)
+        adjoint = change + self.dynamics.A.apply(p, transposed=True) - by_y
+        control = by_u + self.dynamics.B.apply(p, transposed=True)
+        return Fields(state, control.in_time(self.hold, u.count), adjoint)
+
+    @functools.cached_property
+    def isotropy(self) -> Isotropy | None:
+        cost = self.cost
+        if (
+            cost is None
+            or self.held > 1
+            or self.gain is not None
+            or not (cost.S.is_zero and cost.r.is_zero)
+        ):
+            return None
+        factors = [self.mass_multiple(operator) for operator in (cost.Q, self.dynamics.B, cost.R)]
+        tracking, gain, penalty = factors
+        if (
+            tracking is None
+            or gain is None
+            or penalty is None
+            or tracking.min() < 0
+            or penalty.min() <= 0
+        ):
+            return None
+        return Isotropy(tracking, gain, penalty)
+
+    def mass_multiple(self, operator: Operator) -> Array | None:
+        if (
+            operator.local
+            or len(operator.shared) != 1
+            or operator.shared[0][1] is not self.states.matrix
+        ):
+            return None
+        return operator.shared[0][0]
+
+
+def single(metric: Metric, vector: Array) -> Tensor:
+    """One vector, in a form whose products are kept."""
+    return Tensor.spanned(Vectors(metric.matrix.rows, vector[None]), np.ones((1, 1)))
+
+
+def homogeneous_dynamics(dynamics: Dynamics, lift: Tensor, gain: Matrix | None) -> Dynamics:
+    """The dynamics of z, where y = z + lift + gain u."""
+    A, B = dynamics.A, dynamics.B
+    if gain is not None:
+        B += A.mapped(B.rows, B.columns, lambda matrix: matrix.times(gain), -1.0)
+    return Dynamics(A, B, dynamics.f - A.apply(lift))
+
+
+def homogeneous_cost(cost: Cost, lift: Tensor, gain: Matrix | None) -> Cost:
+    """The cost in z, where y = z + lift + gain u, less a constant."""
+    Q, S, R = cost.Q, cost.S, cost.R
+    q, r = cost.q - Q.apply(lift), cost.r - S.apply(lift, transposed=True)
+    if gain is not None:
+        R += S.mapped(R.rows, R.columns, lambda matrix: matrix.times(gain, transposed=True))
+        S += Q.mapped(S.rows, S.columns, lambda matrix: matrix.times(gain))
+        R += S.mapped(R.rows, R.columns, lambda matrix: gain.times(matrix, transposed=True))
+        r += q.image(gain, transposed=True)
+    return Cost(Q, S, R, q, r)

@@ -1,0 +1,202 @@
+"""A model on one time grid, from one initial state: its systems and its costs."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mpc_fenicsx.discretize.expansion import Cost, Dynamics
+from mpc_fenicsx.discretize.limits import Limits
+from mpc_fenicsx.discretize.model import Model
+from mpc_fenicsx.discretize.sampling import Sampling
+from mpc_fenicsx.discretize.schemes import Grid
+from mpc_fenicsx.discretize.series import Series
+from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics, single
+from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.parallel import Array, anywhere, largest
+
+
+class Start:
+    """An initial state: `whole`, and `interior`, which is zero on the Dirichlet boundary."""
+
+    def __init__(self, model: Model, whole: Array) -> None:
+        self.whole = whole
+        self.interior = single(model.states, whole - model.lifting.projector.lift(whole))
+
+
+class Costs(NamedTuple):
+    """The running cost over each interval, in the terms without and with the control."""
+
+    state: Array
+    control: Array
+    terminal: float
+
+    @property
+    def total(self) -> float:
+        return float(self.state.sum() + self.control.sum() + self.terminal)
+
+
+class Transcription:
+    """Here y is the whole state. The systems are in its interior part."""
+
+    def __init__(
+        self,
+        model: Model,
+        grid: Grid,
+        start: Start,
+        hold_until: float | None = None,
+        sources: tuple[Series, ...] = (),
+    ) -> None:
+        self.model, self.grid, self.start, self.hold_until = model, grid, start, hold_until
+        self.sampling = sampling = Sampling(grid, model.timeline, [*model.data(), *sources])
+        dynamics = model.dynamics.dynamics(sampling)
+        self._dynamics = replace(dynamics, f=sum(map(sampling.load, sources), dynamics.f))
+        self.lift = sampling.boundary_values(model.lifting.values())
+        self.gain = model.lifting.gain()
+
+    def on(self, grid: Grid) -> "Transcription":
+        return Transcription(self.model, grid, self.start, self.hold_until)
+
+    @functools.cached_property
+    def _running(self) -> Cost:
+        return self.model.cost.cost(self.sampling)
+
+    @functools.cached_property
+    def _terminal(self) -> Cost | None:
+        return self.model.terminal and self.model.terminal.terminal_cost(self.sampling)
+
+    def boundary_part(self, u: Tensor) -> Tensor:
+        return self.lift if self.gain is None else self.lift + u.image(self.gain)
+
+    def dynamics(self, y: Tensor, u: Tensor) -> Dynamics:
+        """The tangent at (y, u)."""
+        if self.model.remainder.is_empty:
+            return self._dynamics
+        return self._dynamics + self.model.remainder.dynamics(self.sampling, y, u)
+
+    def running_cost(self, y: Tensor, u: Tensor) -> Cost:
+        """The Taylor polynomial at (y, u)."""
+        if self.model.remainder.is_empty:
+            return self._running
+        return self._running + self.model.remainder.cost("cost", self.sampling, y, u)
+
+    def cost(self, y: Tensor, u: Tensor) -> Cost:
+        cost = self.running_cost(y, u)
+        if self._terminal is None:
+            return cost
+        return cost + self._terminal + self.model.remainder.cost("terminal", self.sampling, y, u)
+
+    def system(self, dynamics: Dynamics, cost: Cost, added: Cost | None = None) -> System:
+        """The optimal control problem; `added` is curvature beyond that of the cost."""
+        model, grid = self.model, self.grid
+        controls = model.controls(cost.R, dynamics.B, grid.weights)
+        system = replace(
+            self._equation(dynamics),
+            controls=controls,
+            cost=homogeneous_cost(cost if added is None else cost + added, self.lift, self.gain),
+            control_limits=self.control_limits and self.control_limits.only(controls.free),
+            state_limits=self._interior_limits,
+            held=grid.leading_stages(self.hold_until),
+        )
+        return _with_held_limits(system)
+
+    def state_equation(self, y: Tensor, u: Tensor) -> System:
+        """The state equation for the control u, linearised at y."""
+        return self._equation(self.dynamics(y, u)).driven_by(u)
+
+    def _equation(self, dynamics: Dynamics) -> System:
+        model = self.model
+        return System(
+            self.grid,
+            model.states,
+            model.states,
+            model.spaces.dimension,
+            model.spaces.has_actuators,
+            self.start.interior,
+            homogeneous_dynamics(dynamics, self.lift, self.gain),
+            lift=None if self.lift.is_zero else self.lift,
+            gain=self.gain,
+        )
+
+    def forces(self, y: Tensor, u: Tensor) -> Tensor:
+        """The form `dynamics` at each stage."""
+        return self._dynamics.apply(y, u) + self.model.remainder.dynamics_value(self.sampling, y, u)
+
+    def defect(self, y: Tensor, u: Tensor) -> Tensor:
+        """The residual of the nonlinear state equation."""
+        return self._equation(self._dynamics).inertia(y - self.boundary_part(u)) + self.forces(y, u)
+
+    def costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> Costs:
+        model, sampling, grid = self.model, self.sampling, self.grid
+        state = self._running.state_part(y) + sampling.load(model.cost.load("")).dense()[:, 0]
+        control = self._running.control_part(y, u)
+        remainder = model.remainder.cost_values("cost", sampling, y, u)
+        (control if model.remainder.cost_holds_control else state)[:] += remainder
+        terminal = 0.0
+        if with_terminal and model.terminal is not None and self._terminal is not None:
+            terminal += grid.weights[-1] * self._terminal.state_part(y)[-1]
+            terminal += sampling.at_stages(model.terminal.load("")).dense()[-1, 0]
+            terminal += model.remainder.cost_values("terminal", sampling, y, u)[-1]
+        return Costs(grid.integrals(state), grid.integrals(control), float(terminal))
+
+    @functools.cached_property
+    def control_limits(self) -> Limits | None:
+        return self.model.control_band and self.model.control_band.on(self.sampling)
+
+    @functools.cached_property
+    def state_limits(self) -> Limits | None:
+        band = self.model.state_band
+        return band and band.on(self.sampling, pointwise=not self.grid.scheme.averages_data)
+
+    def violation(self, y: Tensor) -> float:
+        """By how much the state passes its bounds, at the worst node and time."""
+        if self.state_limits is None:
+            return 0.0
+        ends = y.in_time(self.grid.at_ends, y.count).dense()
+        return largest(self.model.comm, np.abs(self.state_limits.excess(ends)))
+
+    @functools.cached_property
+    def _interior_limits(self) -> Limits | None:
+        limits, grid = self.state_limits, self.grid
+        if limits is None:
+            return None
+        if grid.scheme.size > 1:
+            # Just after the start the state is given, not chosen. Bounding it there would
+            # only make the control fight the scheme's own jump.
+            start = self.start.whole
+            margin = START_MARGIN * max(
+                limits.size(self.model.spaces.state), largest(self.model.comm, np.abs(start))
+            )
+            lower, upper = (
+                np.broadcast_to(side, (grid.count, len(start))).copy()
+                for side in (limits.lower, limits.upper)
+            )
+            lower[0], upper[0] = (
+                np.minimum(lower[0], start - margin),
+                np.maximum(upper[0], start + margin),
+            )
+            limits = Limits(lower, upper)
+        if not self.lift.is_zero:
+            limits = limits.shifted(self.lift.in_time(grid.at_ends, grid.count).dense())
+        movable = self.model.lifting.free
+        if self.gain is not None:
+            movable = movable | np.any(self.gain.apply(self.gain.columns.identity()) != 0, axis=0)
+        return limits.only(movable) if anywhere(self.model.comm, ~movable) else limits
+
+
+START_MARGIN = 1e-6
+
+
+def _with_held_limits(system: System) -> System:
+    """A held control must meet the bounds of all its stages."""
+    limits, held = system.control_limits, system.held
+    if limits is None or held < 2 or len(limits.lower) == 1:
+        return system
+    lower, upper = limits.lower.copy(), limits.upper.copy()
+    lower[:held], upper[:held] = lower[:held].max(axis=0), upper[:held].min(axis=0)
+    if anywhere(system.states.matrix.comm, lower > upper):
+        raise ValueError(
+            "control_bounds leave no constant control for the whole window. Shorten it, or do not hold."
+        )
+    return replace(system, control_limits=Limits(lower, upper, limits.unresolved))

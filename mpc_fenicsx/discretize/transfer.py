@@ -1,0 +1,77 @@
+"""Fields from one space into another, on the same mesh or not."""
+
+import numpy as np
+from dolfinx import fem, geometry
+
+from mpc_fenicsx import compat
+from mpc_fenicsx.discretize.layout import assign
+from mpc_fenicsx.parallel import Array, anywhere, largest
+
+
+def owned_values(function: fem.Function) -> Array:
+    dofmap = function.function_space.dofmap
+    return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs].copy()
+
+
+class Transfer:
+    """Interpolates from `source` into `target`. The search for points is made once."""
+
+    def __init__(self, name: str, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
+        shapes = [int(space.ufl_element().reference_value_size) for space in (source, target)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"{name} must have {shapes[1]} components, but has {shapes[0]}.")
+        self.source = source
+        self._from, self._to = fem.Function(source), fem.Function(target)
+        self._pairs = list(zip(unmixed(self._from), unmixed(self._to), strict=True))
+        self._same_mesh = source.mesh is target.mesh
+        if self._same_mesh:
+            return
+        cells = target.mesh.topology.index_map(target.mesh.topology.dim)
+        self._cells = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+        # Two meshes of one curved domain differ at its boundary, by less than a cell.
+        domain = source.mesh
+        corners = domain.geometry.x[compat.geometry_dofmap(domain)]
+        padding = largest(domain.comm, np.ptp(corners, axis=1)) / 2
+        self._replicated = domain.comm.size == 1 and target.mesh.comm.size > 1
+        if not self._replicated:
+            self._searches = [
+                fem.create_interpolation_data(
+                    to.function_space, of.function_space, self._cells, padding=padding
+                )
+                for of, to in self._pairs
+            ]
+        if anywhere(
+            target.mesh.comm, np.abs(self(np.ones(len(owned_values(self._from)))) - 1) > 1e-6
+        ):
+            raise ValueError(f"The mesh of {name} does not cover the mesh that it is needed on.")
+
+    def __call__(self, owned: Array) -> Array:
+        assign(self._from, owned)
+        for number, (source, target) in enumerate(self._pairs):
+            if self._same_mesh:
+                target.interpolate(source)
+            elif self._replicated:
+                target.interpolate(lambda x, source=source: self._evaluate(source, x.T).T)
+            else:
+                target.interpolate_nonmatching(source, self._cells, self._searches[number])
+        return owned_values(self._to)
+
+    def _evaluate(self, source: fem.Function, points: Array) -> Array:
+        domain, points = source.function_space.mesh, np.ascontiguousarray(points)
+        cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+        middles = geometry.create_midpoint_tree(domain, domain.topology.dim, cells)
+        tree = geometry.bb_tree(domain, domain.topology.dim)
+        nearest = geometry.compute_closest_entity(tree, middles, domain, points)
+        return source.eval(points, nearest).reshape(
+            len(points), source.function_space.ufl_element().reference_value_size
+        )
+
+
+def unmixed(function: fem.Function) -> list[fem.Function]:
+    if not function.ufl_element().is_mixed:
+        return [function]
+    return [
+        part
+        for index in range(function.function_space.num_sub_spaces)
+        for part in unmixed(function.sub(index))
+    ]

@@ -1,0 +1,183 @@
+"""Time stepping for the plant. Each step is checked against two steps of half the length."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpc_fenicsx.adapt.refinement import shortest_step
+from mpc_fenicsx.discretize.model import Model
+from mpc_fenicsx.discretize.piecewise import Piecewise
+from mpc_fenicsx.discretize.remainder import NotFinite
+from mpc_fenicsx.discretize.schemes import Grid, Scheme
+from mpc_fenicsx.discretize.series import Series
+from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.optimize.linear import LinearSolver
+from mpc_fenicsx.optimize.newton import advance
+from mpc_fenicsx.parallel import Array
+
+MOST_STEPS = 100_000  # In one window.
+
+
+@dataclass(frozen=True, eq=False)
+class Stride:
+    """One accepted step."""
+
+    state: Piecewise
+    state_cost: float
+    control_cost: float
+
+    @property
+    def final(self) -> Array:
+        return self.state.values.rows([-1]).dense()[0]
+
+
+class Integrator:
+    def __init__(
+        self, model: Model, scheme: Scheme, tol: float | None, solver: LinearSolver
+    ) -> None:
+        self._model, self._scheme, self._tol, self._solver = model, scheme, tol, solver
+        self._step = np.inf
+        self._size = 0.0
+
+    def begin_window(self, size: float) -> None:
+        """Nothing is carried over from the last window, so a resumed run takes the same steps."""
+        self._step, self._size = np.inf, size
+
+    def strides(
+        self,
+        start: float,
+        end: float,
+        state: Array,
+        control: Piecewise,
+        sources: tuple[Series, ...],
+    ) -> Iterator[Stride]:
+        if self._tol is None:
+            transcription = Transcription(
+                self._model,
+                Grid(np.array([start, end]), self._scheme),
+                Start(self._model, state),
+                None,
+                sources,
+            )
+            try:
+                yield self._stride(transcription, *self._solve(transcription, control))
+            except NotFinite as error:
+                raise SolverError(f"The plant failed: {error}.") from None
+            return
+        edges = self._model.edges(start, end, list(sources))
+        # The solution is smooth between the control's nodes and the edges of the data's panels.
+        stops = np.union1d(control.times, [] if edges is None else edges)
+        margin = max(
+            1e-7 * (end - start), shortest_step(Grid(np.array([start, end]), self._scheme))
+        )
+        time, beginning = start, Start(self._model, state)
+        for _ in range(MOST_STEPS):
+            stop = min([end, *stops[(stops > time + margin) & (stops < end - margin)][:1]])
+            count = max(np.ceil((stop - time) / self._step - 1e-6), 1)
+            until = stop if count == 1 else time + (stop - time) / count
+            stride = self._attempt(
+                time, until, beginning, control, sources, forced=until - time <= margin / 100
+            )
+            if stride is not None:
+                yield stride
+                if until == end:
+                    return
+                time, beginning = until, Start(self._model, stride.final)
+        raise SolverError(
+            f"The plant needs more than the limit of {MOST_STEPS} steps in the window at t = {start:g}."
+        )
+
+    def _solve(
+        self, transcription: Transcription, control: Piecewise, guess: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        u = control.projected(transcription.grid)
+        rtol = min(self._solver.settings.rtol, 1e-2 * (self._tol or 1.0))
+        return advance(transcription, u, self._solver.solve, rtol, guess), u
+
+    def _attempt(
+        self,
+        start: float,
+        end: float,
+        state: Start,
+        control: Piecewise,
+        sources: tuple[Series, ...],
+        forced: bool,
+    ) -> Stride | None:
+        assert self._tol is not None
+        model, scheme = self._model, self._scheme
+        whole = Transcription(model, Grid(np.array([start, end]), scheme), state, None, sources)
+        halves = Transcription(model, whole.grid.bisected(scheme), state, None, sources)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                fine = self._solve(halves, control)
+                coarse = self._solve(
+                    whole, control, Piecewise.on(halves.grid, fine[0]).at(whole.grid.stage_times)
+                )
+        except (SolverError, NotFinite) as error:
+            if forced:
+                raise SolverError(
+                    f"The plant cannot pass t = {start:.6g}; its state may blow up. Cause: {error}"
+                ) from None
+            self._step = (end - start) / 4
+            return None
+        better, rougher = self._continuous(halves, *fine), self._continuous(whole, *coarse)
+        checks = halves.grid.times[1:]
+        values = better.at(checks)
+        self._size = max(self._size, float(np.sqrt(model.states.squares(values).max())))
+        difference = float(np.sqrt(model.states.squares(values - rougher.at(checks)).max()))
+        excess = difference / (self._tol * self._size) if difference else 0.0
+        self._step = (end - start) * np.clip(
+            0.85 * max(excess, 1e-9) ** (-1 / (scheme.order + 1)), 0.1, 10
+        )
+        if not excess <= 1:
+            if forced:
+                raise SolverError(
+                    f"The plant cannot meet tol = {self._tol:g} at t = {start:.6g}; its state may blow up."
+                )
+            return None
+        stride = self._stride(halves, *fine, better)
+        return (
+            stride
+            if scheme.order > 1
+            else _extrapolated(stride, self._stride(whole, *coarse, rougher))
+        )
+
+    def _stride(
+        self, transcription: Transcription, y: Tensor, u: Tensor, state: Piecewise | None = None
+    ) -> Stride:
+        costs = transcription.costs(y, u, with_terminal=False)
+        return Stride(
+            state or Piecewise.on(transcription.grid, y),
+            float(costs.state.sum()),
+            float(costs.control.sum()),
+        )
+
+    def _continuous(self, transcription: Transcription, y: Tensor, u: Tensor) -> Piecewise:
+        """The collocation polynomial, which is one order more accurate between the stages."""
+        grid, boundary = transcription.grid, transcription.boundary_part(u)
+        size = grid.scheme.size
+        ends = (y - boundary).rows(slice(size - 1, -1, size))
+        lefts = Tensor.stacked([transcription.start.interior, ends]) + boundary.in_time(
+            lambda rows: grid.scheme.start @ grid.by_interval(rows), len(grid.steps)
+        )
+        order = np.column_stack(
+            [np.arange(lefts.count), lefts.count + grid.by_interval(np.arange(y.count))]
+        )
+        return Piecewise(
+            grid.times,
+            np.append(0, grid.scheme.stages),
+            Tensor.stacked([lefts, y]).rows(order.ravel()),
+        )
+
+
+def _extrapolated(fine: Stride, coarse: Stride) -> Stride:
+    """Richardson's step. Without it a first-order scheme's error would be the root of tol."""
+    values = fine.state.values.rows([0, -1]).scaled(2.0) - coarse.state.values
+    return Stride(
+        Piecewise(coarse.state.times, coarse.state.stages, values),
+        2 * fine.state_cost - coarse.state_cost,
+        2 * fine.control_cost - coarse.control_cost,
+    )

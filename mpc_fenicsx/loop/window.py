@@ -1,0 +1,56 @@
+"""The application window: how much of each plan is applied."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpc_fenicsx.errors import instance_of, positive_number
+from mpc_fenicsx.parallel import Array
+
+# As shares of the horizon. The longest holds for Adaptive(tol=...), whose first interval
+# could otherwise be half the horizon.
+LONGEST, SHORTEST = 1 / 4, 1e-5
+
+
+@dataclass(frozen=True)
+class Window:
+    apply: float | None
+    hold: bool
+    longest: float | None
+    shortest: float | None
+    follows_tolerance: bool
+
+    def __post_init__(self) -> None:
+        given = {"apply": self.apply, "max_window": self.longest, "min_window": self.shortest}
+        lengths = {
+            name: positive_number(name, value) for name, value in given.items() if value is not None
+        }
+        instance_of("hold", self.hold, bool, "True or False")
+        ordered = [name for name in ("min_window", "apply", "max_window") if name in lengths]
+        for short, long in zip(ordered, ordered[1:], strict=False):
+            if lengths[short] > lengths[long]:
+                raise ValueError(
+                    f"{short} = {lengths[short]:g} must not be longer than {long} = {lengths[long]:g}."
+                )
+
+    @property
+    def least_horizon(self) -> float:
+        return max(self.apply or 0.0, self.shortest or 0.0)
+
+    def limit(self, horizon: float) -> float:
+        """The longest window."""
+        default = (
+            max(LONGEST * horizon, self.shortest or 0.0) if self.follows_tolerance else horizon
+        )
+        return min(self.apply or self.longest or default, horizon)
+
+    def length(self, offsets: Array) -> float:
+        """The window on a grid: up to its first node that is far enough from the start."""
+        horizon = float(offsets[-1])
+        if self.apply is not None:
+            return self.apply
+        shortest = self.shortest or SHORTEST * horizon
+        return min(
+            float(offsets[np.argmax(offsets >= min(shortest, horizon) * (1 - 1e-9))]),
+            self.limit(horizon),
+        )

@@ -1,0 +1,29 @@
+"""Boundary values that change."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+
+class Dirichlet:
+    """The condition y = value on some facets.
+
+    Args:
+        value: A number, a Function, a UFL expression or a callable `(t, x) -> UFL`. It may
+            depend on the problem's time, and be affine in its actuators.
+        facets: Local facet indices, as `mesh.locate_entities_boundary` or `tags.find` return.
+        space: One part of a vector or mixed state space, such as `V.sub(0)`. By default the
+            condition holds for all components.
+    """
+
+    def __init__(self, value: Any, facets: Any, *, space: fem.FunctionSpace | None = None) -> None:
+        indices = np.asarray(facets)
+        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+            raise TypeError(
+                "facets must be an array of facet indices, as mesh.locate_entities_boundary "
+                f"returns, but got {type(facets).__name__}."
+            )
+        self.value = value
+        self.facets = indices.astype(np.int32)
+        self.space = space

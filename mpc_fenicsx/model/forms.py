@@ -1,0 +1,156 @@
+"""The operators, data and derivatives of a problem, as UFL forms.
+
+With (y_t, v) + F(t, y, u; v) = 0 and the running cost l, the parts of low degree are
+
+    F = A y - B u - f,    l = y.Q y / 2 + y.S u + u.R u / 2 - q.y - r.u + c,
+
+each a sum of signals times fixed forms. All else is the remainder, which is assembled anew
+at each time. The adjoint equation needs no forms of its own: it uses the transposes.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+import ufl.classes as nodes
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
+
+from mpc_fenicsx.model.expressions import Expr
+from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.model.separation import Kind, Separator
+from mpc_fenicsx.model.signals import Clock
+
+Form = Any
+
+
+class Term(NamedTuple):
+    signals: tuple[int, ...]
+    moving: bool
+    form: Form
+
+
+class Parts(NamedTuple):
+    """A form, sorted by its degree in (y, u)."""
+
+    by_degree: dict[tuple[int, int], list[Term]]
+    remainder: Form | None
+    nonlinear: bool
+
+
+class Forms:
+    """Derives forms in private copies of y and u, so that the user's keep their values."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.space = problem.space
+        self.domain = self.space.mesh
+        self.state, self.adjoint = fem.Function(self.space), fem.Function(self.space)
+        self.control_space = problem.control_space
+        self.control: Any
+        # A derivative by actuators has no argument: it is taken in a direction that is set
+        # to each unit vector in turn.
+        self.directions: list[fem.Constant] = []
+        if self.control_space is None:
+            zeros = np.zeros(problem.control.ufl_shape)
+            self.control, *self.directions = (
+                fem.Constant(self.domain, zeros.copy()) for _ in range(3)
+            )
+        else:
+            self.control = fem.Function(self.control_space)
+        self.clock = Clock(self.domain, problem.time)
+        self.separate = Separator(
+            self.clock, (problem.state, problem.control), (self.state, self.control)
+        )
+        self.mass = problem.mass
+        self.dynamics = self.sort(problem.dynamics, highest=1)
+        self.cost = self.sort(problem.cost, highest=2)
+        self.terminal = self.sort(problem.terminal_cost, highest=2)
+
+    def owns(self, leaf: Expr) -> bool:
+        own = self.state, self.adjoint, self.control, *self.directions
+        return self.clock.owns(leaf) or any(leaf is symbol for symbol in own)
+
+    def derivative(self, form: Form, variables: str, first_slot: int = 0) -> Form | None:
+        """The derivative by each letter of `variables`, "y" or "u"; None if it vanishes."""
+        for slot, variable in enumerate(variables, first_slot):
+            if variable == "y":
+                form = ufl.derivative(form, self.state, ufl.Argument(self.space, slot))
+            elif self.control_space is not None:
+                form = ufl.derivative(form, self.control, ufl.Argument(self.control_space, slot))
+            else:
+                length = ufl.variable(fem.Constant(self.domain, 0.0))
+                moved = {self.control: self.control + length * self.directions[slot]}
+                form = ufl.diff(ufl.replace(form, moved), length)
+            form = expand_derivatives(form)
+            if form.empty():
+                return None
+        return form
+
+    def tested_with_adjoint(self, form: Form) -> Form:
+        return ufl.replace(form, {form.arguments()[0]: self.adjoint})
+
+    def sort(self, form: Form | None, highest: int) -> Parts:
+        gathered: dict[Kind, list[Any]] = {}
+        remainder = []
+        nonlinear = False
+        for integral in self._with_fixed_quadrature(form) if form is not None else ():
+            for kind, term in self.separate(integral.integrand()).items():
+                degree = kind.state + kind.control
+                # In the dynamics the test function takes one of a matrix's two slots.
+                is_matrix = degree == highest
+                nonlinear |= degree > highest
+                if degree > highest or (is_matrix and kind.moving):
+                    remainder.append(integral.reconstruct(self.separate.rejoin(kind, term)))
+                else:
+                    gathered.setdefault(kind, []).append(self._cheapest(integral, term))
+        by_degree: dict[tuple[int, int], list[Term]] = {}
+        for kind, integrals in gathered.items():
+            entry = Term(kind.signals, kind.moving, ufl.Form(integrals))
+            by_degree.setdefault((kind.state, kind.control), []).append(entry)
+        return Parts(by_degree, ufl.Form(remainder) if remainder else None, nonlinear)
+
+    def _with_fixed_quadrature(self, form: Form) -> Iterator[Any]:
+        """All terms of one integral share its rule, or (y - y_d)^2 could come out negative."""
+        integrals = expand_derivatives(form).integrals()
+        degrees: dict[str, int] = {}
+        for integral in integrals:
+            kind = integral.integral_type()
+            degrees[kind] = max(degrees.get(kind, 0), self._degree(integral.integrand()))
+        for integral in integrals:
+            chosen = {"quadrature_degree": degrees[integral.integral_type()], "automatic": True}
+            given = integral.metadata()
+            if not {"quadrature_degree", "quadrature_rule"} & set(given):
+                integral = integral.reconstruct(metadata=chosen | given)
+            yield integral
+
+    def _degree(self, integrand: Expr) -> int:
+        geometry = self.domain.ufl_domain()
+        dimension = self.domain.topology.dim
+        degree = estimate_total_polynomial_degree(integrand)
+        # UFL's estimate for a product of sines asks for hundreds of points in each cell.
+        if dimension > 1 and not _is_polynomial(integrand):
+            degree = min(degree, 2 * self.space.ufl_element().embedded_superdegree + 4)
+        if not geometry.is_piecewise_linear_simplex_domain():
+            degree += dimension * geometry.ufl_coordinate_element().embedded_superdegree - 1
+        return int(degree)
+
+    def _cheapest(self, integral: Any, term: Expr) -> Any:
+        metadata = integral.metadata()
+        if metadata.get("automatic") and _is_polynomial(term):
+            metadata = metadata | {"quadrature_degree": self._degree(term)}
+        return integral.reconstruct(term, metadata=metadata)
+
+
+def _is_polynomial(expression: Expr) -> bool:
+    others = nodes.MathFunction, nodes.BesselFunction, nodes.Atan2, nodes.Conditional
+    return not any(
+        isinstance(node, (*others, nodes.Abs, nodes.MinValue, nodes.MaxValue))
+        or (
+            isinstance(node, nodes.Division)
+            and estimate_total_polynomial_degree(node.ufl_operands[1]) > 0
+        )
+        or (isinstance(node, nodes.Power) and not isinstance(node.ufl_operands[1], nodes.IntValue))
+        for node in unique_pre_traversal(expression)
+    )

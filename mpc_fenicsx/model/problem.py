@@ -1,0 +1,136 @@
+"""The optimal control problem, as the user states it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from mpc_fenicsx import compat
+from mpc_fenicsx.errors import finite_number
+from mpc_fenicsx.model import checks
+from mpc_fenicsx.model.boundary import Dirichlet
+from mpc_fenicsx.model.bounds import checked_bounds
+from mpc_fenicsx.model.expressions import as_expression, contains
+from mpc_fenicsx.parallel import collectively
+
+
+class Problem:
+    """Minimise ∫ cost dt + terminal_cost subject to mass(y_t, v) + dynamics(t, y, u; v) = 0.
+
+    Args:
+        state: The Function y, on a Lagrange space.
+        control: A Function on the same mesh, or a Constant with one entry for each actuator.
+        dynamics: A linear form in the test function. It may be nonlinear in y and u.
+        cost: A scalar form, which is integrated over time.
+        time: The scalar Constant that stands for t, if anything depends on time.
+        bcs: DOLFINx's `dirichletbc`s, or `Dirichlet`s. Where two overlap, the later one holds.
+        initial: A number, a Function, a UFL expression or a callable `x -> UFL`.
+        mass: A symmetric, positive definite bilinear form. The default is the L2 product.
+        terminal_cost: A scalar form in the state at the horizon's end.
+        control_bounds: `(lower, upper)`, each None, a number, one entry for each component,
+            or a UFL expression in space and time.
+        state_bounds: The same for the state.
+        breakpoints: Times where the data jump.
+
+    `state`, `control` and `time` are symbols: their values are never changed.
+    """
+
+    def __init__(
+        self,
+        *,
+        state: fem.Function,
+        control: fem.Function | fem.Constant,
+        dynamics: ufl.Form,
+        cost: ufl.Form,
+        time: fem.Constant | None = None,
+        bcs: Iterable[fem.DirichletBC | Dirichlet] = (),
+        initial: Any = 0,
+        mass: ufl.Form | None = None,
+        terminal_cost: ufl.Form | None = None,
+        control_bounds: Any = None,
+        state_bounds: Any = None,
+        breakpoints: Iterable[float] = (),
+    ) -> None:
+        checks.check_symbols(state, control, time)
+        self.state, self.control = state, control
+        self.space = state.function_space
+        self.control_space = control.function_space if isinstance(control, fem.Function) else None
+        domain, shape = self.space.mesh, state.ufl_shape
+        self.time = fem.Constant(domain, 0.0) if time is None else time
+        self.dynamics, self.cost, self.terminal_cost = dynamics, cost, terminal_cost
+        if mass is None:
+            trial, test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+            mass = ufl.inner(trial, test) * ufl.dx
+        self.mass = mass
+        with collectively(domain.comm):
+            self.initial = as_expression("initial", initial, domain, shape)
+            self.control_bounds = checked_bounds(
+                "control_bounds", control_bounds, domain, control.ufl_shape, self.time
+            )
+            self.state_bounds = checked_bounds(
+                "state_bounds", state_bounds, domain, shape, self.time
+            )
+            if not isinstance(bcs, Iterable):
+                raise TypeError(f"bcs must be a list of conditions, but got {type(bcs).__name__}.")
+            self.bcs = tuple(self._checked_condition(condition) for condition in bcs)
+            self.breakpoints = np.unique(
+                [finite_number("Each of breakpoints", point) for point in breakpoints]
+            )
+            if time is None and self.breakpoints.size:
+                raise ValueError(
+                    "breakpoints are given, but time is not. Pass the Constant that stands for t as time=t."
+                )
+            self._check_forms()
+
+    def _checked_condition(self, condition: object) -> fem.DirichletBC | Dirichlet:
+        if isinstance(condition, fem.DirichletBC):
+            if not compat.acts_on(condition, self.space):
+                raise ValueError("bcs holds a dirichletbc that is not on the state's space.")
+            return condition
+        if not isinstance(condition, Dirichlet):
+            raise TypeError(
+                f"bcs must hold dirichletbc or Dirichlet objects, but holds {type(condition).__name__}."
+            )
+        space = self.space if condition.space is None else condition.space
+        if not self.space.contains(space):
+            raise ValueError("The space of a Dirichlet condition must be a part of the state's.")
+        name, shape = "The Dirichlet value", space.ufl_element().reference_value_shape
+        value = as_expression(name, condition.value, self.space.mesh, shape, self.time)
+        checks.check_data(name, value, self.state, self.control, self.time)
+        checks.forbid(name, value, state=self.state)
+        if self.control_space is not None and contains(value, self.control):
+            raise ValueError(
+                "Dirichlet control by a field is not supported. Use actuators, or a Robin "
+                "condition with a large coefficient."
+            )
+        return Dirichlet(value, condition.facets, space=space)
+
+    def _check_forms(self) -> None:
+        state, control, time = self.state, self.control, self.time
+        forms = {"dynamics": (self.dynamics, 1), "cost": (self.cost, 0), "mass": (self.mass, 2)}
+        if self.terminal_cost is not None:
+            forms["terminal_cost"] = self.terminal_cost, 0
+        for name, (form, arguments) in forms.items():
+            checks.check_form(name, form, arguments, self.space)
+            checks.check_data(name, form, state, control, time)
+        checks.forbid("mass", self.mass, state=state, control=control, time=time)
+        if self.terminal_cost is not None:
+            checks.forbid("terminal_cost", self.terminal_cost, control=control)
+        for name, bounds in (
+            ("control_bounds", self.control_bounds),
+            ("state_bounds", self.state_bounds),
+        ):
+            for bound in filter(None, bounds or ()):
+                checks.check_data(name, bound.value, state, control, time)
+                checks.forbid(name, bound.value, state=state, control=control)
+        values = [condition.value for condition in self.bcs if isinstance(condition, Dirichlet)]
+        if not any(contains(source, control) for source in (self.dynamics, *values)):
+            raise ValueError(
+                "control appears nowhere in dynamics or in a Dirichlet value, so it cannot act on the state."
+            )
+        if not contains(self.cost, control):
+            raise ValueError(
+                "cost does not penalise the control. Add a term such as alpha / 2 * u**2 * dx."
+            )

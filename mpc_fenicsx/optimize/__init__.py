@@ -1,0 +1,1 @@
+"""The open-loop optimum on a given time grid."""

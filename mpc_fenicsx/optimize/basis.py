@@ -1,0 +1,142 @@
+"""An orthonormal basis that grows, remembers what was used, and shrinks by POD."""
+
+import weakref
+
+import numpy as np
+
+from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.discretize.system import Metric
+from mpc_fenicsx.discretize.tensor import Operator, Tensor, Vectors, padded
+from mpc_fenicsx.parallel import Array, total
+
+FADING = 0.5  # The weight of the past beside each new solution.
+
+
+class Basis:
+    def __init__(self, metric: Metric) -> None:
+        self.metric, self._comm = metric, metric.matrix.comm
+        self._start(Vectors(metric.matrix.rows))
+        self._history = np.zeros((0, 0))
+
+    def _start(self, vectors: Vectors) -> None:
+        self.vectors = vectors
+        self._projections: weakref.WeakKeyDictionary[Matrix, tuple[Vectors, Array]] = (
+            weakref.WeakKeyDictionary()
+        )
+        self._modes: tuple[Matrix, Array, Array] | None = None
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def extend(self, block: Array, threshold: float) -> float:
+        """Add what lies outside the basis by more than `threshold`, relative to each vector.
+
+        Returns the largest such part.
+        """
+        block = block * self.metric.free
+        sizes = self._norms(block)
+        block = self._outside(block[sizes > 0] / sizes[sizes > 0, None])
+        sizes = self._norms(block)
+        new = sizes > threshold
+        if new.any():
+            block = self._orthonormal(self._outside(block[new] / sizes[new, None]), 1e-4)
+            self.vectors.append(self._orthonormal(self._outside(block), 0.5))
+        return float(sizes.max(initial=0))
+
+    def _norms(self, block: Array) -> Array:
+        squares = np.einsum("kn,kn->k", block, self.metric.matrix.apply(block))
+        return np.sqrt(np.abs(self.metric.scale * total(self._comm, squares)))
+
+    def _outside(self, block: Array) -> Array:
+        images = self.vectors.image(self.metric.matrix).array
+        return (
+            block - (self.metric.scale * total(self._comm, block @ images.T)) @ self.vectors.array
+        )
+
+    def _orthonormal(self, block: Array, threshold: float) -> Array:
+        gram = self.metric.scale * total(self._comm, block @ self.metric.matrix.apply(block).T)
+        squares, rotation = np.linalg.eigh(gram)
+        kept = squares > threshold**2
+        return (rotation[:, kept] / np.sqrt(squares[kept])).T @ block
+
+    def coordinates(self, tensor: Tensor) -> Array:
+        return self.metric.scale * tensor.tested(self.vectors.image(self.metric.matrix))
+
+    def project(self, matrix: Matrix, right: "Basis") -> Array:
+        """V A Zᵀ. Only the rows and columns of new vectors are computed."""
+        V, Z = self.vectors, right.vectors
+        partner, known = self._projections.get(matrix, (Z, np.zeros((0, 0))))
+        rows, columns = known.shape if partner is Z else (0, 0)
+        if (rows, columns) != (len(V), len(Z)):
+            grown = np.zeros((len(V), len(Z)))
+            if columns < len(Z):
+                grown[:, columns:] = V.array @ matrix.apply(Z.array[columns:]).T
+            if rows < len(V) and columns:
+                grown[rows:, :columns] = (
+                    matrix.apply(V.array[rows:], transposed=True) @ Z.array[:columns].T
+                )
+            grown = total(self._comm, grown)
+            grown[:rows, :columns] = known[:rows, :columns]
+            self._projections[matrix] = Z, grown
+            return grown
+        return known[:rows, :columns]
+
+    def stages(self, operator: Operator, right: "Basis", count: int) -> Array:
+        """The projected operator at each stage, or once if it is constant."""
+        count = 1 if operator.is_constant else count
+        result = np.zeros((count, len(self), len(right)))
+        for coefficients, matrix in operator.shared:
+            result += coefficients[:count, None, None] * self._shared(matrix, right)
+        for stage, coefficient, matrix in operator.local:
+            result[stage] += coefficient * self.project(matrix, right)
+        return result
+
+    def _shared(self, matrix: Matrix, right: "Basis") -> Array:
+        """By way of the images, which the residual needs in any case."""
+        return self.vectors.inner(right.vectors.image(matrix))
+
+    def modes(self, matrix: Matrix) -> tuple[Array, Array]:
+        """The eigenvalues of a symmetric matrix in this basis, and its eigenvectors as columns."""
+        if self._modes is None or self._modes[0] is not matrix or len(self._modes[1]) != len(self):
+            self._modes = matrix, *np.linalg.eigh(self._shared(matrix, self))
+        return self._modes[1:]
+
+    def remember(self, *blocks: Array) -> None:
+        """Note the coordinates of a solution's fields, each relative to its own size."""
+        rows = [FADING * padded(self._history, len(self))]
+        rows += [
+            padded(block, len(self)) / size
+            for block in blocks
+            if (size := np.linalg.norm(block)) > 0
+        ]
+        self._history = np.vstack(rows)
+        if len(self._history) > 4 * len(self) + 100:
+            self._history = np.linalg.qr(self._history, mode="r")
+
+    def compress(self, threshold: float, most: int) -> None:
+        """Keep what the remembered solutions need. Earlier results keep their own vectors."""
+        _, sizes, rotation = np.linalg.svd(padded(self._history, len(self)), full_matrices=False)
+        kept = min(most, int(np.sum(sizes > threshold * sizes.max(initial=0))))
+        self.vectors.forget()
+        self._start(Vectors(self.vectors.layout, rotation[:kept] @ self.vectors.array))
+        self._history = np.diag(sizes[:kept])
+
+
+def leading_directions(
+    tensor: Tensor, in_time: Array, in_space: Array, fraction: float, floor: float, most: int
+) -> Array:
+    """The dominant spatial vectors of a tensor, in a norm with the given diagonal weights.
+
+    They are those above `fraction` of the largest and above `floor`, and always the largest.
+    """
+    tensor = tensor.scaled(np.sqrt(in_time))
+    if tensor.count > 3 * most + 60:
+        sketch = np.random.default_rng(0).standard_normal((2 * most + 20, tensor.count))
+        tensor = tensor.in_time(lambda rows: sketch @ rows / np.sqrt(len(sketch)), len(sketch))
+    gram = np.zeros((tensor.count, tensor.count))
+    for entries, slab in tensor.slabs():
+        weighted = slab * np.sqrt(in_space[entries])
+        gram += weighted @ weighted.T
+    squares, rotation = np.linalg.eigh(total(tensor.layout.comm, gram))
+    count = np.clip(np.sum(squares > max(fraction**2 * squares[-1], floor**2)), 1, most)
+    return tensor.in_time(lambda rows: rotation[:, -count:].T @ rows, int(count)).dense()

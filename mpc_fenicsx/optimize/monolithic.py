@@ -1,0 +1,159 @@
+"""The whole optimality system as one distributed matrix, factorised by MUMPS.
+
+It is the preconditioner of last resort: exact for any active set, but costly beyond 1D.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from mpc_fenicsx.discretize.ksp import PetscOptions, petsc_matrix
+from mpc_fenicsx.discretize.layout import Layout
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.discretize.tensor import Operator, Tensor
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.optimize.penalty import Penalty
+from mpc_fenicsx.parallel import Array
+
+# Space-time unknowns of the state up to which the factors fit in a few GB, by dimension.
+LIMIT = {1: 2_000_000, 2: 150_000, 3: 50_000}
+OPTIONS = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 300,
+}
+
+
+def unknowns(system: System) -> int:
+    return system.grid.count * system.states.matrix.rows.global_size
+
+
+def is_affordable(system: System) -> bool:
+    return unknowns(system) <= LIMIT[system.dimension]
+
+
+class Monolithic:
+    """Each rank's unknowns are y, u, p in turn; the stages of one node are adjacent."""
+
+    def __init__(self, system: System, penalty: Penalty) -> None:
+        self._system, count = system, system.grid.count
+        self._layouts = [tensor.layout for tensor in system.zeros()]
+        comm = system.states.matrix.comm
+        self._holding = _holding(system)
+        local = sparse.bmat(self._blocks(penalty), format="csr")
+        sizes = np.array([layout.size * count for layout in self._layouts])
+        firsts = (comm.exscan(sizes.sum()) or 0) + np.cumsum(sizes) - sizes
+        indices = np.concatenate(
+            [
+                _numbers(layout, first, count)
+                for layout, first in zip(self._layouts, firsts, strict=True)
+            ]
+        )
+        owned = (indices >= firsts[0]) & (indices < firsts[0] + sizes.sum())
+        order = np.argsort(~owned, kind="stable")
+        self._matrix = petsc_matrix(
+            comm, int(sizes.sum()), indices[order], sparse.csr_array(local[order][:, order])
+        )
+        self._splits = np.cumsum(sizes)[:-1]
+        self._input, self._output = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(self._matrix)
+        PetscOptions().configure(self._ksp, OPTIONS)
+
+    def _blocks(self, penalty: Penalty) -> list[list[Any]]:
+        """The Hessian of the Lagrangian, with rows for ghosts and the identity on fixed unknowns."""
+        system, cost = self._system, self._system.objective
+        grid, (state, control, _) = system.grid, self._layouts
+        change = sparse.csr_array(grid.weights[:, None] * grid.derivative(np.eye(grid.count)))
+        L = sparse.kron(system.states.matrix.local, change) + self._weighted(system.dynamics.A)
+        Q = self._weighted(cost.Q) + self._penalised(state, penalty.state)
+        R = self._weighted(cost.R) + self._penalised(control, penalty.control)
+        S, B = self._weighted(cost.S), self._weighted(system.dynamics.B)
+        Y, fixed_y = _selection(state, system.states.free, sparse.identity(grid.count))
+        U, fixed_u = _selection(control, system.controls.free, self._holding)
+        L, S, B = Y.T @ L @ Y, Y.T @ S @ U, Y.T @ B @ U
+        return [
+            [Y.T @ Q @ Y + fixed_y, S, -L.T],
+            [S.T, U.T @ R @ U + fixed_u, B.T],
+            [-L, B, fixed_y],
+        ]
+
+    def _weighted(self, operator: Operator) -> Any:
+        weights = self._system.grid.weights
+        count = len(weights)
+        result = sparse.csr_array(
+            (len(operator.rows.indices) * count, len(operator.columns.indices) * count)
+        )
+        for coefficients, matrix in operator.shared:
+            result = result + sparse.kron(
+                matrix.local, sparse.diags(weights * coefficients), format="csr"
+            )
+        for stage, coefficient, matrix in operator.local:
+            factor = sparse.coo_array(
+                ([weights[stage] * coefficient], ([stage], [stage])), (count, count)
+            )
+            result = result + sparse.kron(matrix.local, factor, format="csr")
+        return result
+
+    def _penalised(self, layout: Layout, weights: Array | None) -> Any:
+        grid = self._system.grid
+        entries = np.zeros((len(layout.indices), grid.count))
+        if weights is not None:
+            entries[: layout.size] = weights.T
+        ends = sparse.kron(
+            sparse.identity(len(layout.indices) * len(grid.steps)), grid.scheme.ends, format="csr"
+        )
+        return ends.T @ _diagonal(entries.ravel()) @ ends
+
+    def __call__(self, residuals: Fields) -> Fields:
+        system, weights = self._system, self._system.grid.weights[:, None]
+        state, control, adjoint = (weights * residual.dense() for residual in residuals)
+        free = system.states.free
+        rows = -adjoint * free, self._holding.T @ control * system.controls.free, -state * free
+        self._input.array[:] = np.concatenate([block.T.ravel() for block in rows])
+        self._ksp.solve(self._input, self._output)
+        if self._ksp.getConvergedReason() < 0:
+            raise SolverError(
+                "MUMPS could not factorise the optimality system: it is singular, or too large."
+            )
+        y, u, p = (
+            part.reshape(-1, len(weights)).T.copy()
+            for part in np.split(self._output.array_r, self._splits)
+        )
+        return Fields(*map(Tensor.of, self._layouts, (y, self._holding @ u, p)))
+
+    def close(self) -> None:
+        for item in (self._ksp, self._input, self._output, self._matrix):
+            item.destroy()
+
+
+def _holding(system: System) -> Any:
+    """Copies the first stage's control to all held stages."""
+    stages = np.arange(system.grid.count)
+    return sparse.csr_array(
+        (np.ones(len(stages)), (stages, np.where(stages < system.held, 0, stages))),
+        (len(stages),) * 2,
+    )
+
+
+def _diagonal(entries: Array) -> Any:
+    return sparse.csr_array(
+        (entries, np.arange(len(entries)), np.arange(len(entries) + 1)), (len(entries),) * 2
+    )
+
+
+def _selection(layout: Layout, free: Array, in_time: Any) -> tuple[Any, Any]:
+    """The map from the unknowns to the values, and the identity on owned unknowns that it drops."""
+    mask = layout.with_ghosts(free[None].astype(float))[:, 0]
+    selection = sparse.csr_array(sparse.kron(_diagonal(mask), in_time))
+    unused = np.ravel(selection.sum(axis=0)) == 0
+    unused[layout.size * in_time.shape[0] :] = False
+    return selection, _diagonal(unused.astype(float))
+
+
+def _numbers(layout: Layout, first: int, count: int) -> Array:
+    bases = layout.with_ghosts((first + count * np.arange(layout.size, dtype=float))[None])
+    return (bases + np.arange(count)).ravel().astype(np.int64)

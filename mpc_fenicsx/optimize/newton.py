@@ -1,0 +1,226 @@
+"""Nonlinear problems by SQP: Newton's method with a line search, on linear-quadratic systems."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mpc_fenicsx.discretize.expansion import Cost, Dynamics
+from mpc_fenicsx.discretize.remainder import NotFinite, centred
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.discretize.tensor import Operator, Tensor
+from mpc_fenicsx.discretize.transcription import Transcription
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.optimize.augmented import state_stiffness
+from mpc_fenicsx.optimize.optimum import Optimum, clipped
+from mpc_fenicsx.optimize.residual import dual_norm, norm, ratio
+from mpc_fenicsx.optimize.solution import NotConvex, Solution
+
+MOST_ITERATIONS = 100
+
+# Takes the system, the tolerance, a guess and the last solution's memory.
+Solve = Callable[[System, float, Fields | None, object], Solution]
+
+
+def optimize(
+    transcription: Transcription, solve: Solve, rtol: float, guess: Optimum | None
+) -> Optimum:
+    point = _first_point(transcription, guess)
+    memory = guess and guess.solution.memory
+    window = f"on [{transcription.grid.times[0]:.6g}, {transcription.grid.times[-1]:.6g}]"
+    try:
+        if transcription.model.is_nonlinear:
+            return _Newton(transcription, solve, rtol).run(point, memory, warm=guess is not None)
+        system = transcription.system(
+            transcription.dynamics(*point[:2]), transcription.cost(*point[:2])
+        )
+        return Optimum(
+            transcription,
+            system,
+            solve(system, rtol, guess and _interior(transcription, point), memory),
+        )
+    except NotConvex:
+        raise ValueError(
+            f"cost has no minimum {window}: it is not convex. It must penalise the control at all "
+            "times, and must not reward the state."
+        ) from None
+    except NotFinite as error:
+        if not transcription.model.is_nonlinear:
+            raise ValueError(f"The data are not usable: {error}.") from None
+        raise SolverError(f"Newton's method failed {window}: {error}.") from None
+
+
+def _first_point(transcription: Transcription, guess: Optimum | None) -> Fields:
+    spaces, grid = transcription.model.spaces, transcription.grid
+    zero = Tensor(spaces.state, grid.count)
+    y, u, p = guess.on(grid) if guess else (zero, Tensor(spaces.control, grid.count), zero)
+    if not transcription.model.is_nonlinear:
+        return Fields(y, u, p)
+    u = clipped(transcription, u)
+    if guess is None:
+        y = Tensor.of(spaces.state, np.tile(transcription.start.whole, (grid.count, 1)))
+    # The boundary values must be right from the start: the line search keeps them so.
+    boundary = transcription.boundary_part(u).dense()
+    return Fields(
+        Tensor.of(spaces.state, np.where(transcription.model.lifting.free, y.dense(), boundary)),
+        u,
+        p,
+    )
+
+
+def _interior(transcription: Transcription, point: Fields) -> Fields:
+    return point._replace(y=point.y - transcription.boundary_part(point.u))
+
+
+def _dense(fields: Fields) -> Fields:
+    return Fields(*(Tensor.of(field.layout, field.dense()) for field in fields))
+
+
+class _Newton:
+    def __init__(self, transcription: Transcription, solve: Solve, rtol: float) -> None:
+        self._transcription, self._solve, self._rtol = transcription, solve, rtol
+        self._iterations = self._active_set_iterations = 0
+        self._novelty: float | None = None
+        transcription.model.remainder.compile_hessians()
+
+    def run(self, point: Fields, memory: object, warm: bool) -> Optimum:
+        transcription, point = self._transcription, _dense(point)
+        size = np.inf
+        exact = warm
+        for iteration in range(1, MOST_ITERATIONS + 1):
+            # Far from the optimum a rough step is as good as an accurate one.
+            rtol = self._rtol if warm or size < 0.1 else max(self._rtol, 1e-4)
+            optimum = self._step(point, exact, rtol, memory)
+            memory = optimum.solution.memory
+            step = _dense(optimum.fields.plus(point, -1.0))
+            size, before = self._size(optimum, step), size
+            contraction = min(size / before, 0.5) if before < np.inf else 0.5
+            remaining = size * contraction / (1 - contraction)
+            if rtol == self._rtol and (remaining <= rtol or size <= 10 * rtol):
+                solution = replace(
+                    optimum.solution,
+                    iterations=self._iterations,
+                    active_set_iterations=self._active_set_iterations,
+                    novelty=self._novelty or 0.0,
+                )
+                return replace(optimum, solution=solution, newton_iterations=iteration)
+            length = 1.0 if size < 1e-2 and size < before else self._length(optimum, point, step)
+            point = point.plus(step, length)
+            exact = length > 0.2
+            if length < 1:
+                size = np.inf
+        times = transcription.grid.times
+        raise SolverError(
+            f"Newton's method did not converge in {MOST_ITERATIONS} iterations on [{times[0]:.6g}, "
+            f"{times[-1]:.6g}]. Try more nodes or a shorter horizon."
+        )
+
+    def _step(self, point: Fields, exact: bool, rtol: float, memory: object) -> Optimum:
+        """The first of the ever more cautious models that has a minimum."""
+        transcription, (y, u, _) = self._transcription, point
+        dynamics, cost = transcription.dynamics(y, u), transcription.cost(y, u)
+        guess = _interior(transcription, point)
+        for added in self._curvatures(point, exact, dynamics, cost):
+            system = transcription.system(dynamics, cost, added)
+            try:
+                solution = self._solve(system, rtol, guess, memory)
+            except NotConvex:
+                continue
+            self._iterations += solution.iterations
+            self._active_set_iterations += solution.active_set_iterations
+            self._novelty = max(self._novelty or 0.0, solution.novelty)
+            step = solution.fields.plus(guess, -1.0)
+            # The full space cannot tell a saddle point, except by the curvature along the step.
+            if (
+                solution.method == "subspace"
+                or system.grid.weights @ system.objective.curvature(step.y, step.u) >= 0
+            ):
+                return Optimum(transcription, system, solution)
+        raise NotConvex
+
+    def _curvatures(
+        self, point: Fields, exact: bool, dynamics: Dynamics, cost: Cost
+    ) -> Iterator[Cost | None]:
+        """Newton's Hessian, then Gauss-Newton's, then that with ever more damping."""
+        transcription, (y, u, p) = self._transcription, point
+        if exact:
+            for share in (1.0, 0.5):
+                yield transcription.model.remainder.curvature(
+                    transcription.sampling, y, u, p.scaled(share)
+                )
+        yield None
+        system = transcription.system(dynamics, cost)
+        states, controls, ones = system.states, system.controls, np.ones(y.count)
+        for damping in 4.0 ** np.arange(-1, 14):
+            Q = Operator(
+                y.layout, y.layout, ((damping * state_stiffness(system) * ones, states.matrix),)
+            )
+            R = Operator(u.layout, u.layout, ((damping * controls.scale * ones, controls.matrix),))
+            zero_y, zero_u, _ = system.zeros()
+            yield centred(Cost(Q, Operator(y.layout, u.layout), R, zero_y, zero_u), y, u)
+
+    def _size(self, optimum: Optimum, step: Fields) -> float:
+        system, (y, u, _) = optimum.system, optimum.fields
+        state = norm(system, system.states, y)
+        # A control that is nil beside the state needs no relative accuracy.
+        control = norm(system, system.controls, u) + 1e-4 * state * np.sqrt(state_stiffness(system))
+        return max(
+            ratio(norm(system, system.states, step.y), state),
+            ratio(norm(system, system.controls, step.u), control),
+        )
+
+    def _length(self, optimum: Optimum, point: Fields, step: Fields) -> float:
+        """Backtrack on cost + penalties of the defect and of the state's bounds."""
+        transcription, system = self._transcription, optimum.system
+        price = 2 * norm(system, system.states, optimum.fields.p)
+
+        def merit(length: float) -> float:
+            y, u, _ = point.plus(step, length)
+            try:
+                defect = dual_norm(system.grid.weights, system.states, transcription.defect(y, u))
+            except NotFinite:
+                return np.inf
+            violation = (
+                2 * optimum.solution.state_force * transcription.violation(y)
+                if optimum.solution.state_force
+                else 0
+            )
+            return transcription.costs(y, u).total + price * defect + violation
+
+        with np.errstate(all="ignore"):
+            start = merit(0.0)
+            for length in 0.5 ** np.arange(20):
+                if merit(length) <= start + 1e-12 * abs(start):
+                    return float(length)
+        raise SolverError(
+            f"Newton's method found no descent at t = {system.grid.times[0]:.6g}. Check that the "
+            "nonlinear terms are differentiable, or try more nodes or a shorter horizon."
+        )
+
+
+def advance(
+    transcription: Transcription, u: Tensor, solve: Solve, rtol: float, guess: Tensor | None = None
+) -> Tensor:
+    """The whole state for a given control."""
+    model, count = transcription.model, transcription.grid.count
+    y = guess or Tensor(model.spaces.state, count)
+    if model.is_nonlinear and guess is None:
+        y = Tensor.of(y.layout, np.tile(transcription.start.whole, (count, 1)))
+    size = np.inf
+    for _ in range(20):
+        system = transcription.state_equation(y, u)
+        new = system.whole_state(solve(system, rtol, None, None).fields.y, u)
+        if not model.spaces.forms.dynamics.nonlinear:
+            return new
+        new = Tensor.of(y.layout, new.dense())
+        size, before = (
+            ratio(norm(system, system.states, new - y), norm(system, system.states, new)),
+            size,
+        )
+        # Newton's error is about the square of its last step.
+        if size <= 10 * rtol or size**2 <= rtol * before < np.inf:
+            return new
+        y = new
+    raise SolverError(
+        f"Newton's method did not converge for the plant at t = {transcription.grid.times[0]:.6g}."
+    )

@@ -1,0 +1,277 @@
+"""The recycled subspace: solve in a small basis, check in the full space, enrich, repeat."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.discretize.schemes import Grid
+from mpc_fenicsx.discretize.system import Fields, Metric, System
+from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.optimize import residual
+from mpc_fenicsx.optimize.basis import Basis, leading_directions
+from mpc_fenicsx.optimize.factors import Factors
+from mpc_fenicsx.optimize.least_distance import MOST_CONTROLS
+from mpc_fenicsx.optimize.projected import is_modal, solve_projected
+from mpc_fenicsx.optimize.residual import Sizes
+from mpc_fenicsx.optimize.solution import Solution
+from mpc_fenicsx.optimize.sweeps import on_ladder
+from mpc_fenicsx.parallel import Array
+
+MOST_RANK = 300
+MOST_ROUNDS = 40
+LEAST_CAP = 40
+LADDER = 8.0  # The ratio of one shift to the next.
+DIRECTIONS = 8
+
+
+def obstacle(system: System) -> str | None:
+    """Why the subspace cannot take this system, if it cannot."""
+    if not system.is_bounded:
+        return None
+    if not system.has_actuators:
+        return "bounds on a problem whose control is a field"
+    if system.grid.count * system.controls.matrix.rows.global_size > MOST_CONTROLS:
+        return f"bounds with more than {MOST_CONTROLS} stages times actuators"
+    return None
+
+
+class Subspace:
+    def __init__(self, factors: Factors, basis: Basis | None = None) -> None:
+        self._factors, self._states = factors, basis
+        self._controls: Basis | None = None
+        self._matched = 0  # The state vectors whose controls are in the control basis.
+        self._cap = LEAST_CAP
+        self._admitted: Callable[[], Tensor | None] = lambda: None
+        self._constraints: dict[Any, Any] = {}
+        self._reference: tuple[list[int], list[tuple[float, Matrix]]] | None = None
+
+    @property
+    def basis(self) -> Basis | None:
+        return self._states
+
+    def release(self) -> None:
+        """Drop the images of the bases. Results need the vectors alone."""
+        for basis in (self._states, self._controls):
+            if basis is not None:
+                basis.vectors.forget()
+
+    def states(self, metric: Metric) -> Basis:
+        if self._states is None or self._states.metric is not metric:
+            self._states, self._matched = Basis(metric), 0
+        return self._states
+
+    def nonempty(self, metric: Metric) -> Basis:
+        basis = self.states(metric)
+        if not len(basis):
+            basis.extend(np.ones((1, len(metric.free))), 0.0)
+        if not len(basis):
+            raise ValueError(
+                "The mesh leaves no unknown once the Dirichlet conditions are applied."
+            )
+        return basis
+
+    def admit(self, metric: Metric, initial: Tensor, grid: Grid, rtol: float) -> None:
+        """Make room, and add the initial state."""
+        basis = self.states(metric)
+        if self._admitted() is initial:
+            return
+        if len(basis) > self._cap:
+            self._compress(rtol)
+        basis.extend(initial.dense(), max(0.1 * rtol * np.sqrt(grid.steps[0] / grid.length), 1e-14))
+        self._admitted = weakref.ref(initial)
+
+    def absorb(self, system: System, fields: Fields) -> float:
+        """Learn from a full-space solution, so that the estimator can use the basis."""
+        basis, weights, novelty = self.states(system.states), system.grid.weights, 0.0
+        for field in (fields.y, fields.p):
+            if not field.is_zero:
+                block = leading_directions(
+                    field, weights, system.states.matrix.diagonal, 1e-4, 0, 16
+                )
+                novelty = max(novelty, basis.extend(block[-3:], 1e-2))
+                basis.extend(block, 1e-2)
+        basis.remember(
+            *(
+                np.sqrt(weights)[:, None] * basis.coordinates(field)
+                for field in (fields.y, fields.p)
+            )
+        )
+        if len(basis) > 1.5 * LEAST_CAP:
+            basis.compress(1e-5, LEAST_CAP)
+            self._matched = 0
+        return novelty
+
+    def sketch(self, system: System, warm: object = None) -> Solution:
+        """The solution in the basis as it is, unchecked."""
+        states = self.nonempty(system.states)
+        needs_controls = system.cost is not None and not is_modal(system)
+        return solve_projected(
+            system,
+            states,
+            self._control_basis(system) if needs_controls else None,
+            self._constraints,
+            warm,
+        )
+
+    def solve(self, system: System, rtol: float, warm: object = None) -> Solution | None:
+        """None if the rank will not stay low."""
+        basis, novelty, restarts = self.states(system.states), None, 0
+        for rounds in range(MOST_ROUNDS):
+            solution = self.sketch(system, warm)
+            warm = solution.memory
+            residuals = system.residuals(solution.fields, solution.forces)
+            if is_modal(system):
+                residuals = residuals._replace(u=system.zeros().u)
+            sizes = residual.relative_residuals(system, solution.fields, residuals, rtol)
+            used = [solution.fields.y, solution.fields.p]
+            if solution.state_force and sizes.p > rtol:
+                sizes, residuals, used[1] = self._by_effect_on_control(
+                    system, sizes, residuals, rtol
+                )
+                solution.rough_adjoint = True
+            solution.residual = float(np.linalg.norm(sizes))
+            novelty = solution.residual if novelty is None else novelty
+            converged = solution.residual <= rtol
+            if converged or len(basis) > MOST_RANK - 40:
+                self._remember(system, used, solution.fields.u)
+            if converged:
+                solution.iterations, solution.novelty = rounds, novelty
+                return solution
+            if len(basis) > MOST_RANK - 40 and len(basis) < 0.7 * basis.vectors.layout.global_size:
+                restarts += 1
+                self._compress(rtol)
+                if restarts > 2 or len(basis) > 0.6 * MOST_RANK:
+                    return None
+            if rounds % 6 == 5:
+                self._reference = None
+            if not self._enrich(system, residuals, sizes, rtol):
+                return None
+        return None
+
+    def _by_effect_on_control(
+        self, system: System, sizes: Sizes, residuals: Fields, rtol: float
+    ) -> tuple[Sizes, Fields, Tensor]:
+        """Active state bounds load the adjoint at single nodes, which no small basis resolves.
+
+        The control feels only the product of that residual and the error in the response to
+        the actuators. So the response to an arbitrary control is resolved in its place.
+        """
+        assert self._controls is not None
+        noise = np.random.default_rng(0).standard_normal((system.grid.count, len(self._controls)))
+        probe = system.with_data().driven_by(Tensor.spanned(self._controls.vectors, noise))
+        fields = self.sketch(probe).fields
+        errors = probe.residuals(fields)
+        size = residual.relative_residuals(probe, fields, errors, rtol).y
+        return sizes._replace(p=size * min(sizes.p, 1.0)), residuals._replace(p=errors.y), fields.y
+
+    def _remember(self, system: System, used: list[Tensor], u: Tensor) -> None:
+        roots = np.sqrt(system.grid.weights)[:, None]
+        for basis, fields in ((self._states, [*used, u]), (self._controls, [u])):
+            if basis is not None:
+                blocks = [
+                    roots * field.parts[basis.vectors]
+                    for field in fields
+                    if basis.vectors in field.parts
+                ]
+                if blocks:
+                    basis.remember(*blocks)
+
+    def _compress(self, rtol: float) -> None:
+        assert self._states is not None
+        self._states.compress(1e-4 * rtol, int(0.75 * MOST_RANK))
+        self._cap = max(LEAST_CAP, int(1.4 * len(self._states)))
+        if self._controls is not None and len(self._controls) > len(self._states) and self._matched:
+            self._controls.compress(1e-4 * rtol, int(0.75 * MOST_RANK))
+        self._matched = min(self._matched, len(self._states))
+
+    def _control_basis(self, system: System) -> Basis:
+        """All actuators; for a field, R⁻¹Bᵀ of the state's basis, and what residuals add."""
+        metric, states = system.controls, self.states(system.states)
+        if self._controls is None or self._controls.metric is not metric:
+            self._controls, self._matched = Basis(metric), 0
+            if system.has_actuators:
+                self._controls.extend(metric.matrix.rows.identity(), 1e-12)
+        done = self._matched
+        if not system.has_actuators and done < len(states):
+            loads = [
+                matrix.apply(states.vectors.array[done:], transposed=True)
+                for _, matrix in residual.typical(system.dynamics.B, system)
+            ]
+            for block in loads:
+                self._controls.extend(self._factors.control_metric(system).solve_all(block), 1e-7)
+            self._matched = len(states)
+        return self._controls
+
+    def _enrich(self, system: System, residuals: Fields, sizes: Sizes, rtol: float) -> bool:
+        basis, weights = self.states(system.states), system.grid.weights
+        before = len(basis), len(self._controls or ())
+        worst = min(max(sizes.y, sizes.p), 1.0)
+
+        def directions(
+            errors: Tensor, size: float, in_space: Array, fraction: float, most: int
+        ) -> Array:
+            return leading_directions(
+                errors, weights, in_space, max(fraction, 0.3 * rtol / size), 0.0, most
+            )
+
+        loads = [
+            (directions(errors, size, system.states.dual_weights, 0.03, DIRECTIONS), transposed)
+            for errors, size, transposed in (
+                (residuals.y, sizes.y, False),
+                (residuals.p, sizes.p, True),
+            )
+            if size > max(0.4 * rtol, 0.01 * worst)
+        ]
+        terms, stiffness = self._operator(system), residual.fastest_rate(system)
+        if len(loads) == 2 and all(matrix.symmetric for _, matrix in terms):
+            # The two equations then mostly lack the same directions.
+            both = Tensor.of(
+                basis.vectors.layout, np.vstack([_normalised(system, block) for block, _ in loads])
+            )
+            loads = [
+                (
+                    leading_directions(
+                        both, np.ones(both.count), system.states.dual_weights, 0.02, 0.0, DIRECTIONS
+                    ),
+                    False,
+                )
+            ]
+        solved = [
+            self._factors.shifted(system, terms, shift, stiffness).solve_all(block, transposed)
+            for shift in (self._shifts(system, stiffness) if loads else ())
+            for block, transposed in loads
+        ]
+        if solved:
+            basis.extend(np.vstack(solved), 1e-8)
+        if sizes.u > 0.4 * rtol and self._controls is not None and not system.has_actuators:
+            block = directions(
+                residuals.u, sizes.u, system.controls.dual_weights, 1e-4, 3 * DIRECTIONS
+            )
+            self._controls.extend(self._factors.control_metric(system).solve_all(block), 1e-8)
+        return (len(basis), len(self._controls or ())) != before
+
+    def _operator(self, system: System) -> list[tuple[float, Matrix]]:
+        """What stands for A in the shifted solves. It is kept for as long as it serves."""
+        numbers = [matrix.number for _, matrix in system.dynamics.A.shared]
+        if self._reference is None or self._reference[0] != numbers:
+            terms = residual.typical(system.dynamics.A, system)
+            if not system.dynamics.A.is_constant:
+                terms = [(on_ladder(c), matrix) for c, matrix in terms]
+            self._reference = numbers, terms
+        return self._reference[1]
+
+    def _shifts(self, system: System, stiffness: float) -> list[float]:
+        """Powers of `LADDER`, from the slowest rate of the system to the fastest of the grid."""
+        growth = residual.growth_rate(system)
+        low = max(residual.forgetting_rate(system), 4 * growth)
+        high = max(low, min(3 / system.grid.steps.min(), stiffness))
+        first, last = (int(np.round(np.log(rate) / np.log(LADDER))) for rate in (low, high))
+        return [LADDER**power for power in range(first, last + 1)]
+
+
+def _normalised(system: System, block: Array) -> Array:
+    square = system.states.matrix.comm.allreduce(float(block[-1] ** 2 @ system.states.dual_weights))
+    return block / (np.sqrt(square) or 1.0)
