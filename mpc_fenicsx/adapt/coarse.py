@@ -2,23 +2,43 @@
 
 import numpy as np
 from dolfinx import fem, mesh
+from scipy import sparse
 
 from mpc_fenicsx.discretize.layout import Layout
 from mpc_fenicsx.discretize.system import Metric
 from mpc_fenicsx.discretize.transfer import Transfer
 from mpc_fenicsx.optimize.basis import Basis
-from mpc_fenicsx.parallel import largest
+from mpc_fenicsx.parallel import Array, largest, total
+from mpc_fenicsx.discretize.tensor import Tensor
 
 MOST_UNKNOWNS = 1500
 MOST_BYTES = 2e9
 
 
-def coarse_basis(coarse: mesh.Mesh, space: fem.FunctionSpace, states: Metric) -> Basis:
+class CoarseBasis(Basis):
     """The coarse mesh's nodal functions, less those on the Dirichlet boundary.
 
     On nested meshes the projected operators equal those assembled on the coarse mesh, and
     the user need not state coefficients and tags twice.
     """
+
+    def __init__(self, coarse: mesh.Mesh, space: fem.FunctionSpace, states: Metric) -> None:
+        super().__init__(states)
+        functions = _nodal_functions(coarse, space, states)
+        self.extend(functions, 1e-8)
+        if not len(self):
+            raise ValueError("coarse has no node off the Dirichlet boundary. Use a finer mesh.")
+        # Each coarse node is represented by the fine nodes at which its function peaks.
+        peaks = np.array([largest(self._comm, function) for function in functions])
+        self._nodes = sparse.csr_array(functions >= (1 - 1e-9) * peaks[:, None], dtype=float)
+        self._interpolation = np.linalg.pinv(total(self._comm, self._nodes @ self.vectors.array.T))
+
+    def initial_coordinates(self, initial: Tensor) -> Array:
+        """As in the paper, the state is interpolated at the coarse nodes."""
+        return self._interpolation @ total(self._comm, self._nodes @ initial.dense()[0])
+
+
+def _nodal_functions(coarse: mesh.Mesh, space: fem.FunctionSpace, states: Metric) -> Array:
     if coarse.topology.cell_type != space.mesh.topology.cell_type:
         raise ValueError(
             f"coarse must have the cells of the problem's mesh, {space.mesh.topology.cell_name()}s."
@@ -38,8 +58,4 @@ def coarse_basis(coarse: mesh.Mesh, space: fem.FunctionSpace, states: Metric) ->
             fine.comm, np.abs(values)
         ):
             block.append(values)
-    basis = Basis(states)
-    basis.extend(np.reshape(block, (len(block), fine.size)), 1e-8)
-    if not len(basis):
-        raise ValueError("coarse has no node off the Dirichlet boundary. Use a finer mesh.")
-    return basis
+    return np.reshape(block, (len(block), fine.size))

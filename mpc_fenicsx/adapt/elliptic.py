@@ -30,7 +30,7 @@ class _Modal:
         rates, self.vectors = modes_of(system, basis)
         self.rates = rates[0]
         self.tracking = float(system.objective.Q.shared[0][0][0])
-        self.initial = (basis.coordinates(system.initial) @ self.vectors)[0]
+        self.initial = basis.initial_coordinates(system.initial) @ self.vectors
         self.cutoff = cutoff
 
     def damping(self, coupling: float) -> Array:
@@ -123,10 +123,12 @@ class AdjointEstimator(_Modal):
         steering = steering[::2][intervals] + (positions - self.POINTS[0]) * slope[intervals]
         damping = self.damping(self._strongest)
         residual = damping * (density - steering - self.rates**2 * hats.values(p))
-        return (
-            hats.steps / np.pi * np.sqrt(hats.squares(residual))
-            + np.sqrt(hats.oscillation(damping * q))
-        ) ** 2
+        squares, target = hats.squares(residual), hats.oscillation(damping * q)
+        if self.system.grid.scheme.order > 1:
+            # "dg1" follows a constant p_tt and a linear target, so only what is left counts.
+            squares = hats.oscillation(residual) + (hats.steps / hats.steps.sum()) ** 2 * squares
+            target = hats.oscillation(damping * q, linear=True)
+        return (hats.steps / np.pi * np.sqrt(squares) + np.sqrt(target)) ** 2
 
     def _solve(self, hats: Hats, load: Array) -> tuple[Array, Array]:
         """Semismooth Newton on a convex functional. Returns p, and -B u at the Gauss points."""

@@ -42,18 +42,24 @@ def bisected(offsets: Array, marked: Array) -> Array:
     return np.sort(np.concatenate([offsets, (offsets[marked] + offsets[marked + 1]) / 2]))
 
 
-def first_grid(horizon: float, required: Array, most: int) -> Array:
-    """The ends, the middle, and as many of the `required` nodes as fit, in their order."""
+def first_grid(horizon: float, required: Array, longest: float, most: int) -> Array:
+    """The ends, the middle and the `required` nodes, with a first step of at most `longest`."""
     nodes = [0.0, horizon]
-    for node in required:
-        if (
-            len(nodes) < most
-            and np.abs(np.subtract(nodes, node)).min() > 1e-9 * horizon
-            and 0 < node < horizon
-        ):
+
+    def add(node: float, clearance: float) -> None:
+        is_clear = 0 < node < horizon and np.abs(np.subtract(nodes, node)).min() > clearance
+        if is_clear and len(nodes) < most:
             nodes.append(node)
-    if len(nodes) < most and np.abs(np.subtract(nodes, horizon / 2)).min() > horizon / 8:
-        nodes.append(horizon / 2)
+
+    if longest < np.min(required, initial=horizon):
+        add(longest, 1e-9 * horizon)
+    for node in required:
+        add(node, 1e-9 * horizon)
+    # Halves, down to the first step: a grid that bisection could have made.
+    node = horizon / 2
+    add(node, node / 4)
+    while (node := node / 2) > longest and len(nodes) < most / 2:
+        add(node, node / 4)
     return np.sort(nodes)
 
 

@@ -96,10 +96,13 @@ class Hats:
         """The squared L2 norm over each interval."""
         return self.sampling.integrals(np.einsum("pm,pm->p", values, values))
 
-    def oscillation(self, values: Array) -> Array:
-        """The squared distance from the mean, over each interval."""
-        means = self.sampling.integrals(values) / self.steps[:, None]
-        return self.squares(values - means[self.sampling.intervals])
+    def oscillation(self, values: Array, linear: bool = False) -> Array:
+        """The squared distance from the mean, or from the best line, over each interval."""
+        sampling = self.sampling
+        for shape in [1.0, np.sqrt(3) * (2 * self._rising - 1)][: 1 + linear]:
+            moments = sampling.integrals(shape * values) / self.steps[:, None]
+            values = values - shape * moments[sampling.intervals]
+        return self.squares(values)
 
     def _by_piece(self, values: Array) -> Array:
         return values.reshape(len(self.sampling.widths), -1, values.shape[1])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpc_fenicsx.adapt import marking
-from mpc_fenicsx.adapt.coarse import coarse_basis
+from mpc_fenicsx.adapt.coarse import CoarseBasis
 from mpc_fenicsx.adapt.elliptic import AdjointEstimator, StateEstimator
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import DEFAULT_CAP, Adaptive
@@ -101,7 +101,7 @@ class Refiner:
             self._name = self._choose(transcription, system)
         if settings.coarse is not None:
             if self._coarse is None or self._coarse.metric is not model.states:
-                self._coarse = coarse_basis(settings.coarse, model.spaces.forms.space, model.states)
+                self._coarse = CoarseBasis(settings.coarse, model.spaces.forms.space, model.states)
             optimizer.linear.use_coarse(self._coarse)
         elif (
             optimizer.latest is None

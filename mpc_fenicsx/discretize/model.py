@@ -1,5 +1,7 @@
 """A problem discretised in space. It is built once, and shared by all who solve the problem."""
 
+import gc
+import itertools
 import weakref
 
 import numpy as np
@@ -26,10 +28,16 @@ from mpc_fenicsx.parallel import Array, anywhere, largest
 _MODELS: "weakref.WeakKeyDictionary[Problem, Model]" = weakref.WeakKeyDictionary()
 
 
+_built = itertools.count()
+
+
 def model_of(problem: Problem) -> "Model":
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, but got {type(problem).__name__}.")
     if problem not in _MODELS:
+        if next(_built) % 32 == 31:
+            # UFL's algorithms leave cycles that hold Functions, and so MPI communicators.
+            gc.collect()
         _MODELS[problem] = Model(problem)
     return _MODELS[problem]
 

@@ -35,11 +35,12 @@ def require_finite(values: Array, times: Array) -> None:
 class Chunks(Generic[Content]):
     """Covers the time axis with chunks at fixed places, each of which is resolved once."""
 
-    def __init__(self, resolve: Callable[[float, float], Content]) -> None:
-        self._resolve = resolve
+    def __init__(self) -> None:
         self._known: dict[tuple[float, int], tuple[float, float, Content]] = {}
 
-    def covering(self, start: float, end: float, horizon: float) -> list[Content]:
+    def covering(
+        self, start: float, end: float, horizon: float, resolve: Callable[[float, float], Content]
+    ) -> list[Content]:
         length = 2.0 ** math.floor(math.log2(horizon) + 1e-9)
         contents = []
         for number in range(math.floor(start / length), math.ceil(end / length)):
@@ -48,10 +49,10 @@ class Chunks(Generic[Content]):
             known = self._known.get((length, number))
             if known is None or known[0] > needed[0] or known[1] < needed[1]:
                 try:
-                    known = left, right, self._resolve(left, right)
+                    known = left, right, resolve(left, right)
                 except DataError:
                     # Data need to be defined only where they are used.
-                    known = *needed, self._resolve(*needed)
+                    known = *needed, resolve(*needed)
                 self._known[length, number] = known
             contents.append(known[2])
         return contents

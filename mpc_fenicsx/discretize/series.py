@@ -31,7 +31,7 @@ class Moving:
     def __init__(self, layout: Layout, timeline: Timeline, compute: Callable[[], Array]) -> None:
         self.layout, self._timeline, self._compute = layout, timeline, compute
         self._comm: MPI.Comm = timeline.comm
-        self._chunks = Chunks(self._resolve)
+        self._chunks: Chunks[list[Panel]] = Chunks()
 
     def exactly(self, times: Array) -> Array:
         block = np.empty((len(times), self.layout.size))
@@ -44,7 +44,7 @@ class Moving:
 
     def panels(self, start: float, end: float) -> list[Panel]:
         self._chunks.drop_outside(*self._timeline.kept)
-        chunks = self._chunks.covering(start, end, self._timeline.horizon)
+        chunks = self._chunks.covering(start, end, self._timeline.horizon, self._resolve)
         return [
             panel for chunk in chunks for panel in chunk if panel.end > start and panel.start < end
         ]

@@ -30,7 +30,7 @@ class Timeline:
         self.reset()
 
     def reset(self) -> None:
-        self._chunks = Chunks(self._resolve)
+        self._chunks: Chunks[Array] = Chunks()
         for name in ("breaks", "moving_breaks", "jumps"):
             self.__dict__.pop(name, None)
 
@@ -77,7 +77,7 @@ class Timeline:
         """Times between which all signals are polynomials."""
         if not self._products:
             return []
-        return self._chunks.covering(start, end, self.horizon)
+        return self._chunks.covering(start, end, self.horizon, self._resolve)
 
     def probe(self, times: Array) -> Array:
         """The moving data at a few points, in shape (times, parts, points)."""

@@ -15,7 +15,7 @@ from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.errors import finite_number, instance_of, positive_number
 from mpc_fenicsx.loop.horizon import AutomaticHorizon
 from mpc_fenicsx.loop.planner import Planner
-from mpc_fenicsx.loop.window import Window
+from mpc_fenicsx.loop.window import Window, default_longest
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.settings import MEMORY_BUDGET, RTOL, Settings
 from mpc_fenicsx.parallel import Array, anywhere, collectively, single_threaded
@@ -69,7 +69,7 @@ class Controller:
         apply: A fixed sampling period. By default the grid's first interval is applied.
         hold: Keep the control constant over the window, and optimise it as such.
         max_window: The longest window. With `Adaptive(tol=...)` the default is a quarter of
-            the horizon.
+            the horizon, and with `Adaptive(nodes)` at most two steps of `Uniform(nodes)`.
         min_window: The shortest window; by default 1e-5 horizons.
 
     The other arguments are those of `solve`. `close`, or a `with` block, frees the PETSc
@@ -105,7 +105,7 @@ class Controller:
             settings = Settings(solver, rtol, memory_budget, petsc_options, petsc_options_prefix)
             choices = checked_grid(grid, self._horizon, 0.0), scheme_named(scheme)
             tol = grid.tol if isinstance(grid, Adaptive) else None
-            window = Window(apply, hold, max_window, min_window, follows_tolerance=tol is not None)
+            window = Window(apply, hold, max_window, min_window, default_longest(grid))
             if self._horizon is not None and window.least_horizon > self._horizon:
                 name = "min_window" if apply is None else "apply"
                 raise ValueError(

@@ -80,12 +80,10 @@ class Planner:
         """With nodes at the window's end and at the data's first jumps."""
         most, jumps = self._refiner.most, self.model.timeline.jumps - time
         jumps = jumps[(jumps > 1e-9 * horizon) & (jumps < horizon)][: (most - 2) // 2]
-        required = list(jumps)
-        if self.window is not None and (limit := self.window.limit(horizon)) < horizon:
-            # A longest window of half the horizon, or more, is met by the middle node.
-            if self.window.apply is not None or limit < horizon / 2:
-                required.insert(0, limit)
-        return marking.first_grid(horizon, np.array(required), most)
+        window = self.window
+        required = list(jumps) if window is None or window.apply is None else [window.apply, *jumps]
+        longest = horizon if window is None or window.apply else window.limit(horizon)
+        return marking.first_grid(horizon, np.array(required), longest, most)
 
     def _with_held_node(self, offsets: Array) -> Array:
         if self.window is None or not self.window.hold:

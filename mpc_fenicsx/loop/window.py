@@ -1,15 +1,25 @@
 """The application window: how much of each plan is applied."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from mpc_fenicsx.adapt.grids import Adaptive
 from mpc_fenicsx.errors import instance_of, positive_number
 from mpc_fenicsx.parallel import Array
 
-# As shares of the horizon. The longest holds for Adaptive(tol=...), whose first interval
-# could otherwise be half the horizon.
-LONGEST, SHORTEST = 1 / 4, 1e-5
+SHORTEST = 1e-5  # As a share of the horizon.
+
+
+def default_longest(grid: object) -> float:
+    """As a share of the horizon. At steady state an adaptive first interval would be a half."""
+    if not isinstance(grid, Adaptive):
+        return 1.0
+    if grid.tol is not None or grid.nodes is None:
+        return 1 / 4
+    # A power of two, at most twice the step of a uniform grid with as many nodes.
+    return min(2.0 ** math.floor(math.log2(2 / (grid.nodes - 1))), 1.0)
 
 
 @dataclass(frozen=True)
@@ -18,7 +28,7 @@ class Window:
     hold: bool
     longest: float | None
     shortest: float | None
-    follows_tolerance: bool
+    default_share: float
 
     def __post_init__(self) -> None:
         given = {"apply": self.apply, "max_window": self.longest, "min_window": self.shortest}
@@ -39,9 +49,7 @@ class Window:
 
     def limit(self, horizon: float) -> float:
         """The longest window."""
-        default = (
-            max(LONGEST * horizon, self.shortest or 0.0) if self.follows_tolerance else horizon
-        )
+        default = max(self.default_share * horizon, self.shortest or 0.0)
         return min(self.apply or self.longest or default, horizon)
 
     def length(self, offsets: Array) -> float:

@@ -95,7 +95,7 @@ class Forms:
         gathered: dict[Kind, list[Any]] = {}
         remainder = []
         nonlinear = False
-        for integral in self._with_fixed_quadrature(form) if form is not None else ():
+        for integral, automatic in self._with_fixed_quadrature(form) if form is not None else ():
             for kind, term in self.separate(integral.integrand()).items():
                 degree = kind.state + kind.control
                 # In the dynamics the test function takes one of a matrix's two slots.
@@ -104,26 +104,33 @@ class Forms:
                 if degree > highest or (is_matrix and kind.moving):
                     remainder.append(integral.reconstruct(self.separate.rejoin(kind, term)))
                 else:
-                    gathered.setdefault(kind, []).append(self._cheapest(integral, term))
+                    metadata = integral.metadata()
+                    if automatic and _is_polynomial(term):
+                        metadata = metadata | {"quadrature_degree": self._degree(term)}
+                    gathered.setdefault(kind, []).append(
+                        integral.reconstruct(term, metadata=metadata)
+                    )
         by_degree: dict[tuple[int, int], list[Term]] = {}
         for kind, integrals in gathered.items():
             entry = Term(kind.signals, kind.moving, ufl.Form(integrals))
             by_degree.setdefault((kind.state, kind.control), []).append(entry)
         return Parts(by_degree, ufl.Form(remainder) if remainder else None, nonlinear)
 
-    def _with_fixed_quadrature(self, form: Form) -> Iterator[Any]:
-        """All terms of one integral share its rule, or (y - y_d)^2 could come out negative."""
+    def _with_fixed_quadrature(self, form: Form) -> Iterator[tuple[Any, bool]]:
+        """All terms of one integral share its rule, or (y - y_d)^2 could come out negative.
+
+        Yields each integral, and whether its rule was chosen here and not by the user.
+        """
         integrals = expand_derivatives(form).integrals()
         degrees: dict[str, int] = {}
         for integral in integrals:
             kind = integral.integral_type()
             degrees[kind] = max(degrees.get(kind, 0), self._degree(integral.integrand()))
         for integral in integrals:
-            chosen = {"quadrature_degree": degrees[integral.integral_type()], "automatic": True}
             given = integral.metadata()
-            if not {"quadrature_degree", "quadrature_rule"} & set(given):
-                integral = integral.reconstruct(metadata=chosen | given)
-            yield integral
+            automatic = not {"quadrature_degree", "quadrature_rule"} & set(given)
+            chosen = {"quadrature_degree": degrees[integral.integral_type()]} if automatic else {}
+            yield integral.reconstruct(metadata=given | chosen), automatic
 
     def _degree(self, integrand: Expr) -> int:
         geometry = self.domain.ufl_domain()
@@ -135,12 +142,6 @@ class Forms:
         if not geometry.is_piecewise_linear_simplex_domain():
             degree += dimension * geometry.ufl_coordinate_element().embedded_superdegree - 1
         return int(degree)
-
-    def _cheapest(self, integral: Any, term: Expr) -> Any:
-        metadata = integral.metadata()
-        if metadata.get("automatic") and _is_polynomial(term):
-            metadata = metadata | {"quadrature_degree": self._degree(term)}
-        return integral.reconstruct(term, metadata=metadata)
 
 
 def _is_polynomial(expression: Expr) -> bool:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -67,14 +68,23 @@ def evaluate(
 
     Fields get one value, `field(node)`: 1 is enough to see when an expression changes.
     """
-    known: dict[int, Any] = {id(time): times}
+    with np.errstate(all="ignore"):
+        return _Evaluation({id(time): times}, points, field).value(expression)
 
-    def value(node: Expr) -> Any:
-        if id(node) not in known:
-            known[id(node)] = compute(node)
-        return known[id(node)]
 
-    def compute(node: Expr) -> Any:
+@dataclass
+class _Evaluation:
+    known: dict[int, Any]
+    points: Array | None
+    field: Callable[[Expr], float]
+
+    def value(self, node: Expr) -> Any:
+        if id(node) not in self.known:
+            self.known[id(node)] = self._compute(node)
+        return self.known[id(node)]
+
+    def _compute(self, node: Expr) -> Any:
+        value = self.value
         if type(node) in FUNCTIONS:
             return FUNCTIONS[type(node)](*map(value, node.ufl_operands))
         if isinstance(node, nodes.Conditional):
@@ -87,14 +97,10 @@ def evaluate(
         leaf, index = leaf_and_index(node)
         if isinstance(leaf, fem.Constant):
             return np.float64(leaf.value[index])
-        if isinstance(leaf, nodes.SpatialCoordinate) and points is not None:
-            return points[index[0]]
-        return np.float64(
-            float(leaf) if isinstance(leaf, nodes.ScalarValue | nodes.Zero) else field(node)
-        )
-
-    with np.errstate(all="ignore"):
-        return value(expression)
+        if isinstance(leaf, nodes.SpatialCoordinate) and self.points is not None:
+            return self.points[index[0]]
+        is_number = isinstance(leaf, nodes.ScalarValue | nodes.Zero)
+        return np.float64(float(leaf) if is_number else self.field(node))
 
 
 def leaf_and_index(node: Expr) -> tuple[Expr, tuple[int, ...]]:

@@ -62,6 +62,9 @@ class Basis:
     def coordinates(self, tensor: Tensor) -> Array:
         return self.metric.scale * tensor.tested(self.vectors.image(self.metric.matrix))
 
+    def initial_coordinates(self, initial: Tensor) -> Array:
+        return self.coordinates(initial)[0]
+
     def project(self, matrix: Matrix, right: "Basis") -> Array:
         """V A Zᵀ. Only the rows and columns of new vectors are computed."""
         V, Z = self.vectors, right.vectors

@@ -48,11 +48,18 @@ class Krylov:
             and not isotropic
             and (self._sweeps_failed or (system.dimension == 1 and not penalty.is_zero))
         )
-        if not factorise:
-            run.iterate(
-                self._sweeps(system, unknowns, penalty),
-                PATIENCE if can_factorise else MOST_ITERATIONS,
-            )
+        dampings = [] if factorise else matching.dampings(system)
+        for damping in dampings:
+            is_last = damping == dampings[-1]
+            most = MOST_ITERATIONS if is_last and not can_factorise else PATIENCE
+            try:
+                sweeps = self._sweeps(system, unknowns, damping, penalty)
+                run.iterate(sweeps, most, afresh=damping != dampings[0])
+            except SolverError:
+                if is_last:
+                    raise
+            if run.converged:
+                break
         if not run.converged and can_factorise:
             self._sweeps_failed = True
             with closing(monolithic.Monolithic(system, penalty)) as exact:
@@ -71,12 +78,14 @@ class Krylov:
             run.fields, sensitivity, "full", residual=run.residual, iterations=run.iterations
         )
 
-    def _sweeps(self, system: System, unknowns: str, penalty: Penalty) -> Preconditioner:
+    def _sweeps(
+        self, system: System, unknowns: str, damping: float, penalty: Penalty
+    ) -> Preconditioner:
         if unknowns == "y":
             return matching.Forward(system, self._factors)
         if unknowns == "yp":
-            return matching.Isotropic(system, self._factors)
-        return matching.Local(system, self._factors, penalty)
+            return matching.Isotropic(system, self._factors, damping)
+        return matching.Local(system, self._factors, damping, penalty)
 
 
 class _Run:

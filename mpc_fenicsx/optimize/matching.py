@@ -17,7 +17,19 @@ from mpc_fenicsx.optimize.residual import growth_rate, typical
 from mpc_fenicsx.optimize.sweeps import Sweeps, Terms, on_ladder, stretches
 from mpc_fenicsx.parallel import Array, anywhere
 
+MOST_GROWTH = 10.0  # The logarithm of the factor by which a sweep may grow.
 WEAK_COUPLING = 3.0  # H times the horizon, below which a shift is not worth its factorisations.
+
+
+def dampings(system: System) -> list[float]:
+    """The least shifts of the sweeps that are worth a try, for an unstable A.
+
+    The first only keeps their growth within bounds, and takes the fewest iterations. The
+    second makes them stable, in case a step of the first is singular.
+    """
+    growth = growth_rate(system) if system.cost is not None else 0.0
+    bounded = max(growth - MOST_GROWTH / system.grid.length, 0.0)
+    return list(dict.fromkeys(on_ladder(rate) for rate in (bounded, 1.2 * growth)))
 
 
 class Forward:
@@ -35,12 +47,12 @@ class Forward:
 class Isotropic:
     """For control and tracking everywhere, where P is a number."""
 
-    def __init__(self, system: System, factors: Factors) -> None:
+    def __init__(self, system: System, factors: Factors, damping: float) -> None:
         assert system.isotropy is not None
         tracking, gain, penalty = system.isotropy
         self._mass, self._free = system.states.matrix, system.states.free
         self._coupling = (gain**2 / penalty)[:, None]
-        rates = np.hypot(np.sqrt(tracking * gain**2 / penalty), growth_rate(system))
+        rates = np.maximum(np.sqrt(tracking * gain**2 / penalty), damping)
         if np.ptp(rates):
             for stages in stretches(system):
                 rates[stages] = on_ladder(rates[stages].mean())
@@ -64,15 +76,12 @@ class Isotropic:
 class Local:
     """For all other systems. P varies from node to node, and vanishes where no control acts."""
 
-    def __init__(self, system: System, factors: Factors, penalty: Penalty) -> None:
+    def __init__(self, system: System, factors: Factors, damping: float, penalty: Penalty) -> None:
         self._system = system
         self._control = ControlSolver(system, penalty.control)
         self._riccati = np.zeros((system.grid.count, system.states.matrix.rows.size))
         self._damping: list[tuple[Array, Matrix]] = []
-        growth = growth_rate(system)
-        uniform: Terms = (
-            [(on_ladder(growth), system.states.matrix)] if growth * system.grid.length > 1 else []
-        )
+        uniform: Terms = [(damping, system.states.matrix)] if damping else []
         if system.has_actuators or not typical(system.dynamics.B, system):
             self._sweeps = Sweeps(system, factors, lambda _: uniform)
             return
@@ -104,7 +113,6 @@ class Local:
 
     def _match(self, stages: slice, tracking: Array, coupling: Array) -> Terms:
         mass, slow = self._system.states.matrix, 1 / self._system.grid.length
-        # Harmonic and plain means: a node that is free at any stage can be steered.
         q, g = tracking[stages].mean(axis=0), coupling[stages].mean(axis=0)
         rates = np.sqrt(slow**2 + q * g) - slow
         rates[rates < WEAK_COUPLING * slow] = 0
