@@ -130,7 +130,9 @@ def quadratic_program(problem, times, scheme):
     gradients[-1][-width:] += g
     loads[0][:n] += inertia[:, :n] @ model.nodal(problem.initial, problem.space)
     carry = np.kron(np.eye(size, k=size - 1), inertia)
-    equalities = sparse.block_diag(blocks) - sparse.kron(sparse.eye(count, k=-1), carry)
+    equalities = sparse.block_diag([sparse.coo_array(block) for block in blocks]) - sparse.kron(
+        sparse.eye(count, k=-1), carry
+    )
     rows, limits = [equalities], loads
     for bounds, space, first, length in (
         (problem.state_bounds, problem.space, 0, n),
@@ -147,7 +149,10 @@ def quadratic_program(problem, times, scheme):
                     *limits,
                     np.tile(sign * model.nodal(bound.value, space)[chosen], count * size),
                 ]
-    matrix, hessian = sparse.vstack(rows, format="csc"), sparse.block_diag(hessians, format="csc")
+    matrix, hessian = (
+        sparse.vstack(rows, format="csc"),
+        sparse.block_diag([sparse.coo_array(H) for H in hessians], format="csc"),
+    )
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
         False,

@@ -4,8 +4,12 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
 from scipy import sparse
 
 from mpc_fenicsx import compat
@@ -14,6 +18,8 @@ from mpc_fenicsx.discretize.matrix import Matrix
 from mpc_fenicsx.model.expressions import Expr, components, is_uniform, scalar_form_of
 from mpc_fenicsx.model.signals import evaluate
 from mpc_fenicsx.parallel import Array, total
+
+MOST_BLOCK = 9  # The largest block that DOLFINx assembles without PETSc.
 
 
 class Assembler:
@@ -50,10 +56,14 @@ class Assembler:
         if self._directions:
             return Matrix(rows, columns, sparse.csr_array(self._local(self._directions)))
         assembled = self._reused or fem.create_matrix(self._compiled)
-        assembled.data[:] = 0
-        fem.assemble_matrix(assembled, self._compiled)
         self._reused = assembled if often else None
-        whole = assembled.to_scipy(ghosted=True).tocsr()
+        assembled.data[:] = 0
+        blocks = assembled.block_size
+        if blocks[0] == blocks[1] <= MOST_BLOCK:
+            fem.assemble_matrix(assembled, self._compiled)
+            whole = assembled.to_scipy(ghosted=True).tocsr()
+        else:
+            whole = _by_petsc(self._compiled, assembled.to_scipy(ghosted=True).tocsr(), blocks)
         # Further columns only serve the exchange of ghost rows, which is not made here.
         local = sparse.csr_array(whole[:, : len(columns.indices)], copy=True)
         return Matrix(rows, columns, local)
@@ -69,6 +79,22 @@ class Assembler:
         local = np.zeros(len(self.layouts[0].indices))
         fem.assemble_vector(local, self._compiled)
         return local
+
+
+def _by_petsc(form: Any, pattern: Any, blocks: list[int]) -> Any:
+    """This rank's share of a matrix whose blocks DOLFINx's own format does not take."""
+    csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType)
+    matrix = PETSc.Mat().createAIJ(pattern.shape, tuple(blocks), csr=csr, comm=MPI.COMM_SELF)
+    maps = [
+        PETSc.LGMap().create(np.arange(size // block, dtype=PETSc.IntType), block, MPI.COMM_SELF)
+        for size, block in zip(pattern.shape, blocks, strict=True)
+    ]
+    matrix.setLGMap(*maps)
+    petsc.assemble_matrix(matrix, form).assemble()
+    result = sparse.csr_array(matrix.getValuesCSR()[::-1], pattern.shape)
+    for item in (matrix, *maps):
+        item.destroy()
+    return result
 
 
 def unit_values(constant: fem.Constant) -> Iterator[int]:

@@ -1,7 +1,6 @@
 """The full-space solver: PETSc's FGMRES on the optimality system, which is never assembled."""
 
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,20 @@ from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize import matching, monolithic
 from mpc_fenicsx.optimize.factors import Factors
-from mpc_fenicsx.optimize.penalty import Penalty, stiffening
+from mpc_fenicsx.optimize.penalty import Penalty
 from mpc_fenicsx.optimize.residual import ROUND_OFF, dual_norm, scales
 from mpc_fenicsx.optimize.settings import Settings
 from mpc_fenicsx.optimize.solution import Solution
 from mpc_fenicsx.parallel import Array, total
 
 MOST_ITERATIONS = 2000
-PATIENCE = 150  # Iterations before a factorisation of the whole system is tried, if it fits.
+PATIENCE = 150
+ADVICE = "Try a larger rtol or more nodes, and check petsc_options."
+ADVICE_WITH_BOUNDS = (
+    "With a field as the control, state bounds and very small control penalties need a "
+    "factorisation, for which this problem is too large. Use actuators, a coarser mesh or "
+    "fewer nodes."
+)
 
 Preconditioner = Callable[[Fields], Fields]
 
@@ -28,6 +33,8 @@ class Krylov:
     def __init__(self, settings: Settings, factors: Factors) -> None:
         self._settings, self._factors = settings, factors
         self._sweeps_failed = False
+        self._exact: monolithic.Monolithic | None = None
+        self._local: tuple[Penalty, float, matching.Local] | None = None
 
     def solve(
         self,
@@ -42,16 +49,14 @@ class Krylov:
         unknowns = "y" if system.cost is None else "yp" if isotropic else "yup"
         run = _Run(system, penalty, unknowns, rtol, self._settings, guess)
         can_factorise = system.cost is not None and monolithic.is_affordable(system)
-        # In 1D the factorisation is banded, and cheaper than sweeps around an active set.
-        factorise = (
-            can_factorise
-            and not isotropic
-            and (self._sweeps_failed or (system.dimension == 1 and not penalty.is_zero))
-        )
+        patience = monolithic.cost_in_sweeps(system) if can_factorise else PATIENCE
+        # Around an active set the sweeps need dozens of iterations.
+        is_cheap = not penalty.is_zero and patience < 30
+        factorise = can_factorise and not isotropic and (self._sweeps_failed or is_cheap)
         dampings = [] if factorise else matching.dampings(system)
         for damping in dampings:
             is_last = damping == dampings[-1]
-            most = MOST_ITERATIONS if is_last and not can_factorise else PATIENCE
+            most = MOST_ITERATIONS if is_last and not can_factorise else max(patience, 60)
             try:
                 sweeps = self._sweeps(system, unknowns, damping, penalty)
                 run.iterate(sweeps, most, afresh=damping != dampings[0])
@@ -61,14 +66,17 @@ class Krylov:
             if run.converged:
                 break
         if not run.converged and can_factorise:
-            self._sweeps_failed = True
-            with closing(monolithic.Monolithic(system, penalty)) as exact:
-                run.iterate(exact, 30, afresh=True)
+            self._sweeps_failed |= not factorise
+            if self._exact is None or not self._exact.serves(system):
+                self.close()
+                self._exact = monolithic.Monolithic(system)
+            self._exact.factorise(penalty)
+            run.iterate(self._exact, 30, afresh=True)
         if not run.converged:
             raise SolverError(
                 f"The full-space solver reached a residual of {run.residual:.2g}, not {rtol:.2g}, "
                 f"in {run.iterations} iterations on [{system.grid.times[0]:.6g}, "
-                f"{system.grid.times[-1]:.6g}]. Try a larger rtol or more nodes, and check petsc_options."
+                f"{system.grid.times[-1]:.6g}]. {ADVICE if penalty.is_zero else ADVICE_WITH_BOUNDS}"
             )
 
         def sensitivity(q: Tensor, r: Tensor) -> Fields:
@@ -85,7 +93,14 @@ class Krylov:
             return matching.Forward(system, self._factors)
         if unknowns == "yp":
             return matching.Isotropic(system, self._factors, damping)
-        return matching.Local(system, self._factors, damping, penalty)
+        if penalty.is_zero or self._local is None or self._local[:2] != (penalty, damping):
+            self._local = penalty, damping, matching.Local(system, self._factors, damping, penalty)
+        return self._local[2]
+
+    def close(self) -> None:
+        if self._exact is not None:
+            self._exact.close()
+        self._exact = self._local = None
 
 
 class _Run:
@@ -154,15 +169,12 @@ class _Run:
         forces = self._penalty.forces(grid, self.fields)
         if forces is not None:
             sizes["p"] += ROUND_OFF / self._rtol * dual_norm(grid.weights, system.states, forces[0])
+            sizes["u"] += (
+                ROUND_OFF / self._rtol * dual_norm(grid.weights, system.controls, forces[1])
+            )
         blocks = []
         for name in self._unknowns:
             weights = np.sqrt(np.outer(grid.weights, self._metrics[name].dual_weights))
-            if name == "u":  # A penalised control moves less for the same residual.
-                weights /= (
-                    1
-                    + system.hold(stiffening(grid, self._penalty.control) + 0 * weights)
-                    * system.controls.dual_weights
-                )
             blocks.append(weights.ravel() / (sizes[name] or max(sizes.values()) or 1.0))
         return np.concatenate(blocks)
 

@@ -13,10 +13,10 @@ from scipy import linalg, optimize
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.optimize.augmented import HOPELESS, state_stiffness
+from mpc_fenicsx.optimize.residual import state_stiffness
 from mpc_fenicsx.optimize.basis import Basis
 from mpc_fenicsx.optimize.riccati import Riccati
-from mpc_fenicsx.optimize.settings import BOUND_TOLERANCE
+from mpc_fenicsx.optimize.settings import BOUND_TOLERANCE, HOPELESS
 from mpc_fenicsx.parallel import Array, largest
 
 MOST_CONTROLS = 2000  # Stages times actuators; the dense problem grows with its cube.

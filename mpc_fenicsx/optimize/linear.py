@@ -4,7 +4,7 @@ import logging
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.optimize.augmented import solve_bounded
+from mpc_fenicsx.optimize.bounded import solve_bounded
 from mpc_fenicsx.optimize.basis import Basis
 from mpc_fenicsx.optimize.factors import Factors
 from mpc_fenicsx.optimize.krylov import Krylov
@@ -70,5 +70,6 @@ class LinearSolver:
         return self.krylov.solve(system, rtol, guess)
 
     def close(self) -> None:
+        self.krylov.close()
         self.factors.close()
         self.subspace.release()

@@ -18,12 +18,13 @@ from mpc_fenicsx.optimize.penalty import Penalty
 from mpc_fenicsx.parallel import Array
 
 # Space-time unknowns of the state up to which the factors fit in a few GB, by dimension.
-LIMIT = {1: 2_000_000, 2: 150_000, 3: 50_000}
+LIMIT = {1: 2_000_000, 2: 250_000, 3: 50_000}
 OPTIONS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 300,
+    "mat_mumps_cntl_1": 1e-7,  # Little pivoting: the Krylov method corrects what is lost.
 }
 
 
@@ -35,15 +36,24 @@ def is_affordable(system: System) -> bool:
     return unknowns(system) <= LIMIT[system.dimension]
 
 
+def cost_in_sweeps(system: System) -> int:
+    """About how many Krylov iterations take as long as one factorisation."""
+    return int({1: 0.0, 2: 7e-3, 3: 3e-2}[system.dimension] * unknowns(system))
+
+
 class Monolithic:
     """Each rank's unknowns are y, u, p in turn; the stages of one node are adjacent."""
 
-    def __init__(self, system: System, penalty: Penalty) -> None:
+    def __init__(self, system: System) -> None:
         self._system, count = system, system.grid.count
         self._layouts = [tensor.layout for tensor in system.zeros()]
         comm = system.states.matrix.comm
         self._holding = _holding(system)
-        local = sparse.bmat(self._blocks(penalty), format="csr")
+        self._selections = [
+            _selection(self._layouts[0], system.states.free, sparse.identity(count)),
+            _selection(self._layouts[1], system.controls.free, self._holding),
+        ]
+        self._unpenalised = sparse.csr_array(sparse.bmat(self._blocks(), format="csr"))
         sizes = np.array([layout.size * count for layout in self._layouts])
         firsts = (comm.exscan(sizes.sum()) or 0) + np.cumsum(sizes) - sizes
         indices = np.concatenate(
@@ -53,27 +63,45 @@ class Monolithic:
             ]
         )
         owned = (indices >= firsts[0]) & (indices < firsts[0] + sizes.sum())
-        order = np.argsort(~owned, kind="stable")
-        self._matrix = petsc_matrix(
-            comm, int(sizes.sum()), indices[order], sparse.csr_array(local[order][:, order])
-        )
-        self._splits = np.cumsum(sizes)[:-1]
-        self._input, self._output = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOperators(self._matrix)
-        PetscOptions().configure(self._ksp, OPTIONS)
+        self._order = np.argsort(~owned, kind="stable")
+        self._indices, self._ends = indices[self._order], np.cumsum(sizes)
+        self._penalty: Penalty | None = None
+        self._objects: list[Any] = []
 
-    def _blocks(self, penalty: Penalty) -> list[list[Any]]:
+    def serves(self, system: System) -> bool:
+        ours = self._system
+        pairs = (ours.dynamics.A, system.dynamics.A), (ours.objective.Q, system.objective.Q)
+        return all(one is other for one, other in pairs)
+
+    def factorise(self, penalty: Penalty) -> None:
+        if self._penalty is penalty:
+            return
+        self.close()
+        blocks = [
+            selection.T @ self._penalised(layout, weights) @ selection
+            for (selection, _), layout, weights in zip(
+                self._selections, self._layouts, (penalty.state, penalty.control), strict=False
+            )
+        ]
+        local = self._unpenalised + sparse.block_diag([*blocks, sparse.csr_array(blocks[0].shape)])
+        comm, local = self._layouts[0].comm, sparse.csr_array(local)[self._order][:, self._order]
+        matrix = petsc_matrix(comm, int(self._ends[-1]), self._indices, local)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._input, self._output = matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
+        self._objects = [self._ksp, self._input, self._output, matrix]
+        self._ksp.setOperators(matrix)
+        PetscOptions().configure(self._ksp, OPTIONS)
+        self._penalty = penalty
+
+    def _blocks(self) -> list[list[Any]]:
         """The Hessian of the Lagrangian, with rows for ghosts and the identity on fixed unknowns."""
         system, cost = self._system, self._system.objective
-        grid, (state, control, _) = system.grid, self._layouts
+        grid = system.grid
         change = sparse.csr_array(grid.weights[:, None] * grid.derivative(np.eye(grid.count)))
         L = sparse.kron(system.states.matrix.local, change) + self._weighted(system.dynamics.A)
-        Q = self._weighted(cost.Q) + self._penalised(state, penalty.state)
-        R = self._weighted(cost.R) + self._penalised(control, penalty.control)
-        S, B = self._weighted(cost.S), self._weighted(system.dynamics.B)
-        Y, fixed_y = _selection(state, system.states.free, sparse.identity(grid.count))
-        U, fixed_u = _selection(control, system.controls.free, self._holding)
+        Q, S, R, B = map(self._weighted, (cost.Q, cost.S, cost.R, system.dynamics.B))
+        (Y, fixed_y), (U, fixed_u) = self._selections
         L, S, B = Y.T @ L @ Y, Y.T @ S @ U, Y.T @ B @ U
         return [
             [Y.T @ Q @ Y + fixed_y, S, -L.T],
@@ -121,13 +149,14 @@ class Monolithic:
             )
         y, u, p = (
             part.reshape(-1, len(weights)).T.copy()
-            for part in np.split(self._output.array_r, self._splits)
+            for part in np.split(self._output.array_r, self._ends[:-1])
         )
         return Fields(*map(Tensor.of, self._layouts, (y, self._holding @ u, p)))
 
     def close(self) -> None:
-        for item in (self._ksp, self._input, self._output, self._matrix):
-            item.destroy()
+        while self._objects:
+            self._objects.pop(0).destroy()
+        self._penalty = None
 
 
 def _holding(system: System) -> Any:

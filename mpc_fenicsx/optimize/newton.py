@@ -11,9 +11,8 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.discretize.tensor import Operator, Tensor
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.optimize.augmented import state_stiffness
 from mpc_fenicsx.optimize.optimum import Optimum, clipped
-from mpc_fenicsx.optimize.residual import dual_norm, norm, ratio
+from mpc_fenicsx.optimize.residual import dual_norm, norm, ratio, state_stiffness
 from mpc_fenicsx.optimize.solution import NotConvex, Solution
 
 MOST_ITERATIONS = 100

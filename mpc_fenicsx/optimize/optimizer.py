@@ -55,6 +55,7 @@ class Optimizer:
                 replace(empty, cost=cost, dynamics=dynamics), self.settings.rtol
             ).fields.p
         finally:
+            self.linear.krylov.close()
             self.linear.factors.close()
 
     def close(self) -> None:

@@ -80,7 +80,8 @@ class ControlSolver:
             gradient = self._precondition(residual)
             energy, previous = self._dot(residual, gradient), energy
             direction = gradient + energy / previous * direction
-        return solution
+        # This last step removes the residual in the rows whose penalty is huge.
+        return solution + self._precondition(residual)
 
     def _precondition(self, rows: Array) -> Array:
         blocks = self._system.grid.by_interval(rows)

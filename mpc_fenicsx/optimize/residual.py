@@ -120,3 +120,12 @@ def ratio(size: float, scale: float) -> float:
     if np.isnan(size):
         return np.inf
     return 0.0 if size == 0 else size / scale if scale > 0 else np.inf
+
+
+def state_stiffness(system: System) -> float:
+    """About the cost of moving the state by one, in a unit of time and volume."""
+    mass = system.states.matrix
+    tracking = sum(c * matrix.row_sums.sum() for c, matrix in typical(system.objective.Q, system))
+    tracking, volume = total(mass.comm, np.array([tracking, mass.row_sums.sum()]))
+    gain = control_gain(system) * system.grid.length
+    return float(abs(tracking) / volume + (1 / gain**2 if gain else 0)) or 1.0

@@ -11,6 +11,8 @@ RTOL = 1e-7
 MEMORY_BUDGET = 2e9
 # State bounds are met to this fraction of the largest bound or state.
 BOUND_TOLERANCE = 1e-6
+# A violation whose price outweighs the cost by this factor cannot be removed.
+HOPELESS = 1e4
 
 
 @dataclass(frozen=True)
