@@ -103,10 +103,11 @@ class Semidiscrete:
         return values(self.y), values(self.u) if self.is_field else w[self.n :].copy()
 
 
-def quadratic_program(problem, times, scheme):
+def quadratic_program(problem, times, scheme, held=0):
     """The cost, and (y, u) at each interval's end, of a linear-quadratic problem.
 
     "dg1" is written in the values at both ends of each interval, and needs constant data.
+    The control is the same in the first `held` of them.
     """
     model = Semidiscrete(problem)
     n, width = model.n, model.n + model.m
@@ -133,6 +134,11 @@ def quadratic_program(problem, times, scheme):
     equalities = sparse.block_diag([sparse.coo_array(block) for block in blocks]) - sparse.kron(
         sparse.eye(count, k=-1), carry
     )
+    if held:
+        differences = np.diff(np.eye(held, count * size), axis=0)
+        holding = sparse.kron(sparse.coo_array(differences), np.eye(model.m, width, n))
+        equalities = sparse.vstack([equalities, holding])
+        loads.append(np.zeros(holding.shape[0]))
     rows, limits = [equalities], loads
     for bounds, space, first, length in (
         (problem.state_bounds, problem.space, 0, n),
@@ -160,7 +166,7 @@ def quadratic_program(problem, times, scheme):
         1e-13,
         1e-12,
     )
-    settings.static_regularization_constant = 1e-11
+    settings.static_regularization_constant = 1e-9
     cones = [
         clarabel.ZeroConeT(equalities.shape[0]),
         clarabel.NonnegativeConeT(matrix.shape[0] - equalities.shape[0]),

@@ -1,5 +1,6 @@
 """UFL forms and expressions into arrays. Each is compiled once."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -35,7 +36,7 @@ class Assembler:
         self.form, self.layouts = form, layouts
         self._directions = directions[len(form.arguments()) : len(layouts)]
         self._comm = layouts[0].comm if layouts else form.ufl_domain().ufl_cargo().comm
-        self._reused: Any = None
+        self._pattern: _Pattern | None = None
 
     @functools.cached_property
     def _compiled(self) -> Any:
@@ -55,18 +56,9 @@ class Assembler:
         rows, columns = self.layouts
         if self._directions:
             return Matrix(rows, columns, sparse.csr_array(self._local(self._directions)))
-        assembled = self._reused or fem.create_matrix(self._compiled)
-        self._reused = assembled if often else None
-        assembled.data[:] = 0
-        blocks = assembled.block_size
-        if blocks[0] == blocks[1] <= MOST_BLOCK:
-            fem.assemble_matrix(assembled, self._compiled)
-            whole = assembled.to_scipy(ghosted=True).tocsr()
-        else:
-            whole = _by_petsc(self._compiled, assembled.to_scipy(ghosted=True).tocsr(), blocks)
-        # Further columns only serve the exchange of ghost rows, which is not made here.
-        local = sparse.csr_array(whole[:, : len(columns.indices)], copy=True)
-        return Matrix(rows, columns, local)
+        pattern = self._pattern or _Pattern(self._compiled, len(columns.indices))
+        self._pattern = pattern if often else None
+        return Matrix(rows, columns, *pattern.assemble())
 
     def _local(self, directions: list[fem.Constant]) -> Array:
         """This rank's share, with a last axis for each direction."""
@@ -81,8 +73,37 @@ class Assembler:
         return local
 
 
-def _by_petsc(form: Any, pattern: Any, blocks: list[int]) -> Any:
-    """This rank's share of a matrix whose blocks DOLFINx's own format does not take."""
+class _Pattern:
+    """A form's sparsity. SciPy takes longer to build a small matrix than DOLFINx to fill it."""
+
+    def __init__(self, form: Any, width: int) -> None:
+        self._form, self._target = form, fem.create_matrix(form)
+        self._blocks = self._target.block_size
+        self._is_native = self._blocks[0] == self._blocks[1] <= MOST_BLOCK
+        self._target.data[:] = np.arange(1, len(self._target.data) + 1)
+        whole = sparse.csr_array(self._target.to_scipy(ghosted=True).tocsr(), copy=True)
+        whole.sort_indices()
+        if not self._is_native:
+            whole.data[:] = np.arange(1, whole.nnz + 1)
+            self._whole = whole
+        # Further columns only serve the exchange of ghost rows, which is not made here.
+        local = whole[:, :width]
+        self._sources, self._templates = local.data.astype(np.int64) - 1, (local, local.T)
+
+    def assemble(self) -> list[Any]:
+        """The matrix and its transpose."""
+        if self._is_native:
+            self._target.data[:] = 0
+            entries = fem.assemble_matrix(self._target, self._form).data
+        else:
+            entries = _by_petsc(self._form, self._whole, self._blocks)
+        matrices = [copy.copy(template) for template in self._templates]
+        matrices[0].data = matrices[1].data = entries[self._sources]
+        return matrices
+
+
+def _by_petsc(form: Any, pattern: Any, blocks: list[int]) -> Array:
+    """This rank's entries of a matrix whose blocks DOLFINx's own format does not take."""
     csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType)
     matrix = PETSc.Mat().createAIJ(pattern.shape, tuple(blocks), csr=csr, comm=MPI.COMM_SELF)
     maps = [
@@ -91,7 +112,7 @@ def _by_petsc(form: Any, pattern: Any, blocks: list[int]) -> Any:
     ]
     matrix.setLGMap(*maps)
     petsc.assemble_matrix(matrix, form).assemble()
-    result = sparse.csr_array(matrix.getValuesCSR()[::-1], pattern.shape)
+    result = matrix.getValuesCSR()[2]
     for item in (matrix, *maps):
         item.destroy()
     return result

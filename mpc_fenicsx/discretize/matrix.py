@@ -23,9 +23,9 @@ class Matrix:
     freely, and its transpose costs nothing.
     """
 
-    def __init__(self, rows: Layout, columns: Layout, local: Any) -> None:
+    def __init__(self, rows: Layout, columns: Layout, local: Any, transpose: Any = None) -> None:
         self.rows, self.columns, self.local = rows, columns, local
-        self.comm = rows.comm
+        self.comm, self._transpose = rows.comm, transpose
         self.number = next(_serial_numbers)
         self._largest_ratio: float | None = None
         self._products: weakref.WeakKeyDictionary[Matrix, dict[bool, Matrix]]
@@ -48,12 +48,10 @@ class Matrix:
 
     def apply(self, block: Array, transposed: bool = False) -> Array:
         if transposed:
+            if self._transpose is None:
+                self._transpose = self.local.T
             return self.columns.sum_ghosts(self._transpose @ self.rows.with_ghosts(block))
         return self.rows.sum_ghosts(self.local @ self.columns.with_ghosts(block))
-
-    @functools.cached_property
-    def _transpose(self) -> Any:
-        return self.local.T
 
     def times(self, other: "Matrix", transposed: bool = False) -> "Matrix":
         """The product with a matrix whose columns are actuators."""

@@ -158,7 +158,7 @@ class _Method:
             duality = sum(side.duality() for side in sides) / (energy or 1.0)
             if not all(side.is_feasible(self._fields) for side in sides) or residual > 1e-2:
                 continue
-            if any(side.stiffen(self._fields, energy) for side in sides):
+            if sum(side.stiffen(self._fields, energy) for side in sides):
                 continue
             # The duality gap bounds the squared distance from the optimum.
             if duality <= max((3 * self._rtol) ** 2, 1e-15) and residual <= self._rtol:

@@ -17,7 +17,7 @@ from mpc_fenicsx.optimize.settings import BOUND_TOLERANCE, HOPELESS
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
 # In units of the cost's own curvature.
-SOFT, RIGID = 1e3, 1e11
+SOFT, RIGID = 1e3, {"y": 1e10, "u": 1e9}
 SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
@@ -47,7 +47,7 @@ class Inequalities:
         self._bounds = np.where(self._present, sides, 0.0)
         self.volume = self._integral(self._present) or 1.0
         self._unit = state_stiffness(system) if name == "y" else 1.0
-        self.stiffness = RIGID * self._unit
+        self.stiffness = RIGID[name] * self._unit
         self.multipliers, self.slacks = np.zeros(sides.shape), np.ones(sides.shape)
 
     def recall(self, multipliers: Array) -> None:
@@ -99,9 +99,14 @@ class Inequalities:
         if largest(self._comm, violation) <= 0.3 * BOUND_TOLERANCE * self._size(fields):
             return self.stiffness
         affordable = HOPELESS * energy / self._integral(violation**2)
-        return float(np.clip(affordable, SOFT * self._unit, 1e3 * RIGID * self._unit))
+        return float(np.clip(affordable, SOFT * self._unit, 1e3 * RIGID["y"] * self._unit))
 
     def stiffen(self, fields: Fields, energy: float) -> bool:
+        """Returns whether that has changed the problem."""
+        if self.name == "u":  # Here the stiffness only damps the steps of the multipliers.
+            pressure = largest(self._comm, self.multipliers) / self._size(fields)
+            self.stiffness = max(RIGID["u"], 1e5 * pressure)
+            return False
         affordable = self._affordable(fields, energy)
         if affordable < 3 * self.stiffness:
             return False

@@ -11,7 +11,7 @@ from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize import matching, monolithic
 from mpc_fenicsx.optimize.factors import Factors
-from mpc_fenicsx.optimize.penalty import Penalty
+from mpc_fenicsx.optimize.penalty import Penalty, stiffening
 from mpc_fenicsx.optimize.residual import ROUND_OFF, dual_norm, scales
 from mpc_fenicsx.optimize.settings import Settings
 from mpc_fenicsx.optimize.solution import Solution
@@ -166,12 +166,13 @@ class _Run:
     def _weights(self) -> Array:
         system, grid = self._system, self._system.grid
         sizes = scales(system, self.fields, self._rtol)._asdict()
-        forces = self._penalty.forces(grid, self.fields)
-        if forces is not None:
-            sizes["p"] += ROUND_OFF / self._rtol * dual_norm(grid.weights, system.states, forces[0])
-            sizes["u"] += (
-                ROUND_OFF / self._rtol * dual_norm(grid.weights, system.controls, forces[1])
-            )
+        penalties = ("p", "y", self._penalty.state), ("u", "u", self._penalty.control)
+        for equation, name, penalty in penalties:
+            if penalty is not None:
+                values = getattr(self.fields, name)
+                forces = Tensor.of(values.layout, stiffening(grid, penalty) * values.dense())
+                noise = dual_norm(grid.weights, self._metrics[name], forces)
+                sizes[equation] += 0.1 * ROUND_OFF / self._rtol * noise
         blocks = []
         for name in self._unknowns:
             weights = np.sqrt(np.outer(grid.weights, self._metrics[name].dual_weights))

@@ -24,7 +24,6 @@ OPTIONS = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 300,
-    "mat_mumps_cntl_1": 1e-7,  # Little pivoting: the Krylov method corrects what is lost.
 }
 
 
@@ -48,10 +47,17 @@ class Monolithic:
         self._system, count = system, system.grid.count
         self._layouts = [tensor.layout for tensor in system.zeros()]
         comm = system.states.matrix.comm
+        # The unknowns are the values at the intervals' ends, where the penalties are diagonal.
+        to_stages = sparse.csr_array(
+            sparse.kron(
+                sparse.identity(len(system.grid.steps)), np.linalg.inv(system.grid.scheme.ends)
+            )
+        )
         self._holding = _holding(system)
+        self._in_time = to_stages, to_stages @ self._holding, to_stages
         self._selections = [
-            _selection(self._layouts[0], system.states.free, sparse.identity(count)),
-            _selection(self._layouts[1], system.controls.free, self._holding),
+            _selection(self._layouts[0], system.states.free, to_stages),
+            _selection(self._layouts[1], system.controls.free, self._in_time[1]),
         ]
         self._unpenalised = sparse.csr_array(sparse.bmat(self._blocks(), format="csr"))
         sizes = np.array([layout.size * count for layout in self._layouts])
@@ -77,13 +83,17 @@ class Monolithic:
         if self._penalty is penalty:
             return
         self.close()
-        blocks = [
-            selection.T @ self._penalised(layout, weights) @ selection
-            for (selection, _), layout, weights in zip(
-                self._selections, self._layouts, (penalty.state, penalty.control), strict=False
+        system, (state, control, _) = self._system, self._layouts
+        on_u = None if penalty.control is None else self._holding.T @ penalty.control
+        entries = [
+            _padded(layout, system.grid.count, weights, metric.free)
+            for layout, weights, metric in (
+                (state, penalty.state, system.states),
+                (control, on_u, system.controls),
+                (state, None, system.states),
             )
         ]
-        local = self._unpenalised + sparse.block_diag([*blocks, sparse.csr_array(blocks[0].shape)])
+        local = self._unpenalised + _diagonal(np.concatenate(entries))
         comm, local = self._layouts[0].comm, sparse.csr_array(local)[self._order][:, self._order]
         matrix = petsc_matrix(comm, int(self._ends[-1]), self._indices, local)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -126,32 +136,25 @@ class Monolithic:
             result = result + sparse.kron(matrix.local, factor, format="csr")
         return result
 
-    def _penalised(self, layout: Layout, weights: Array | None) -> Any:
-        grid = self._system.grid
-        entries = np.zeros((len(layout.indices), grid.count))
-        if weights is not None:
-            entries[: layout.size] = weights.T
-        ends = sparse.kron(
-            sparse.identity(len(layout.indices) * len(grid.steps)), grid.scheme.ends, format="csr"
-        )
-        return ends.T @ _diagonal(entries.ravel()) @ ends
-
     def __call__(self, residuals: Fields) -> Fields:
         system, weights = self._system, self._system.grid.weights[:, None]
         state, control, adjoint = (weights * residual.dense() for residual in residuals)
         free = system.states.free
-        rows = -adjoint * free, self._holding.T @ control * system.controls.free, -state * free
-        self._input.array[:] = np.concatenate([block.T.ravel() for block in rows])
+        rows = -adjoint * free, control * system.controls.free, -state * free
+        self._input.array[:] = np.concatenate(
+            [(block.T @ basis).ravel() for block, basis in zip(rows, self._in_time, strict=True)]
+        )
         self._ksp.solve(self._input, self._output)
         if self._ksp.getConvergedReason() < 0:
             raise SolverError(
                 "MUMPS could not factorise the optimality system: it is singular, or too large."
             )
-        y, u, p = (
-            part.reshape(-1, len(weights)).T.copy()
-            for part in np.split(self._output.array_r, self._ends[:-1])
-        )
-        return Fields(*map(Tensor.of, self._layouts, (y, self._holding @ u, p)))
+        parts = np.split(self._output.array_r, self._ends[:-1])
+        blocks = [
+            basis @ part.reshape(-1, len(weights)).T
+            for part, basis in zip(parts, self._in_time, strict=True)
+        ]
+        return Fields(*map(Tensor.of, self._layouts, blocks))
 
     def close(self) -> None:
         while self._objects:
@@ -168,6 +171,14 @@ def _holding(system: System) -> Any:
     )
 
 
+def _padded(layout: Layout, count: int, weights: Array | None, free: Array) -> Array:
+    """The weights in the order of the unknowns, with zeros for the ghosts."""
+    entries = np.zeros((len(layout.indices), count))
+    if weights is not None:
+        entries[: layout.size] = (weights * free).T
+    return entries.ravel()
+
+
 def _diagonal(entries: Array) -> Any:
     return sparse.csr_array(
         (entries, np.arange(len(entries)), np.arange(len(entries) + 1)), (len(entries),) * 2
@@ -178,7 +189,7 @@ def _selection(layout: Layout, free: Array, in_time: Any) -> tuple[Any, Any]:
     """The map from the unknowns to the values, and the identity on owned unknowns that it drops."""
     mask = layout.with_ghosts(free[None].astype(float))[:, 0]
     selection = sparse.csr_array(sparse.kron(_diagonal(mask), in_time))
-    unused = np.ravel(selection.sum(axis=0)) == 0
+    unused = np.ravel(abs(selection).sum(axis=0)) == 0
     unused[layout.size * in_time.shape[0] :] = False
     return selection, _diagonal(unused.astype(float))
 

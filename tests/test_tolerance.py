@@ -1,0 +1,155 @@
+"""Adaptive(tol=...), horizon="auto" and the application window."""
+
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from cases import blows, box, bump, distances, heaters, layer, unstable, values
+from references import exact_law_cost, quadratic_program
+from test_convergence import curved, exact_in_space
+from test_nonlinear import reacting
+
+import mpc_fenicsx as mpc
+
+
+def jump(t):
+    return ufl.conditional(t < 0.37, 0.2, 1.0)
+
+
+PROBLEMS = {
+    "smooth": lambda: exact_in_space(1).problem,
+    "layer": lambda: layer(cells=8),
+    "jump": lambda: unstable(box(1, 12), target=lambda t, x: jump(t) * bump(x)),
+    "bounded actuators": lambda: heaters(box(1, 12), target=jump, control_bounds=(0, 5)),
+    "bounded field": lambda: curved(6, bounds=(-0.6, 1)).problem,
+    "nonlinear": lambda: curved(6, cubic=True).problem,
+}
+
+
+@functools.cache
+def solved(name):
+    """The results for three tolerances, and the optimum on a far finer grid."""
+    problem = PROBLEMS[name]()
+    results = [mpc.solve(problem, horizon=1, grid=mpc.Adaptive(tol=10.0**-k)) for k in (2, 3, 4)]
+    times = results[-1].times
+    finer = np.interp(np.arange(3 * len(times) - 2) / 3, np.arange(len(times)), times)
+    return results, mpc.solve(problem, horizon=1, grid=finer)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_true_error_is_near_the_tolerance(name):
+    results, optimum = solved(name)
+    for result, tol in zip(results, (1e-2, 1e-3, 1e-4), strict=True):
+        error = distances(result, optimum).max()
+        assert tol / 20 < error < 2 * tol
+        assert result.statistics.estimate == pytest.approx(error, rel=0.6)
+    assert len(results[2].times) < 11 * len(results[0].times)
+
+
+@pytest.mark.parametrize("scheme", ["dg1", "dg0", "euler"])
+def test_error_against_an_exact_optimum(scheme):
+    case, tol = exact_in_space(1), 1e-2
+    result = mpc.solve(case.problem, horizon=1, grid=mpc.Adaptive(tol=tol), scheme=scheme)
+    sizes = np.sqrt(8 / 15 * (0.5 + np.array([1, -1]) * np.sin(4) / 8))
+    assert tol / 20 < (case.errors(result) / sizes).max() < 2 * tol
+
+
+def test_cap_on_nodes_is_reported():
+    with pytest.warns(RuntimeWarning, match="not met within the cap of 8 nodes"):
+        result = mpc.solve(layer(cells=8), horizon=1, grid=mpc.Adaptive(8, tol=1e-4))
+    assert len(result.times) == 8
+    assert result.statistics.capped
+    assert "tol was not met" in str(result)
+
+
+def test_automatic_horizon_reaches_the_infinite_horizon_law():
+    run = mpc.simulate(unstable(), horizon="auto", until=1.0, grid=mpc.Adaptive(tol=1e-3))
+    assert run.cost == pytest.approx(exact_law_cost(horizon=3.0, until=1.0), rel=1e-3)
+    assert run.steps["horizon"].max() < 1
+
+
+def test_automatic_horizon_stabilises_where_a_short_one_fails():
+    problem = heaters(box(1, 12), alpha=1.0, mu=2.0, target=0.0, initial=bump)
+    short, automatic = (
+        mpc.simulate(problem, horizon=horizon, until=4, grid=mpc.Adaptive(tol=1e-2))
+        for horizon in (0.25, "auto")
+    )
+    assert np.abs(values(short.state(4))).max() > 10
+    assert np.abs(values(automatic.state(4))).max() < 0.1
+
+
+def test_automatic_horizon_on_a_nonlinear_problem():
+    problem = reacting(box(1, 10))
+    automatic, long = (
+        mpc.simulate(problem, horizon=horizon, until=0.1, grid=mpc.Adaptive(tol=1e-2), apply=0.05)
+        for horizon in ("auto", 1.0)
+    )
+    assert automatic.cost == pytest.approx(long.cost, rel=1e-2)
+
+
+def test_windows_grow_at_rest_and_shrink_after_each_disturbance():
+    problem, disturbances = unstable(), blows(duration=0.02)
+    plant = mpc.Plant(problem, disturbances=disturbances)
+    run = mpc.simulate(problem, horizon=0.4, until=9, grid=mpc.Adaptive(tol=1e-3), plant=plant)
+    windows = np.diff(run.times)
+    for disturbance in disturbances:
+        after = np.searchsorted(run.times, disturbance.at)
+        assert windows[after - 1] == pytest.approx(0.1)
+        assert windows[after] < 0.01
+
+
+def test_window_limits_hold():
+    run = mpc.simulate(
+        unstable(),
+        horizon=0.4,
+        until=0.5,
+        grid=mpc.Adaptive(tol=1e-3),
+        min_window=0.01,
+        max_window=0.03,
+    )
+    windows = np.diff(run.times)[:-1]
+    assert windows.min() >= 0.01 - 1e-12
+    assert windows.max() == pytest.approx(0.03)
+
+
+def test_fixed_period_is_resolved_to_the_tolerance():
+    problem = unstable(box(1, 20))
+    controller = mpc.Controller(problem, horizon=0.5, grid=mpc.Adaptive(tol=1e-3), apply=0.07)
+    plan = controller.step(0, mpc.Plant(problem).state)
+    optimum = mpc.solve(problem, horizon=0.5, grid=mpc.Adaptive(tol=1e-5))
+    applied = plan.times[plan.times < 0.07 + 1e-12]
+    assert plan.apply_until == pytest.approx(0.07) == applied[-1]
+    assert 5e-5 < distances(plan, optimum, applied).max() < 2e-3
+    assert len(applied) > len(plan.times) / 2
+
+
+@pytest.mark.parametrize("solver", ["auto", "full"])
+@pytest.mark.parametrize("bounds", [None, (0, 6)])
+@pytest.mark.parametrize("field", [False, True])
+def test_held_control_is_optimal_among_held_ones(field, bounds, solver):
+    def build(comm):
+        return (unstable if field else heaters)(box(1, 8, comm), control_bounds=bounds)
+
+    problem, times = build(MPI.COMM_WORLD), np.array([0, 0.02, 0.05, 0.1, 0.2, 0.4])
+    controller = mpc.Controller(
+        problem, horizon=0.4, grid=times, apply=0.1, hold=True, solver=solver
+    )
+    plan = controller.step(0, mpc.Plant(problem).state)
+    held = [values(plan.control(t)) for t in (0, 0.01, 0.07, 0.1)]
+    assert np.ptp(held, axis=0).max() < 1e-12
+    expected = quadratic_program(build(MPI.COMM_SELF), times, "dg1", held=6)[0]
+    assert plan.cost == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("grid", [mpc.Uniform(6), mpc.Adaptive(10), mpc.Adaptive(tol=1e-3)])
+@pytest.mark.parametrize("apply", [None, 0.03])
+def test_closed_loop_holds_the_control(grid, apply):
+    run = mpc.simulate(
+        heaters(box(1, 12)), horizon=0.5, until=0.12, grid=grid, apply=apply, hold=True
+    )
+    for start, end in zip(run.times, run.times[1:], strict=False):
+        assert run.control(start + (end - start) / 9) == pytest.approx(run.control(end), rel=1e-12)
+    assert apply is None or np.diff(run.times) == pytest.approx(0.03)
