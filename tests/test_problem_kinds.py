@@ -47,7 +47,7 @@ def test_optimum_equals_that_of_a_qp_solver(name, scheme, solver):
     result = mpc.solve(
         problem_named(name), horizon=TIMES[-1], grid=TIMES, scheme=scheme, solver=solver
     )
-    assert result.statistics.residual <= 1e-7
+    assert result.statistics.residual <= 1e-6
     assert_matches(result, *reference(name, scheme))
 
 

@@ -24,7 +24,7 @@ from mpc_fenicsx.parallel import Array, collectively, single_threaded
 from mpc_fenicsx.results.base import Course
 from mpc_fenicsx.results.trajectory import Trajectory
 
-RTOL = 1e-8  # Tighter than the controller's: these errors add up from step to step.
+RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,14 +84,20 @@ class Basis:
             return grown
         return known[:rows, :columns]
 
-    def stages(self, operator: Operator, right: "Basis", count: int) -> Array:
-        """The projected operator at each stage, or once if it is constant."""
+    def stages(
+        self, operator: Operator, right: "Basis", count: int, modes: Array | None = None
+    ) -> Array:
+        """The projected operator at each stage, or once if it is constant; also in `modes`."""
         count = 1 if operator.is_constant else count
         result = np.zeros((count, len(self), len(right)))
+
+        def rotated(matrix: Array) -> Array:
+            return matrix if modes is None else modes.T @ matrix @ modes
+
         for coefficients, matrix in operator.shared:
-            result += coefficients[:count, None, None] * self._shared(matrix, right)
+            result += coefficients[:count, None, None] * rotated(self._shared(matrix, right))
         for stage, coefficient, matrix in operator.local:
-            result[stage] += coefficient * self.project(matrix, right)
+            result[stage] += coefficient * rotated(self.project(matrix, right))
         return result
 
     def _shared(self, matrix: Matrix, right: "Basis") -> Array:

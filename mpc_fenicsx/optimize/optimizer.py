@@ -41,9 +41,11 @@ class Optimizer:
     def adjoint(self, optimum: Optimum) -> Tensor:
         """The adjoint, solved for in the full space if the subspace left it rough."""
         solution, system = optimum.solution, optimum.system
-        if not solution.rough_adjoint or solution.forces is None:
+        if not solution.rough_adjoint:
             return solution.fields.p
-        load = system.objective.gradient(*solution.fields[:2])[0] + solution.forces[0]
+        load = system.objective.gradient(*solution.fields[:2])[0]
+        if solution.forces is not None:
+            load += solution.forces[0]
         # With no control and no tracking, the optimality system is the adjoint equation alone.
         empty = system.with_data(q=load.scaled(-1.0))
         cost = replace(

@@ -1,8 +1,7 @@
 """Any projected system, by a Riccati recursion over the intervals.
 
-On each interval the unknowns w = (y, u at each stage) meet C w = E x + d, where x is the end
-of the interval before. They are written in the null space of C, which has full rank even
-where the step matrix M + τA is singular.
+On each interval the unknowns w = (y, u at each stage) depend on x, the end of the interval
+before. If A has eigenmodes the recursion runs in them, at a cost quadratic in the rank.
 """
 
 from typing import NamedTuple
@@ -11,51 +10,53 @@ import numpy as np
 from scipy import linalg
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.basis import Basis
+from mpc_fenicsx.optimize.modal import has_modes, modes_of
 from mpc_fenicsx.optimize.solution import NotConvex
+from mpc_fenicsx.optimize.stepping import Solutions, solutions
 from mpc_fenicsx.parallel import Array
 
-
-class _Constraint(NamedTuple):
-    inverse: Array  # A right inverse of C.
-    null: Array
-    inflow: Array  # E
-    carried: Array  # inverse @ E
+MOST_KNOWN = 40
 
 
 class _Interval(NamedTuple):
-    """The optimum is w = closed_loop @ x + offset; w + freedom @ v costs |v|² / 2 more."""
+    """The optimum is w = closed_loop(x) + offset; w + freedom @ v costs |v|² / 2 more."""
 
-    constraint: _Constraint
+    equations: Solutions
     hessian: Array
-    closed_loop: Array
     freedom: Array
     pushed: Array  # hessian @ freedom
+    gain: Array  # pushed.T @ carried
+
+    def forward(self, x: Array) -> Array:
+        return self.equations.carried @ x - self.freedom @ (self.gain @ x)
+
+    def backward(self, rows: Array) -> Array:
+        return self.equations.carry_back(rows) - (rows @ self.freedom) @ self.gain
 
 
 class Riccati:
     """Arrays have one row for each stage, with the coordinates of y and then those of u."""
 
     def __init__(
-        self, system: System, states: Basis, controls: Basis, constraints: dict[object, _Constraint]
+        self, system: System, states: Basis, controls: Basis, known: dict[object, Solutions]
     ) -> None:
         self._grid = grid = system.grid
-        self._held, cost = system.held, system.objective
-        self.rank, self.width = len(states), len(states) + len(controls)
-        self._A = states.stages(system.dynamics.A, states, grid.count)
-        self._B = states.stages(system.dynamics.B, controls, grid.count)
-        Q, S = (
-            states.stages(cost.Q, states, grid.count),
-            states.stages(cost.S, controls, grid.count),
-        )
+        self._held, cost, dynamics = system.held, system.objective, system.dynamics
+        self.rank, self.width = r, width = len(states), len(states) + len(controls)
+        if has_modes(system):
+            self._A, self._modes = modes_of(system, states)
+        else:
+            self._A, self._modes = states.stages(dynamics.A, states, grid.count), np.eye(r)
+        self._rotation = linalg.block_diag(self._modes, np.eye(len(controls)))
+        self._B = self._modes.T @ states.stages(dynamics.B, controls, grid.count)
+        Q = states.stages(cost.Q, states, grid.count, self._modes if self._A.ndim == 2 else None)
+        S = self._modes.T @ states.stages(cost.S, controls, grid.count)
         R = controls.stages(cost.R, controls, grid.count)
-        self._costs = np.empty((max(len(Q), len(S), len(R)), self.width, self.width))
-        r = self.rank
+        self._costs = np.empty((max(len(Q), len(S), len(R)), width, width))
         self._costs[:, :r, :r], self._costs[:, :r, r:] = Q, S
         self._costs[:, r:, :r], self._costs[:, r:, r:] = S.transpose(0, 2, 1), R
-        self._known = constraints
-        self._constant = len(self._A) == len(self._B) == 1
+        self._known = known if dynamics.A.is_constant and dynamics.B.is_constant else None
         self._operators = hash((self._A[0].tobytes(), self._B[0].tobytes(), grid.scheme.name))
         self._intervals: list[_Interval] = []
         future = np.zeros((0, 0))
@@ -78,73 +79,49 @@ class Riccati:
                 self._grid.weights[stage] * self._costs[stage % len(self._costs)]
             )
         hessian[(self._carried(len(future)),) * 2] += future
-        constraint = self._constraint(interval)
-        pushed = hessian @ constraint.null
+        equations = self._equations(interval)
+        pushed = hessian @ equations.null
         try:
-            root = np.linalg.inv(np.linalg.cholesky(constraint.null.T @ pushed)).T
+            root = np.linalg.inv(np.linalg.cholesky(equations.null.T @ pushed)).T
         except np.linalg.LinAlgError:
             raise NotConvex from None
-        freedom, pushed = constraint.null @ root, pushed @ root
-        closed_loop = constraint.carried - freedom @ (pushed.T @ constraint.carried)
-        self._intervals.append(_Interval(constraint, hessian, closed_loop, freedom, pushed))
-        value = closed_loop.T @ (hessian @ closed_loop)
+        freedom, pushed = equations.null @ root, pushed @ root
+        gain = equations.carry_back(pushed.T)
+        self._intervals.append(_Interval(equations, hessian, freedom, pushed, gain))
+        value = equations.transposed @ (equations.transposed @ hessian).T - gain.T @ gain
         return (value + value.T) / 2
 
-    def _constraint(self, interval: int) -> _Constraint:
-        scheme, step = self._grid.scheme, self._grid.steps[interval]
-        size, r, width = scheme.size, self.rank, self.width
-        stages = range(interval * size, (interval + 1) * size)
-        held = [stage - stages[0] for stage in stages if 0 < stage < self._held]
+    def _equations(self, interval: int) -> Solutions:
+        scheme, step, known = self._grid.scheme, self._grid.steps[interval], self._known
+        stages = interval * scheme.size + np.arange(scheme.size)
+        held = [number for number, stage in enumerate(stages) if 0 < stage < self._held]
         key = self._operators, f"{step:.10g}", tuple(held)
-        if self._constant and key in self._known:
-            return self._known[key]
-        C = np.kron(scheme.derivative, np.eye(r, width))
-        for number, stage in enumerate(stages):
-            block = np.hstack([self._A[stage % len(self._A)], -self._B[stage % len(self._B)]])
-            C[number * r : (number + 1) * r, number * width : (number + 1) * width] += step * block
-        E = np.kron(scheme.inflow[:, None], np.eye(r, width if 0 in held else r))
-        control = np.eye(width)[r:]
-        for number in held:  # This stage's control equals that of the stage before.
-            C = np.vstack([C, np.kron(np.eye(size)[number] - np.eye(size, k=-1)[number], control)])
-            E = np.vstack([E, control if number == 0 else np.zeros((len(control), E.shape[1]))])
-        # Rows of fast modes are large. Scaled, they do not spoil the slow ones.
-        scales = 1 / np.maximum(np.linalg.norm(C, axis=1), 1e-300)
-        orthogonal, triangle = linalg.qr(C.T * scales, check_finite=False)
-        if np.abs(np.diag(triangle)).min(initial=1) < 1e-14:
-            raise SolverError(
-                f"A step of {step:.6g} is singular in a mode that the control cannot reach. Use more nodes."
-            )
-        inverse = (
-            linalg.solve_triangular(
-                triangle[: len(C)], orthogonal[:, : len(C)].T, check_finite=False
-            ).T
-            * scales
-        )
-        constraint = _Constraint(
-            inverse, np.ascontiguousarray(orthogonal[:, len(C) :]), E, inverse @ E
-        )
-        if self._constant:
-            if len(self._known) > 40:
-                self._known.clear()
-            self._known[key] = constraint
-        return constraint
+        if known is not None and key in known:
+            return known[key]
+        A, B = (operator[stages % len(operator)] for operator in (self._A, self._B))
+        found = solutions(scheme, step, A, B, held)
+        if known is not None:
+            if len(known) > MOST_KNOWN:
+                known.clear()
+            known[key] = found
+        return found
 
     def _flat(self, rows: Array) -> Array:
         return rows.reshape(len(self._intervals), -1)
 
     def primal(self, f: Array, load: Array) -> Array:
         """The optimum without bounds. `f` includes the initial state; `load` is (q, r)."""
-        sources = self._flat(f) * self._grid.steps[:, None]
-        pulls = self._flat(self._grid.weights[:, None] * load)
+        sources = self._flat(f @ self._modes) * self._grid.steps[:, None]
+        pulls = self._flat(self._grid.weights[:, None] * (load @ self._rotation))
         offsets, future = [], np.zeros(0)
         for step, source, pull in zip(
             self._intervals[::-1], sources[::-1], pulls[::-1], strict=True
         ):
             pull[self._carried(len(future))] += future
-            offset = step.constraint.inverse[:, : len(source)] @ source
+            offset = step.equations.forced @ source
             pull -= step.hessian @ offset
             offsets.append(offset + step.freedom @ (pull @ step.freedom))
-            future = pull @ step.closed_loop
+            future = step.backward(pull)
         return self._forward(offsets[::-1])
 
     def deviation(self, v: Array) -> Array:
@@ -156,14 +133,15 @@ class Riccati:
 
     def _forward(self, offsets: list[Array]) -> Array:
         for number, step in enumerate(self._intervals[1:], 1):
-            before = offsets[number - 1][self._carried(step.closed_loop.shape[1])]
-            offsets[number] = offsets[number] + step.closed_loop @ before
-        return np.reshape(offsets, (self._grid.count, self.width))
+            before = offsets[number - 1][self._carried(step.gain.shape[1])]
+            offsets[number] = offsets[number] + step.forward(before)
+        return np.reshape(offsets, (self._grid.count, self.width)) @ self._rotation.T
 
     def responses(self, intervals: Array, functionals: Array) -> Array:
         """How `deviation(v)` changes functionals of w, each on its interval: one row for each."""
         order = np.argsort(-intervals, kind="stable")
-        intervals, functionals = intervals[order], functionals[order]
+        intervals, shape = intervals[order], functionals.shape
+        functionals = (functionals[order].reshape(-1, self.width) @ self._rotation).reshape(shape)
         result = np.zeros((len(order), self._splits[-1]))
         future = np.zeros((0, 0))
         for number in range(intervals.max(initial=-1), -1, -1):
@@ -172,47 +150,28 @@ class Riccati:
                 len(future),
                 int(np.sum(intervals >= number)),
             )
-            carried, new = self._carried(future.shape[1]), functionals[old:count]
+            rows = np.vstack([np.zeros((old, shape[1])), functionals[old:count]])
+            rows[:old, self._carried(future.shape[1])] = future
             columns = slice(self._splits[number] - step.freedom.shape[1], self._splits[number])
-            result[order[:count], columns] = np.vstack(
-                [future @ step.freedom[carried], new @ step.freedom]
-            )
-            future = np.vstack([future @ step.closed_loop[carried], new @ step.closed_loop])
+            result[order[:count], columns] = rows @ step.freedom
+            future = step.backward(rows)
         return result
 
     def adjoint(self, solution: Array, load: Array) -> Array:
         """The adjoint at an optimum. `load` includes the forces of the bounds."""
-        grid = self._grid
+        grid, solution, load = self._grid, solution @ self._rotation, load @ self._rotation
         gradients = self._flat(
             grid.weights[:, None] * ((self._costs @ solution[:, :, None])[:, :, 0] - load)
         )
         multipliers, future = [], np.zeros(0)
         for step, gradient in zip(self._intervals[::-1], gradients[::-1], strict=True):
             gradient[self._carried(len(future))] += future
-            multiplier = (
-                gradient - step.pushed @ (gradient @ step.freedom)
-            ) @ step.constraint.inverse
-            future = multiplier @ step.constraint.inflow
-            multipliers.append(multiplier[: grid.scheme.size * self.rank])
+            gradient -= step.pushed @ (gradient @ step.freedom)
+            future = step.equations.carry_back(gradient)
+            multipliers.append(gradient @ step.equations.forced)
         weights = np.tile(grid.scheme.weights, len(grid.steps))
-        return np.reshape(multipliers[::-1], (grid.count, self.rank)) / weights[:, None]
-
-
-def march(system: System, basis: Basis) -> Array:
-    """The projected state equation alone."""
-    grid, scheme, rank = system.grid, system.grid.scheme, len(basis)
-    A = basis.stages(system.dynamics.A, basis, grid.count)
-    f = grid.by_interval((system.dynamics.f + system.inflow).tested(basis.vectors))
-    y, before = np.empty_like(f), np.zeros(rank)
-    for interval, step in enumerate(grid.steps):
-        matrix = np.kron(scheme.derivative / step, np.eye(rank))
-        for number in range(scheme.size):
-            block = slice(number * rank, (number + 1) * rank)
-            matrix[block, block] += A[(interval * scheme.size + number) % len(A)]
-        load = f[interval] + np.outer(scheme.inflow / step, before)
-        try:
-            y[interval] = np.linalg.solve(matrix, load.ravel()).reshape(load.shape)
-        except np.linalg.LinAlgError:
-            raise SolverError(f"A step of {step:.6g} is singular. Use more nodes.") from None
-        before = y[interval, -1]
-    return y.reshape(grid.count, rank)
+        return (
+            np.reshape(multipliers[::-1], (grid.count, self.rank))
+            @ self._modes.T
+            / weights[:, None]
+        )

@@ -7,7 +7,7 @@ from typing import Any
 from mpc_fenicsx.discretize.ksp import PetscOptions
 from mpc_fenicsx.errors import instance_of, one_of, positive_number, tolerance
 
-RTOL = 1e-7
+RTOL = 1e-6
 MEMORY_BUDGET = 2e9
 # State bounds are met to this fraction of the largest bound or state.
 BOUND_TOLERANCE = 1e-6

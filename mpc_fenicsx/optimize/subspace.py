@@ -25,6 +25,7 @@ MOST_ROUNDS = 40
 LEAST_CAP = 40
 LADDER = 8.0  # The ratio of one shift to the next.
 DIRECTIONS = 8
+FEW_ACTUATORS = 8
 
 
 def obstacle(system: System) -> str | None:
@@ -122,16 +123,7 @@ class Subspace:
         for rounds in range(MOST_ROUNDS):
             solution = self.sketch(system, warm)
             warm = solution.memory
-            residuals = system.residuals(solution.fields, solution.forces)
-            if is_modal(system):
-                residuals = residuals._replace(u=system.zeros().u)
-            sizes = residual.relative_residuals(system, solution.fields, residuals, rtol)
-            used = [solution.fields.y, solution.fields.p]
-            if solution.state_force and sizes.p > rtol:
-                sizes, residuals, used[1] = self._by_effect_on_control(
-                    system, sizes, residuals, rtol
-                )
-                solution.rough_adjoint = True
+            sizes, residuals, used = self._check(system, solution, rtol)
             solution.residual = float(np.linalg.norm(sizes))
             novelty = solution.residual if novelty is None else novelty
             converged = solution.residual <= rtol
@@ -147,25 +139,49 @@ class Subspace:
                     return None
             if rounds % 6 == 5:
                 self._reference = None
-            if not self._enrich(system, residuals, sizes, rtol):
+            if not self._enrich(system, residuals, sizes, rtol, solution.rough_adjoint):
                 return None
         return None
 
-    def _by_effect_on_control(
-        self, system: System, sizes: Sizes, residuals: Fields, rtol: float
-    ) -> tuple[Sizes, Fields, Tensor]:
-        """Active state bounds load the adjoint at single nodes, which no small basis resolves.
+    def _check(
+        self, system: System, solution: Solution, rtol: float
+    ) -> tuple[Sizes, Fields, list[Tensor]]:
+        """The full-space residuals, and the fields that the basis should keep.
 
-        The control feels only the product of that residual and the error in the response to
-        the actuators. So the response to an arbitrary control is resolved in its place.
+        The control feels only the product of the adjoint's residual and the error in the
+        state's response to the actuators. With a few actuators that response is resolved, and
+        not the adjoint, which active state bounds load at single nodes.
         """
+        fields, dynamics = solution.fields, system.dynamics
+        residuals, zeros = system.residuals(fields, solution.forces), system.zeros()
+        if is_modal(system):
+            residuals = residuals._replace(u=zeros.u)
+        is_simple = (
+            system.cost is not None
+            and system.has_actuators
+            and dynamics.B.columns.global_size <= FEW_ACTUATORS
+            and dynamics.A.is_constant
+        )
+        if not is_simple and not solution.state_force:
+            sizes = residual.relative_residuals(system, fields, residuals, rtol)
+            return sizes, residuals, [fields.y, fields.p]
+        error, missing, response = self._response(system, rtol)
+        if error <= rtol / 2:
+            sizes = residual.relative_residuals(system, fields, residuals._replace(p=zeros.p), rtol)
+        else:
+            sizes = residual.relative_residuals(system, fields, residuals, rtol)
+            error *= min(sizes.p, 1.0)
+        solution.rough_adjoint = True
+        return sizes._replace(p=error), residuals._replace(p=missing), [fields.y, response]
+
+    def _response(self, system: System, rtol: float) -> tuple[float, Tensor, Tensor]:
+        """For an arbitrary control: the relative residual, the residual and the state."""
         assert self._controls is not None
         noise = np.random.default_rng(0).standard_normal((system.grid.count, len(self._controls)))
         probe = system.with_data().driven_by(Tensor.spanned(self._controls.vectors, noise))
         fields = self.sketch(probe).fields
         errors = probe.residuals(fields)
-        size = residual.relative_residuals(probe, fields, errors, rtol).y
-        return sizes._replace(p=size * min(sizes.p, 1.0)), residuals._replace(p=errors.y), fields.y
+        return residual.relative_residuals(probe, fields, errors, rtol).y, errors.y, fields.y
 
     def _remember(self, system: System, used: list[Tensor], u: Tensor) -> None:
         roots = np.sqrt(system.grid.weights)[:, None]
@@ -205,7 +221,9 @@ class Subspace:
             self._matched = len(states)
         return self._controls
 
-    def _enrich(self, system: System, residuals: Fields, sizes: Sizes, rtol: float) -> bool:
+    def _enrich(
+        self, system: System, residuals: Fields, sizes: Sizes, rtol: float, rough: bool
+    ) -> bool:
         basis, weights = self.states(system.states), system.grid.weights
         before = len(basis), len(self._controls or ())
         worst = min(max(sizes.y, sizes.p), 1.0)
@@ -221,7 +239,7 @@ class Subspace:
             (directions(errors, size, system.states.dual_weights, 0.03, DIRECTIONS), transposed)
             for errors, size, transposed in (
                 (residuals.y, sizes.y, False),
-                (residuals.p, sizes.p, True),
+                (residuals.p, sizes.p, not rough),
             )
             if size > max(0.4 * rtol, 0.01 * worst)
         ]
