@@ -67,9 +67,13 @@ def shifted_and_coarsened(offsets: Array, previous: Array, most: int) -> Array:
     """Bisect `offsets` until no interval holds more than about two of the `previous` ones.
 
     Nodes that were simply moved would give ever new steps, and each needs its own solver.
+    The part that has been applied since counts as if it came again.
     """
+    passed = previous[previous <= 1e-9 * offsets[-1]] - previous[0]
     while True:
-        counts = np.diff(np.interp(offsets, previous, np.arange(len(previous))))
+        counts = np.maximum(
+            *(np.diff(np.interp(offsets, nodes, np.arange(len(nodes)))) for nodes in (previous, passed if len(passed) else offsets[:1]))
+        )
         marked = np.flatnonzero(counts > 2.4321)
         if not len(marked) or len(offsets) + len(marked) > most:
             return offsets

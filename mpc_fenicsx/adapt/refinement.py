@@ -51,21 +51,26 @@ class Refiner:
         self.settings, self._optimizer = settings, optimizer
         self.most = settings.nodes or DEFAULT_CAP
         self._coarse: Basis | None = None
-        self._chosen: tuple[tuple[int, bool], str] | None = None
+        self._accuracy = min(1e-3, 0.3 * (settings.tol or 1.0))  # Of the estimator's space.
         self._primed = 0  # The model's version for which the basis was last filled.
 
     def adapt(self, task: Task, first: Array, warm: bool) -> Adapted:
         transcription = task.transcribe(first)
         system = self._prepare(transcription)
+        offsets = np.zeros(0)
         for _ in range(3):
+            before = offsets
             offsets, comparison = self._refine(task, first, transcription, system, warm)
+            if np.array_equal(offsets, before):
+                break
             optimum = self._optimizer.solve(task.transcribe(offsets))
             if (
                 self._coarse is not None
                 or not self._needs_basis(transcription, optimum)
-                or self._optimizer.learn(optimum) <= NOVELTY
+                or self._learn(optimum) <= NOVELTY
             ):
                 break
+        self._optimizer.latest = optimum
         if comparison is None or self.settings.tol is None:
             return Adapted(offsets, optimum)
         return Adapted(
@@ -76,10 +81,13 @@ class Refiner:
         """The squared indicator of each interval."""
         transcription = optimum.transcription
         self._optimizer.latest = optimum
-        self._optimizer.learn(optimum)
+        self._optimizer.linear.digest(optimum.system, optimum.solution, self._accuracy)
         system = self._prepare(transcription)
         comparison = self._compare(task, offsets) if self.settings.tol else None
         return self._indicator(task, transcription, system)(offsets, comparison)
+
+    def _learn(self, optimum: Optimum) -> float:
+        return self._optimizer.linear.learn(optimum.system, optimum.solution, self._accuracy)
 
     def _needs_basis(self, transcription: Transcription, optimum: Optimum) -> bool:
         """Bounded fields are sketched in the full space, except by the "adjoint" estimator."""
@@ -105,13 +113,14 @@ class Refiner:
             optimizer.linear.use_coarse(self._coarse)
         elif (
             optimizer.latest is None
-            or optimizer.linear.subspace.basis is None
-            or optimizer.linear.subspace.basis.metric is not model.states
+            or (basis := optimizer.linear.sketching.basis) is None
+            or basis.metric is not model.states
         ):
-            optimizer.learn(optimizer.solve(transcription, 10 * SKETCH_RTOL))
-        optimizer.linear.subspace.admit(
-            model.states, transcription.start.interior, transcription.grid, optimizer.settings.rtol
-        )
+            self._learn(optimizer.solve(transcription, 10 * SKETCH_RTOL))
+        if settings.coarse is None:
+            sketching = optimizer.linear.sketching
+            rtol = optimizer.settings.rtol if sketching is optimizer.linear.subspace else 10 * self._accuracy
+            sketching.admit(model.states, transcription.start.interior, transcription.grid, rtol)
         self._primed = model.version
         return system
 
@@ -156,7 +165,7 @@ class Refiner:
             )
         assert system is not None
         model, grid, linear = transcription.model, transcription.grid, self._optimizer.linear
-        basis = self._coarse or linear.subspace.nonempty(model.states)
+        basis = self._coarse or linear.sketching.nonempty(model.states)
         cutoff = np.inf if self._coarse else 20 * min(self.most, 100) / grid.length
         estimator = (
             StateEstimator(model, system, basis, cutoff)
@@ -190,6 +199,8 @@ class Refiner:
                 marked = marking.toward(squares, steps, (SAFETY * tol) ** 2, grid.scheme.order)
             else:
                 marked = marking.dorfler(squares, steps, theta)
+                if warm and self._name == "goal" and self.most - len(offsets) <= len(marked) + 2:
+                    marked = marking.ranked(squares, steps)
             offsets = marking.bisected(offsets, marked[: self.most - len(offsets)])
 
 

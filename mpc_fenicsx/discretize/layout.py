@@ -43,8 +43,8 @@ class Layout:
     def with_ghosts(self, block: Array) -> Array:
         """The block as columns, with rows for the ghosts."""
         if self.comm.size == 1:
-            return np.ascontiguousarray(block.T)
-        columns = np.empty((len(self.indices), len(block)))
+            return block.T
+        columns = np.empty((len(block), len(self.indices))).T
         columns[: self.size] = block.T
         received = self._exchange(columns[self._shared], self._shared_counts, self._ghost_counts)
         columns[self.size + self._by_owner] = received
@@ -69,7 +69,7 @@ class Layout:
     def _exchange(self, rows: Array, sent: Array, expected: Array) -> Array:
         width = rows.shape[1]
         received = np.empty((expected.sum(), width))
-        self.comm.Alltoallv([rows, sent * width], [received, expected * width])
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [received, expected * width])
         return received
 
 

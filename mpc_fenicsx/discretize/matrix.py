@@ -13,6 +13,7 @@ from mpc_fenicsx.discretize.layout import Layout
 from mpc_fenicsx.parallel import Array, largest, total
 
 SAME = 1e-12
+LONG = 3000
 _serial_numbers = itertools.count()
 
 
@@ -50,8 +51,8 @@ class Matrix:
         if transposed:
             if self._transpose is None:
                 self._transpose = self.local.T
-            return self.columns.sum_ghosts(self._transpose @ self.rows.with_ghosts(block))
-        return self.rows.sum_ghosts(self.local @ self.columns.with_ghosts(block))
+            return self.columns.sum_ghosts(_product(self._transpose, self.rows.with_ghosts(block)))
+        return self.rows.sum_ghosts(_product(self.local, self.columns.with_ghosts(block)))
 
     def times(self, other: "Matrix", transposed: bool = False) -> "Matrix":
         """The product with a matrix whose columns are actuators."""
@@ -96,6 +97,16 @@ class Matrix:
             return None
         noise = self.columns.noise(1)
         return proportion(self.rows, self.apply(noise), other.apply(noise))
+
+
+def _product(matrix: Any, columns: Array) -> Array:
+    """Long vectors go one by one: SciPy would transpose the block, which takes longer."""
+    if min(matrix.shape) < LONG:
+        return matrix @ columns
+    rows = np.empty((columns.shape[1], matrix.shape[0]))
+    for row, column in zip(rows, columns.T, strict=True):
+        row[:] = matrix @ column
+    return rows.T
 
 
 def proportion(layout: Layout, one: Array, other: Array, zero: float | None = None) -> float | None:

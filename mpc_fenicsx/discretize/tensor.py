@@ -18,6 +18,8 @@ class Vectors:
 
     def __init__(self, layout: Layout, block: Array | None = None) -> None:
         self.layout = layout
+        # If this is an image under a symmetric matrix, what it is the image of.
+        self._mirror: Callable[[], Vectors | None] = lambda: None
         self.array = self._store = np.zeros((0, layout.size)) if block is None else block
         self.forget()
 
@@ -42,6 +44,8 @@ class Vectors:
         known = self._images.setdefault(matrix, {})
         if transposed not in known:
             known[transposed] = Vectors(matrix.columns if transposed else matrix.rows)
+            if matrix.symmetric:
+                known[transposed]._mirror = weakref.ref(self)
         image = known[transposed]
         if len(image) < len(self):
             image.append(matrix.apply(self.array[len(image) :], transposed))
@@ -54,11 +58,23 @@ class Vectors:
         if (rows, columns) != (len(self), len(other)):
             grown = np.zeros((len(self), len(other)))
             grown[rows:] = self.array[rows:] @ other.array.T
-            grown[:rows, columns:] = self.array[:rows] @ other.array[columns:].T
+            if other._mirror() is self and len(self) == len(other) and rows == columns:
+                grown[:rows, rows:] = grown[rows:, :rows].T
+            else:
+                grown[:rows, columns:] = self.array[:rows] @ other.array[columns:].T
             grown = total(self.layout.comm, grown)
             grown[:rows, :columns] = known
             known = self._inner[other] = grown
         return known
+
+    def combined(self, coefficients: Array) -> "Vectors":
+        """Linear combinations, which inherit the known products with their own images."""
+        result = Vectors(self.layout, coefficients @ self.array)
+        for matrix, images in self._images.items():
+            if images.get(False) in set(self._inner) and matrix.rows is self.layout:
+                products = coefficients @ self.inner(self.image(matrix)) @ coefficients.T
+                result._inner[result.image(matrix)] = products
+        return result
 
 
 class Tensor:

@@ -39,7 +39,7 @@ class Basis:
         sizes = self._norms(block)
         new = sizes > threshold
         if new.any():
-            block = self._orthonormal(self._outside(block[new] / sizes[new, None]), 1e-4)
+            block = self._orthonormal(self._outside(block[new] / sizes[new, None]), 1e-6)
             self.vectors.append(self._orthonormal(self._outside(block), 0.5))
         return float(sizes.max(initial=0))
 
@@ -126,8 +126,9 @@ class Basis:
         """Keep what the remembered solutions need. Earlier results keep their own vectors."""
         _, sizes, rotation = np.linalg.svd(padded(self._history, len(self)), full_matrices=False)
         kept = min(most, int(np.sum(sizes > threshold * sizes.max(initial=0))))
-        self.vectors.forget()
-        self._start(Vectors(self.vectors.layout, rotation[:kept] @ self.vectors.array))
+        before = self.vectors
+        self._start(before.combined(rotation[:kept]))
+        before.forget()
         self._history = np.diag(sizes[:kept])
 
 

@@ -14,6 +14,7 @@ from mpc_fenicsx.optimize.subspace import MOST_RANK, Subspace, obstacle
 
 log = logging.getLogger("mpc_fenicsx")
 SKETCH_RTOL = 1e-4
+SMALL_RANK = 64
 
 
 class LinearSolver:
@@ -21,6 +22,7 @@ class LinearSolver:
         self.settings, self.factors = settings, Factors(settings)
         self.subspace, self.krylov = Subspace(self.factors), Krylov(settings, self.factors)
         self._coarse: Subspace | None = None
+        self._digest, self._uses_digest = Subspace(self.factors), False
         # After a failure the subspace rests, each time for twice as many solves.
         self._rest, self._next_rest = 0, 4
 
@@ -28,6 +30,21 @@ class LinearSolver:
         """Sketch in this basis, and not in the recycled one."""
         if self._coarse is None or self._coarse.basis is not basis:
             self._coarse = Subspace(self.factors, basis)
+
+    @property
+    def sketching(self) -> Subspace:
+        """The estimator's space: the recycled one while that is small, and else a digest of it."""
+        return self._coarse or (self._digest if self._uses_digest else self.subspace)
+
+    def learn(self, system: System, solution: Solution, accuracy: float) -> float:
+        """How much of a solution the estimator's space lacked. Afterwards it holds it."""
+        if solution.method == "subspace" and len(self.subspace.basis or ()) <= SMALL_RANK and not self._uses_digest:
+            return solution.novelty
+        return self.digest(system, solution, accuracy)
+
+    def digest(self, system: System, solution: Solution, accuracy: float) -> float:
+        self._uses_digest = True
+        return self._digest.absorb(system, solution, accuracy)
 
     def solve(
         self, system: System, rtol: float, guess: Fields | None = None, memory: object = None
@@ -60,7 +77,7 @@ class LinearSolver:
         """A cheap solution for the estimator: in the coarse space, or else to a loose tolerance."""
         if obstacle(system):
             return self._in_full_space(system, SKETCH_RTOL, guess, memory)
-        return (self._coarse or self.subspace).sketch(system, memory)
+        return self.sketching.sketch(system, memory)
 
     def _in_full_space(
         self, system: System, rtol: float, guess: Fields | None, memory: object
@@ -73,3 +90,4 @@ class LinearSolver:
         self.krylov.close()
         self.factors.close()
         self.subspace.release()
+        self._digest.release()

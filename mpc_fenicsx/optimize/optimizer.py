@@ -32,12 +32,6 @@ class Optimizer:
         self.latest = optimize(transcription, solve, SKETCH_RTOL, self.latest)
         return self.latest
 
-    def learn(self, optimum: Optimum) -> float:
-        """How much of the optimum the recycled basis lacked. Afterwards it holds it."""
-        if optimum.solution.method == "subspace":
-            return optimum.solution.novelty
-        return self.linear.subspace.absorb(optimum.system, optimum.solution.fields)
-
     def adjoint(self, optimum: Optimum) -> Tensor:
         """The adjoint, solved for in the full space if the subspace left it rough."""
         solution, system = optimum.solution, optimum.system

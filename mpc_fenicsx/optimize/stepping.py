@@ -13,7 +13,7 @@ from mpc_fenicsx.optimize.modal import has_modes, modes_of
 from mpc_fenicsx.parallel import Array
 
 MOST_GROWTH = 300.0  # A step that amplifies more than this counts as nearly singular.
-SPARSE_RANK = 40
+SPARSE_RANK = 50
 
 
 class Solutions(NamedTuple):
@@ -41,9 +41,6 @@ def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) 
     inputs = np.zeros((size, rank, size, count))
     inputs[np.arange(size), :, np.arange(size)] = step * B
     inputs = inputs.reshape(size * rank, -1)
-    inflow = np.zeros((size, rank, rank))
-    inflow[:, np.arange(rank), np.arange(rank)] = scheme.inflow[:, None]
-    inflow = inflow.reshape(-1, rank)
     # The controls at the stages, from the one before and from those that are free.
     sources = np.maximum.accumulate([0 if s in held else s + 1 for s in range(size)])
     copies = np.kron(np.eye(size + 1)[sources][:, np.unique(sources)], np.eye(count))
@@ -57,7 +54,7 @@ def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) 
 
     inverse = _inverse(scheme, step, A)
     if inverse is None:
-        pushes = np.hstack([inflow, inputs @ old])
+        pushes = np.hstack([np.kron(scheme.inflow[:, None], np.eye(rank)), inputs @ old])
         matrix = np.hstack([_matrix(scheme, step, A), -inputs @ new])
         right, null = _right_inverse(matrix, step)
         forced, null = (joined(m[: size * rank], new @ m[size * rank :]) for m in (right, null))
@@ -67,9 +64,15 @@ def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) 
     by_state = np.einsum("isr,s->ir", inverse.reshape(-1, size, rank), scheme.inflow)
     by_control = inverse @ inputs
     carried = np.hstack([joined(by_state, 0.0), joined(by_control @ old, old)])
-    kind = sparse.csr_array if A.ndim == 2 and rank > SPARSE_RANK else np.asarray
+    kind = _sparse if A.ndim == 2 and rank > SPARSE_RANK else np.asarray
     carried, null = kind(carried), joined(by_control @ new, new)
     return Solutions(carried, kind(joined(inverse, 0.0)), null, carried.T)
+
+
+def _sparse(matrix: Array) -> Any:
+    places = np.flatnonzero(matrix != 0)
+    starts = np.searchsorted(places, np.arange(len(matrix) + 1) * matrix.shape[1])
+    return sparse.csr_array((matrix.ravel()[places], places % matrix.shape[1], starts), matrix.shape)
 
 
 def _matrix(scheme: Scheme, step: float, A: Array) -> Array:

@@ -16,6 +16,7 @@ from mpc_fenicsx.optimize.factors import Factors
 from mpc_fenicsx.optimize.least_distance import MOST_CONTROLS
 from mpc_fenicsx.optimize.projected import is_modal, solve_projected
 from mpc_fenicsx.optimize.residual import Sizes
+from mpc_fenicsx.optimize.response import Response
 from mpc_fenicsx.optimize.solution import Solution
 from mpc_fenicsx.optimize.sweeps import on_ladder
 from mpc_fenicsx.parallel import Array
@@ -26,6 +27,8 @@ LEAST_CAP = 40
 LADDER = 8.0  # The ratio of one shift to the next.
 DIRECTIONS = 8
 FEW_ACTUATORS = 8
+CHAIN = 4  # Solves with each shift that follow a new initial state.
+KEPT = 5e-4  # Compression keeps what solutions hold by more than this times rtol.
 
 
 def obstacle(system: System) -> str | None:
@@ -39,12 +42,23 @@ def obstacle(system: System) -> str | None:
     return None
 
 
+def has_few_actuators(system: System) -> bool:
+    dynamics = system.dynamics
+    return (
+        system.cost is not None
+        and system.has_actuators
+        and dynamics.B.columns.global_size <= FEW_ACTUATORS
+        and dynamics.A.is_constant
+    )
+
+
 class Subspace:
     def __init__(self, factors: Factors, basis: Basis | None = None) -> None:
         self._factors, self._states = factors, basis
         self._controls: Basis | None = None
         self._matched = 0  # The state vectors whose controls are in the control basis.
-        self._cap = LEAST_CAP
+        self._cap, self._response = LEAST_CAP, Response()
+        self._surprise = False  # Whether the basis lacked the last initial state.
         self._admitted: Callable[[], Tensor | None] = lambda: None
         self._constraints: dict[Any, Any] = {}
         self._reference: tuple[list[int], list[tuple[float, Matrix]]] | None = None
@@ -81,28 +95,27 @@ class Subspace:
             return
         if len(basis) > self._cap:
             self._compress(rtol)
-        basis.extend(initial.dense(), max(0.1 * rtol * np.sqrt(grid.steps[0] / grid.length), 1e-14))
+        threshold = max(0.1 * rtol * np.sqrt(grid.steps[0] / grid.length), 1e-14)
+        self._surprise = basis.extend(initial.dense(), threshold) > threshold
         self._admitted = weakref.ref(initial)
 
-    def absorb(self, system: System, fields: Fields) -> float:
-        """Learn from a full-space solution, so that the estimator can use the basis."""
-        basis, weights, novelty = self.states(system.states), system.grid.weights, 0.0
-        for field in (fields.y, fields.p):
-            if not field.is_zero:
-                block = leading_directions(
-                    field, weights, system.states.matrix.diagonal, 1e-4, 0, 16
-                )
-                novelty = max(novelty, basis.extend(block[-3:], 1e-2))
-                basis.extend(block, 1e-2)
-        basis.remember(
-            *(
-                np.sqrt(weights)[:, None] * basis.coordinates(field)
-                for field in (fields.y, fields.p)
-            )
-        )
-        if len(basis) > 1.5 * LEAST_CAP:
-            basis.compress(1e-5, LEAST_CAP)
-            self._matched = 0
+    def absorb(self, system: System, solution: Solution, accuracy: float) -> float:
+        """Learn a solution that was found elsewhere. Returns the share that the basis lacked."""
+        basis, roots = self.states(system.states), np.sqrt(system.grid.weights)
+        learned = [field.scaled(roots) for field in solution.fields[::2] if not field.is_zero]
+        novelty = 0.0
+        for field in learned[: 1 if solution.rough_adjoint else 2]:
+            whole, inside = system.states.squares(field).sum(), basis.coordinates(field)
+            lacking = np.sqrt(max(1 - np.sum(inside**2) / whole, 0.0)) if whole else 0.0
+            novelty = max(novelty, float(lacking))
+            if lacking > accuracy:
+                rest = field - Tensor.spanned(basis.vectors, inside)
+                in_space, floor = system.states.matrix.diagonal, 0.2 * accuracy * np.sqrt(whole)
+                basis.extend(leading_directions(rest, np.ones(len(roots)), in_space, 1e-6, floor, 24), 1e-6)
+        basis.remember(*map(basis.coordinates, learned))
+        if len(basis) > self._cap:
+            basis.compress(1e-2 * accuracy, 2 * LEAST_CAP)
+            self._cap, self._matched = max(LEAST_CAP, len(basis) + 10), 0
         return novelty
 
     def sketch(self, system: System, warm: object = None) -> Solution:
@@ -120,6 +133,8 @@ class Subspace:
     def solve(self, system: System, rtol: float, warm: object = None) -> Solution | None:
         """None if the rank will not stay low."""
         basis, novelty, restarts = self.states(system.states), None, 0
+        if self._surprise and has_few_actuators(system):
+            self._follow(system)
         for rounds in range(MOST_ROUNDS):
             solution = self.sketch(system, warm)
             warm = solution.memory
@@ -143,6 +158,18 @@ class Subspace:
                 return None
         return None
 
+    def _follow(self, system: System) -> None:
+        """Add the rational Krylov space of the initial state, which holds its free decay."""
+        terms, stiffness = self._operator(system), residual.fastest_rate(system)
+        solvers = [self._factors.shifted(system, terms, shift, stiffness) for shift in self._shifts(system, stiffness)]
+        chain = Basis(system.states)
+        chain.extend(system.initial.dense(), 0.0)
+        for _ in range(CHAIN):
+            load = chain.vectors.image(system.states.matrix).array[-1]
+            chain.extend(np.array([solver.solve(load) for solver in solvers]), 1e-10)
+        self.states(system.states).extend(chain.vectors.array[1:], 1e-10)
+        self._surprise = False
+
     def _check(
         self, system: System, solution: Solution, rtol: float
     ) -> tuple[Sizes, Fields, list[Tensor]]:
@@ -152,36 +179,21 @@ class Subspace:
         state's response to the actuators. With a few actuators that response is resolved, and
         not the adjoint, which active state bounds load at single nodes.
         """
-        fields, dynamics = solution.fields, system.dynamics
+        fields = solution.fields
         residuals, zeros = system.residuals(fields, solution.forces), system.zeros()
         if is_modal(system):
             residuals = residuals._replace(u=zeros.u)
-        is_simple = (
-            system.cost is not None
-            and system.has_actuators
-            and dynamics.B.columns.global_size <= FEW_ACTUATORS
-            and dynamics.A.is_constant
-        )
-        if not is_simple and not solution.state_force:
+        if not has_few_actuators(system) and not solution.state_force:
             sizes = residual.relative_residuals(system, fields, residuals, rtol)
             return sizes, residuals, [fields.y, fields.p]
-        error, missing, response = self._response(system, rtol)
+        error, missing = self._response.check(system, self.states(system.states), rtol)
         if error <= rtol / 2:
             sizes = residual.relative_residuals(system, fields, residuals._replace(p=zeros.p), rtol)
         else:
             sizes = residual.relative_residuals(system, fields, residuals, rtol)
             error *= min(sizes.p, 1.0)
         solution.rough_adjoint = True
-        return sizes._replace(p=error), residuals._replace(p=missing), [fields.y, response]
-
-    def _response(self, system: System, rtol: float) -> tuple[float, Tensor, Tensor]:
-        """For an arbitrary control: the relative residual, the residual and the state."""
-        assert self._controls is not None
-        noise = np.random.default_rng(0).standard_normal((system.grid.count, len(self._controls)))
-        probe = system.with_data().driven_by(Tensor.spanned(self._controls.vectors, noise))
-        fields = self.sketch(probe).fields
-        errors = probe.residuals(fields)
-        return residual.relative_residuals(probe, fields, errors, rtol).y, errors.y, fields.y
+        return sizes._replace(p=error), residuals._replace(p=missing), [fields.y]
 
     def _remember(self, system: System, used: list[Tensor], u: Tensor) -> None:
         roots = np.sqrt(system.grid.weights)[:, None]
@@ -197,7 +209,8 @@ class Subspace:
 
     def _compress(self, rtol: float) -> None:
         assert self._states is not None
-        self._states.compress(1e-4 * rtol, int(0.75 * MOST_RANK))
+        self._response.remember_in(self._states)
+        self._states.compress(KEPT * rtol, int(0.75 * MOST_RANK))
         self._cap = max(LEAST_CAP, int(1.4 * len(self._states)))
         if self._controls is not None and len(self._controls) > len(self._states) and self._matched:
             self._controls.compress(1e-4 * rtol, int(0.75 * MOST_RANK))
@@ -243,6 +256,7 @@ class Subspace:
             )
             if size > max(0.4 * rtol, 0.01 * worst)
         ]
+        if __import__("os").environ.get("DBG"): print(len(basis), np.round(np.log10(np.array(sizes)+1e-99),1), [len(l[0]) for l in loads], self._shifts(system,residual.fastest_rate(system)))
         terms, stiffness = self._operator(system), residual.fastest_rate(system)
         if len(loads) == 2 and all(matrix.symmetric for _, matrix in terms):
             # The two equations then mostly lack the same directions.
