@@ -33,11 +33,13 @@ def total(comm: MPI.Comm, values: Array) -> Array:
 
 def largest(comm: MPI.Comm, values: Array | float, default: float = 0.0) -> float:
     """The largest entry on any rank, and at least `default`."""
-    return float(comm.allreduce(float(np.max(values, initial=default)), op=MPI.MAX))
+    local = float(np.asarray(values).max(initial=default))
+    return local if comm.size == 1 else float(comm.allreduce(local, op=MPI.MAX))
 
 
 def anywhere(comm: MPI.Comm, flags: Array | bool | np.bool_) -> bool:
-    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+    local = bool(np.count_nonzero(flags))
+    return local if comm.size == 1 else bool(comm.allreduce(local, op=MPI.LOR))
 
 
 @contextmanager
@@ -92,7 +94,14 @@ def single_threaded(function: Callable[Arguments, Returned]) -> Callable[Argumen
 
     @functools.wraps(function)
     def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with _thread_pools().limit(limits=1):
+        counts = [(pool, pool.get_num_threads()) for pool in _thread_pools().lib_controllers]
+        crowded = [(pool, count) for pool, count in counts if count != 1]
+        for pool, _ in crowded:
+            pool.set_num_threads(1)
+        try:
             return function(*args, **kwargs)
+        finally:
+            for pool, count in crowded:
+                pool.set_num_threads(count)
 
     return limited

@@ -72,7 +72,10 @@ def shifted_and_coarsened(offsets: Array, previous: Array, most: int) -> Array:
     passed = previous[previous <= 1e-9 * offsets[-1]] - previous[0]
     while True:
         counts = np.maximum(
-            *(np.diff(np.interp(offsets, nodes, np.arange(len(nodes)))) for nodes in (previous, passed if len(passed) else offsets[:1]))
+            *(
+                np.diff(np.interp(offsets, nodes, np.arange(len(nodes))))
+                for nodes in (previous, passed if len(passed) else offsets[:1])
+            )
         )
         marked = np.flatnonzero(counts > 2.4321)
         if not len(marked) or len(offsets) + len(marked) > most:

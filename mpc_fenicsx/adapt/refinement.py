@@ -13,7 +13,6 @@ from mpc_fenicsx.adapt.grids import DEFAULT_CAP, Adaptive
 from mpc_fenicsx.adapt.structure import structure_of
 from mpc_fenicsx.discretize.schemes import Grid
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.optimize.basis import Basis
 from mpc_fenicsx.optimize.linear import SKETCH_RTOL
@@ -99,12 +98,7 @@ class Refiner:
     def _prepare(self, transcription: Transcription) -> System | None:
         """Choose the estimator, and give it a space that holds the data and the initial state."""
         model, optimizer, settings = transcription.model, self._optimizer, self.settings
-        system = None
-        if model.remainder.is_empty:
-            y, u = (
-                Tensor(layout, transcription.grid.count) for layout in model.spaces.layouts("yu")
-            )
-            system = transcription.system(transcription.dynamics(y, u), transcription.cost(y, u))
+        system = transcription.linear_system() if model.remainder.is_empty else None
         if self._primed != model.version:
             self._name = self._choose(transcription, system)
         if settings.coarse is not None:
@@ -119,7 +113,11 @@ class Refiner:
             self._learn(optimizer.solve(transcription, 10 * SKETCH_RTOL))
         if settings.coarse is None:
             sketching = optimizer.linear.sketching
-            rtol = optimizer.settings.rtol if sketching is optimizer.linear.subspace else 10 * self._accuracy
+            rtol = (
+                optimizer.settings.rtol
+                if sketching is optimizer.linear.subspace
+                else 10 * self._accuracy
+            )
             sketching.admit(model.states, transcription.start.interior, transcription.grid, rtol)
         self._primed = model.version
         return system

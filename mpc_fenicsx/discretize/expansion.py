@@ -73,6 +73,7 @@ class FixedTerms:
         self._spaces = spaces
         self._matrices: dict[str, list[tuple[tuple[int, ...], Cached[tuple[float, Matrix]]]]] = {}
         self._loads: dict[str, Cached[Series]] = {}
+        self._operators: dict[str, tuple[object, Operator]] = {}  # Those that are constant in time.
         for variables in ("", "y", "u") if is_dynamics else ("", "y", "u", "yy", "yu", "uu"):
             terms = parts.by_degree.get((variables.count("y"), variables.count("u")), [])
             if len(variables) + is_dynamics < 2:
@@ -128,12 +129,19 @@ class FixedTerms:
         factors: Array,
         pointwise: bool = False,
     ) -> Operator:
-        terms = []
-        for signals, cached in self._matrices[variables]:
-            multiple, matrix = cached()
-            terms.append((multiple * factors * sampling.coefficient(signals, pointwise), matrix))
+        given = [(signals, *cached()) for signals, cached in self._matrices[variables]]
+        key = sampling.grid.count, float(factors[0]), given
+        if not pointwise and variables in self._operators and self._operators[variables][0] == key:
+            return self._operators[variables][1]
+        terms = tuple(
+            (multiple * factors * sampling.coefficient(signals, pointwise), matrix)
+            for signals, multiple, matrix in given
+        )
         rows, columns = self._spaces.layouts(shape)
-        return Operator(rows, columns) + Operator(rows, columns, tuple(terms))
+        operator = Operator(rows, columns) + Operator(rows, columns, terms)
+        if not any(signals for signals, _, _ in given):
+            self._operators[variables] = key, operator
+        return operator
 
 
 def final_factors(sampling: Sampling) -> Array:

@@ -69,7 +69,9 @@ class Layout:
     def _exchange(self, rows: Array, sent: Array, expected: Array) -> Array:
         width = rows.shape[1]
         received = np.empty((expected.sum(), width))
-        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [received, expected * width])
+        self.comm.Alltoallv(
+            [np.ascontiguousarray(rows), sent * width], [received, expected * width]
+        )
         return received
 
 

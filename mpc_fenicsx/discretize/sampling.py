@@ -39,15 +39,12 @@ class Sampling:
         edges = data_edges(timeline, data, nodes[0], nodes[-1])
         self.rule = PLAIN_RULE if edges is None else FINE_RULE
         self.edges = nodes if edges is None else np.union1d(nodes, edges)
-        self.widths = np.diff(self.edges)
-        points = (self.edges[:-1, None] + np.outer(self.widths, self.rule[0])).ravel()
-        self.weights = np.outer(self.widths, self.rule[1]).ravel()
+        self.widths, each = self.edges[1:] - self.edges[:-1], len(self.rule[0])
+        points = (self.edges[:-1, None] + self.widths[:, None] * self.rule[0]).ravel()
+        self.weights = (self.widths[:, None] * self.rule[1]).ravel()
         self.size = len(points)
-        first_pieces = np.searchsorted(self.edges, nodes)
-        self.firsts = first_pieces[:-1] * len(self.rule[0])
-        self.intervals = np.repeat(
-            np.arange(len(grid.steps)), np.diff(first_pieces) * len(self.rule[0])
-        )
+        self.firsts = self.edges.searchsorted(nodes[:-1]) * each
+        self.intervals = (nodes.searchsorted(self.edges[:-1], side="right") - 1).repeat(each)
         self.positions = (points - nodes[self.intervals]) / grid.steps[self.intervals]
         # An interval that ends at a jump of the data reads the value from before the jump.
         self.nudge = min(1e-13 * max(abs(nodes[0]), abs(nodes[-1])), 1e-3 * grid.steps.min())

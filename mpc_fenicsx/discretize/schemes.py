@@ -27,6 +27,8 @@ def lagrange(nodes: Array, points: Array, derivative: bool = False) -> Array:
     coefficients = _legendre_coefficients(tuple(nodes))
     if derivative:
         coefficients = 2 * legendre.legder(coefficients)
+    if len(coefficients) == 2:  # The common case, for which NumPy's own function is slow.
+        return coefficients[0] + (2 * points - 1)[:, None] * coefficients[1]
     return legendre.legvander(2 * points - 1, len(coefficients) - 1) @ coefficients
 
 
@@ -76,21 +78,21 @@ class Grid:
 
     @functools.cached_property
     def steps(self) -> Array:
-        return np.diff(self.times)
+        return self.times[1:] - self.times[:-1]
 
     @functools.cached_property
     def weights(self) -> Array:
-        return np.outer(self.steps, self.scheme.weights).ravel()
+        return (self.steps[:, None] * self.scheme.weights).ravel()
 
     @functools.cached_property
     def stage_times(self) -> Array:
-        return (self.times[:-1, None] + np.outer(self.steps, self.scheme.stages)).ravel()
+        return (self.times[:-1, None] + self.steps[:, None] * self.scheme.stages).ravel()
 
-    @property
+    @functools.cached_property
     def count(self) -> int:
         return (len(self.times) - 1) * self.scheme.size
 
-    @property
+    @functools.cached_property
     def length(self) -> float:
         return float(self.times[-1] - self.times[0])
 

@@ -123,6 +123,8 @@ class Series:
     def at(self, times: Array, signals: Array, exactly: bool = False) -> Tensor:
         """The vectors at `times`, where the clock's signals have the values `signals`."""
         result = Tensor(self.layout, len(times))
+        if self.is_constant and self._signals:
+            return Tensor.spanned(self._vectors, np.ones((len(times), len(self._signals))))
         if self._signals:
             coefficients = np.column_stack([product(signals, numbers) for numbers in self._signals])
             result = Tensor.spanned(self._vectors, coefficients)

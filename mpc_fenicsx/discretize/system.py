@@ -16,6 +16,7 @@ import numpy as np
 from mpc_fenicsx.discretize.expansion import Cost, Dynamics
 from mpc_fenicsx.discretize.limits import Limits
 from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.discretize.norms import WeightedNorm
 from mpc_fenicsx.discretize.schemes import Grid
 from mpc_fenicsx.discretize.tensor import Operator, Tensor, Vectors
 from mpc_fenicsx.parallel import Array, total
@@ -37,11 +38,12 @@ class Metric:
         """Σ weights r² stands in for the squared dual norm of a residual r."""
         return self.free / np.where(self.free, self.scale * self.matrix.diagonal, 1.0)
 
+    @functools.cached_property
+    def _dual_norm(self) -> WeightedNorm:
+        return WeightedNorm(self.dual_weights)
+
     def dual_squares(self, residual: Tensor) -> Array:
-        squares = np.zeros(residual.count)
-        for entries, slab in () if residual.is_zero else residual.slabs():
-            squares += np.square(slab) @ self.dual_weights[entries]
-        return total(self.matrix.comm, squares)
+        return total(self.matrix.comm, self._dual_norm.local_squares(residual))
 
 
 class Fields(NamedTuple):
@@ -147,7 +149,9 @@ class System:
         """M y_t."""
         return y.image(self.states.matrix).in_time(self.grid.derivative, y.count) - self.inflow
 
-    def residuals(self, fields: Fields, forces: tuple[Tensor, Tensor] | None = None) -> Fields:
+    def residuals(
+        self, fields: Fields, forces: tuple[Tensor, Tensor] | None = None, with_control: bool = True
+    ) -> Fields:
         y, u, p = fields
         state = self.inertia(y) + self.dynamics.apply(y, u)
         if self.cost is None:
@@ -157,6 +161,8 @@ class System:
             by_y, by_u = by_y + forces[0], by_u + forces[1]
         change = p.image(self.states.matrix).in_time(self.grid.adjoint_derivative, p.count)
         adjoint = change + self.dynamics.A.apply(p, transposed=True) - by_y
+        if not with_control:
+            return Fields(state, Tensor(u.layout, u.count), adjoint)
         control = by_u + self.dynamics.B.apply(p, transposed=True)
         return Fields(state, control.in_time(self.hold, u.count), adjoint)
 

@@ -1,5 +1,6 @@
 """Space-time arrays and operators, as sums of (time factor) ⊗ (space factor)."""
 
+import functools
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from mpc_fenicsx.discretize.matrix import Matrix
 from mpc_fenicsx.parallel import Array, total
 
 SLAB = 100_000  # Entries that are worked on at once, so that they stay in the cache.
+NO_PRODUCTS = np.zeros((0, 0))
 
 
 class Vectors:
@@ -18,6 +20,7 @@ class Vectors:
 
     def __init__(self, layout: Layout, block: Array | None = None) -> None:
         self.layout = layout
+        self.orthonormal_in: Matrix | None = None
         # If this is an image under a symmetric matrix, what it is the image of.
         self._mirror: Callable[[], Vectors | None] = lambda: None
         self.array = self._store = np.zeros((0, layout.size)) if block is None else block
@@ -47,15 +50,15 @@ class Vectors:
             if matrix.symmetric:
                 known[transposed]._mirror = weakref.ref(self)
         image = known[transposed]
-        if len(image) < len(self):
+        if len(image.array) < len(self.array):
             image.append(matrix.apply(self.array[len(image) :], transposed))
         return image
 
     def inner(self, other: "Vectors") -> Array:
         """All Euclidean products, in shape (len(self), len(other))."""
-        known = self._inner.get(other, np.zeros((0, 0)))
+        known = self._inner.get(other, NO_PRODUCTS)
         rows, columns = known.shape
-        if (rows, columns) != (len(self), len(other)):
+        if rows != len(self.array) or columns != len(other.array):
             grown = np.zeros((len(self), len(other)))
             grown[rows:] = self.array[rows:] @ other.array.T
             if other._mirror() is self and len(self) == len(other) and rows == columns:
@@ -118,11 +121,15 @@ class Tensor:
         return not self.parts and self.full is None
 
     def __add__(self, other: "Tensor") -> "Tensor":
+        if other.is_zero:
+            return self
         parts = dict(self.parts)
         for vectors, added in other.parts.items():
             if vectors in parts:
-                width = max(added.shape[1], parts[vectors].shape[1])
-                added = padded(added, width) + padded(parts[vectors], width)
+                ours = parts[vectors]
+                if ours.shape != added.shape:
+                    ours, added = padded(ours, len(vectors)), padded(added, len(vectors))
+                added = ours + added
             parts[vectors] = added
         if self.full is None or other.full is None:
             full = other.full if self.full is None else self.full
@@ -131,12 +138,14 @@ class Tensor:
         return Tensor(self.layout, self.count, parts, full)
 
     def __sub__(self, other: "Tensor") -> "Tensor":
-        return self + other.scaled(-1.0)
+        return self if other.is_zero else self + other.scaled(-1.0)
 
     def scaled(self, factors: Array | float) -> "Tensor":
         """Times one number, or one for each time."""
-        column = np.reshape(factors, (-1, 1))
-        return self.in_time(lambda rows: column * rows, self.count)
+        column = factors[:, None] if isinstance(factors, np.ndarray) else factors
+        parts = {vectors: column * rows for vectors, rows in self.parts.items()}
+        full = None if self.full is None else column * self.full
+        return Tensor(self.layout, self.count, parts, full)
 
     def in_time(self, function: Callable[[Array], Array], count: int | None = None) -> "Tensor":
         """The result of a linear map along the time axis."""
@@ -185,14 +194,17 @@ class Tensor:
             return np.zeros(self.count)
         if self.full is not None:
             return total(self.layout.comm, np.einsum("kn,kn->k", self.dense(), other.dense()))
-        products = [
-            np.einsum("kr,kr->k", rows, other.tested(vectors)[:, : rows.shape[1]])
-            for vectors, rows in self.parts.items()
-        ]
-        return np.sum(products, axis=0)
+        products = np.zeros(self.count)
+        for vectors, rows in self.parts.items():
+            products += (rows * other.tested(vectors)[:, : rows.shape[1]]).sum(axis=1)
+        return products
 
     def squares(self, metric: Matrix) -> Array:
         """The squared norm at each time."""
+        if self.full is None and len(self.parts) == 1:
+            ((vectors, rows),) = self.parts.items()
+            if vectors.orthonormal_in is metric:
+                return (rows * rows).sum(axis=1)
         return np.maximum(self.dot(self.image(metric)), 0.0)
 
 
@@ -219,9 +231,10 @@ class Operator:
     def is_zero(self) -> bool:
         return not self.shared and not self.local
 
-    @property
+    @functools.cached_property
     def is_constant(self) -> bool:
-        return not self.local and all(np.ptp(c) <= 1e-13 * abs(c[0]) for c, _ in self.shared)
+        spreads = ((c.max() - c.min(), abs(c[0])) for c, _ in self.shared)
+        return not self.local and all(spread <= 1e-13 * size for spread, size in spreads)
 
     def __add__(self, other: "Operator") -> "Operator":
         shared: dict[Matrix, Array] = {}

@@ -101,6 +101,11 @@ class Transcription:
         )
         return _with_held_limits(system)
 
+    def linear_system(self) -> System:
+        """The same, if the model is linear-quadratic."""
+        y, u = (Tensor(layout, self.grid.count) for layout in self.model.spaces.layouts("yu"))
+        return self.system(self.dynamics(y, u), self.cost(y, u))
+
     def state_equation(self, y: Tensor, u: Tensor) -> System:
         """The state equation for the control u, linearised at y."""
         return self._equation(self.dynamics(y, u)).driven_by(u)

@@ -1,5 +1,6 @@
 """Noticing that the user has changed a coefficient, so that no cache serves stale data."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
@@ -20,6 +21,13 @@ class Source:
 
     def __init__(self, read: Callable[[], Array]) -> None:
         self.read, self.seen, self.version = read, read().copy(), 0
+
+    def differs(self) -> bool:
+        """Bit by bit, so that NaN equals NaN."""
+        now = self.read()
+        if now.size < 1000:
+            return bool(now.tobytes() != self.seen.tobytes())
+        return not np.array_equal(now.view(np.int64), self.seen.view(np.int64))
 
 
 class Watch:
@@ -49,11 +57,9 @@ class Watch:
     def look(self) -> bool:
         """Whether anything has changed since the last look."""
         sources = list(self._sources.values())
-        differs = [
-            not np.array_equal(source.read(), source.seen, equal_nan=True) for source in sources
-        ]
+        differs = [source.differs() for source in sources]
         changed = total(self.comm, np.array(differs, dtype=float)) > 0
-        for source in (source for source, flag in zip(sources, changed, strict=True) if flag):
+        for source in itertools.compress(sources, changed):
             source.seen, source.version = source.read().copy(), source.version + 1
         self._require_equal_constants()
         return bool(changed.any())

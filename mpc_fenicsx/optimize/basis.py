@@ -17,9 +17,11 @@ class Basis:
         self.metric, self._comm = metric, metric.matrix.comm
         self._start(Vectors(metric.matrix.rows))
         self._history = np.zeros((0, 0))
+        self._used: list[tuple[Array, ...]] = []
 
     def _start(self, vectors: Vectors) -> None:
         self.vectors = vectors
+        vectors.orthonormal_in = self.metric.matrix if self.metric.scale == 1 else None
         self._projections: weakref.WeakKeyDictionary[Matrix, tuple[Vectors, Array]] = (
             weakref.WeakKeyDictionary()
         )
@@ -44,8 +46,9 @@ class Basis:
         return float(sizes.max(initial=0))
 
     def _norms(self, block: Array) -> Array:
-        squares = np.einsum("kn,kn->k", block, self.metric.matrix.apply(block))
-        return np.sqrt(np.abs(self.metric.scale * total(self._comm, squares)))
+        """By the diagonal alone, which is near enough for a threshold."""
+        squares = np.einsum("kn,kn,n->k", block, block, self.metric.matrix.diagonal)
+        return np.sqrt(self.metric.scale * total(self._comm, squares))
 
     def _outside(self, block: Array) -> Array:
         images = self.vectors.image(self.metric.matrix).array
@@ -112,19 +115,26 @@ class Basis:
 
     def remember(self, *blocks: Array) -> None:
         """Note the coordinates of a solution's fields, each relative to its own size."""
-        rows = [FADING * padded(self._history, len(self))]
-        rows += [
-            padded(block, len(self)) / size
-            for block in blocks
-            if (size := np.linalg.norm(block)) > 0
-        ]
-        self._history = np.vstack(rows)
-        if len(self._history) > 4 * len(self) + 100:
-            self._history = np.linalg.qr(self._history, mode="r")
+        self._used.append(blocks)
+        if len(self._used) >= 16:
+            self._summarise()
+
+    def _summarise(self) -> Array:
+        """Rows with the singular values and vectors of all that is remembered."""
+        rows = [FADING ** len(self._used) * padded(self._history, len(self))]
+        for age, blocks in enumerate(reversed(self._used)):
+            sizes = [np.linalg.norm(block) for block in blocks]
+            rows += [
+                padded(block, len(self)) * (FADING**age / size)
+                for block, size in zip(blocks, sizes, strict=True)
+                if size > 0
+            ]
+        self._history, self._used = np.linalg.qr(np.vstack(rows), mode="r"), []
+        return self._history
 
     def compress(self, threshold: float, most: int) -> None:
         """Keep what the remembered solutions need. Earlier results keep their own vectors."""
-        _, sizes, rotation = np.linalg.svd(padded(self._history, len(self)), full_matrices=False)
+        _, sizes, rotation = np.linalg.svd(self._summarise(), full_matrices=False)
         kept = min(most, int(np.sum(sizes > threshold * sizes.max(initial=0))))
         before = self.vectors
         self._start(before.combined(rotation[:kept]))

@@ -38,7 +38,11 @@ class LinearSolver:
 
     def learn(self, system: System, solution: Solution, accuracy: float) -> float:
         """How much of a solution the estimator's space lacked. Afterwards it holds it."""
-        if solution.method == "subspace" and len(self.subspace.basis or ()) <= SMALL_RANK and not self._uses_digest:
+        if (
+            solution.method == "subspace"
+            and len(self.subspace.basis or ()) <= SMALL_RANK
+            and not self._uses_digest
+        ):
             return solution.novelty
         return self.digest(system, solution, accuracy)
 

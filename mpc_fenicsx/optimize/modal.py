@@ -43,7 +43,7 @@ def solve_modal(system: System, basis: Basis) -> Fields:
     rates, vectors = modes_of(system, basis)
     coupling = gain**2 / penalty
     # With p in this unit both couplings are alike, which keeps the pivoting sound for small α.
-    unit = np.sqrt(tracking.mean() / coupling.mean()) if tracking.any() and coupling.any() else 1.0
+    unit = np.sqrt(tracking.sum() / coupling.sum()) if tracking.any() and coupling.any() else 1.0
     size, intervals, count = grid.scheme.size, len(grid.steps), len(basis)
 
     def interleaved(y: Array, p: Array) -> Array:
@@ -65,8 +65,8 @@ def solve_modal(system: System, basis: Basis) -> Fields:
     if failure:
         raise SolverError("The optimality system is singular on this grid. Use more nodes.")
     y, p = (
-        part.reshape(count, -1).T @ vectors.T
-        for part in np.split(solution.reshape(count, intervals, width), 2, axis=2)
+        solution.reshape(count, intervals, 2, size).transpose(2, 1, 3, 0).reshape(2, -1, count)
+        @ vectors.T
     )
     p *= unit
     return Fields(

@@ -77,7 +77,7 @@ class Monolithic:
     def serves(self, system: System) -> bool:
         ours = self._system
         pairs = (ours.dynamics.A, system.dynamics.A), (ours.objective.Q, system.objective.Q)
-        return all(one is other for one, other in pairs)
+        return ours.grid is system.grid and all(one is other for one, other in pairs)
 
     def factorise(self, penalty: Penalty) -> None:
         if self._penalty is penalty:

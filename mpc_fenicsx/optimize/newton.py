@@ -24,20 +24,17 @@ Solve = Callable[[System, float, Fields | None, object], Solution]
 def optimize(
     transcription: Transcription, solve: Solve, rtol: float, guess: Optimum | None
 ) -> Optimum:
-    point = _first_point(transcription, guess)
     memory = guess and guess.solution.memory
     window = f"on [{transcription.grid.times[0]:.6g}, {transcription.grid.times[-1]:.6g}]"
     try:
         if transcription.model.is_nonlinear:
+            point = _first_point(transcription, guess)
             return _Newton(transcription, solve, rtol).run(point, memory, warm=guess is not None)
-        system = transcription.system(
-            transcription.dynamics(*point[:2]), transcription.cost(*point[:2])
-        )
-        return Optimum(
-            transcription,
-            system,
-            solve(system, rtol, guess and _interior(transcription, point), memory),
-        )
+        system = transcription.linear_system()
+        # Only the full space has a use for a first guess.
+        is_full = guess is not None and guess.solution.method == "full"
+        first = guess.interior_on(transcription.grid) if guess and is_full else None
+        return Optimum(transcription, system, solve(system, rtol, first, memory))
     except NotConvex:
         raise ValueError(
             f"cost has no minimum {window}: it is not convex. It must penalise the control at all "
@@ -53,8 +50,6 @@ def _first_point(transcription: Transcription, guess: Optimum | None) -> Fields:
     spaces, grid = transcription.model.spaces, transcription.grid
     zero = Tensor(spaces.state, grid.count)
     y, u, p = guess.on(grid) if guess else (zero, Tensor(spaces.control, grid.count), zero)
-    if not transcription.model.is_nonlinear:
-        return Fields(y, u, p)
     u = clipped(transcription, u)
     if guess is None:
         y = Tensor.of(spaces.state, np.tile(transcription.start.whole, (grid.count, 1)))

@@ -5,6 +5,7 @@ controlled system forgets. So each equation's residual is compared with `rate` t
 solution, and not with the data, which a stiff boundary condition makes huge.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ class Sizes(NamedTuple):
 
 def typical(operator: Operator, system: System) -> list[tuple[float, Matrix]]:
     """The terms of one matrix that can stand for all stages."""
+    if operator.is_constant:
+        return [(float(c[0]), matrix) for c, matrix in operator.shared]
     weights = system.grid.weights / system.grid.length
     terms = [(float(weights @ c), matrix) for c, matrix in operator.shared]
     return terms + [
@@ -67,6 +70,8 @@ def forgetting_rate(system: System) -> float:
 def control_gain(system: System) -> float:
     """About the norm of B, from the control's metric to the state's."""
     controls, comm = system.controls, system.states.matrix.comm
+    if system.isotropy is not None:
+        return float(np.abs(system.isotropy.gain).max() / np.sqrt(controls.scale))
     effect = sum(
         (c * matrix.row_sums for c, matrix in typical(system.dynamics.B, system)),
         np.zeros(len(system.states.free)),
@@ -84,17 +89,17 @@ def control_gain(system: System) -> float:
 
 
 def norm(system: System, metric: Metric, tensor: Tensor) -> float:
-    return float(np.sqrt(system.grid.weights @ metric.squares(tensor)))
+    return math.sqrt(system.grid.weights @ metric.squares(tensor))
 
 
 def dual_norm(weights: Array, metric: Metric, residual: Tensor) -> float:
-    return float(np.sqrt(weights @ metric.dual_squares(residual)))
+    return 0.0 if residual.is_zero else math.sqrt(weights @ metric.dual_squares(residual))
 
 
 def scales(system: System, fields: Fields, rtol: float) -> Sizes:
     """What each residual is divided by. No scale asks for less than round-off."""
     grid, noise = system.grid, ROUND_OFF / rtol
-    stiffness = fastest_rate(system) + np.sqrt(np.sum(1 / grid.steps) / grid.length)
+    stiffness = fastest_rate(system) + math.sqrt((1 / grid.steps).sum() / grid.length)
     rate = forgetting_rate(system) + noise * stiffness
     y = norm(system, system.states, fields.y)
     if system.cost is None:
@@ -117,7 +122,7 @@ def relative_residuals(system: System, fields: Fields, residuals: Fields, rtol: 
 
 
 def ratio(size: float, scale: float) -> float:
-    if np.isnan(size):
+    if math.isnan(size):
         return np.inf
     return 0.0 if size == 0 else size / scale if scale > 0 else np.inf
 

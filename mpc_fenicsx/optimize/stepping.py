@@ -72,7 +72,9 @@ def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) 
 def _sparse(matrix: Array) -> Any:
     places = np.flatnonzero(matrix != 0)
     starts = np.searchsorted(places, np.arange(len(matrix) + 1) * matrix.shape[1])
-    return sparse.csr_array((matrix.ravel()[places], places % matrix.shape[1], starts), matrix.shape)
+    return sparse.csr_array(
+        (matrix.ravel()[places], places % matrix.shape[1], starts), matrix.shape
+    )
 
 
 def _matrix(scheme: Scheme, step: float, A: Array) -> Array:

@@ -27,6 +27,7 @@ LEAST_CAP = 40
 LADDER = 8.0  # The ratio of one shift to the next.
 DIRECTIONS = 8
 FEW_ACTUATORS = 8
+MOST_ENTRIES = 4e6
 CHAIN = 4  # Solves with each shift that follow a new initial state.
 KEPT = 5e-4  # Compression keeps what solutions hold by more than this times rtol.
 
@@ -58,6 +59,7 @@ class Subspace:
         self._controls: Basis | None = None
         self._matched = 0  # The state vectors whose controls are in the control basis.
         self._cap, self._response = LEAST_CAP, Response()
+        self._is_growing = False  # Whether the last solve had to enrich the basis.
         self._surprise = False  # Whether the basis lacked the last initial state.
         self._admitted: Callable[[], Tensor | None] = lambda: None
         self._constraints: dict[Any, Any] = {}
@@ -111,7 +113,9 @@ class Subspace:
             if lacking > accuracy:
                 rest = field - Tensor.spanned(basis.vectors, inside)
                 in_space, floor = system.states.matrix.diagonal, 0.2 * accuracy * np.sqrt(whole)
-                basis.extend(leading_directions(rest, np.ones(len(roots)), in_space, 1e-6, floor, 24), 1e-6)
+                basis.extend(
+                    leading_directions(rest, np.ones(len(roots)), in_space, 1e-6, floor, 24), 1e-6
+                )
         basis.remember(*map(basis.coordinates, learned))
         if len(basis) > self._cap:
             basis.compress(1e-2 * accuracy, 2 * LEAST_CAP)
@@ -138,14 +142,20 @@ class Subspace:
         for rounds in range(MOST_ROUNDS):
             solution = self.sketch(system, warm)
             warm = solution.memory
-            sizes, residuals, used = self._check(system, solution, rtol)
+            sizes, residuals, used = self._check(
+                system, solution, rtol, self._is_growing or rounds > 0
+            )
             solution.residual = float(np.linalg.norm(sizes))
             novelty = solution.residual if novelty is None else novelty
             converged = solution.residual <= rtol
             if converged or len(basis) > MOST_RANK - 40:
                 self._remember(system, used, solution.fields.u)
             if converged:
-                solution.iterations, solution.novelty = rounds, novelty
+                solution.iterations, solution.novelty, self._is_growing = (
+                    rounds,
+                    novelty,
+                    rounds > 0,
+                )
                 return solution
             if len(basis) > MOST_RANK - 40 and len(basis) < 0.7 * basis.vectors.layout.global_size:
                 restarts += 1
@@ -161,7 +171,10 @@ class Subspace:
     def _follow(self, system: System) -> None:
         """Add the rational Krylov space of the initial state, which holds its free decay."""
         terms, stiffness = self._operator(system), residual.fastest_rate(system)
-        solvers = [self._factors.shifted(system, terms, shift, stiffness) for shift in self._shifts(system, stiffness)]
+        solvers = [
+            self._factors.shifted(system, terms, shift, stiffness)
+            for shift in self._shifts(system, stiffness)
+        ]
         chain = Basis(system.states)
         chain.extend(system.initial.dense(), 0.0)
         for _ in range(CHAIN):
@@ -171,7 +184,7 @@ class Subspace:
         self._surprise = False
 
     def _check(
-        self, system: System, solution: Solution, rtol: float
+        self, system: System, solution: Solution, rtol: float, may_fail: bool
     ) -> tuple[Sizes, Fields, list[Tensor]]:
         """The full-space residuals, and the fields that the basis should keep.
 
@@ -180,10 +193,17 @@ class Subspace:
         not the adjoint, which active state bounds load at single nodes.
         """
         fields = solution.fields
-        residuals, zeros = system.residuals(fields, solution.forces), system.zeros()
-        if is_modal(system):
-            residuals = residuals._replace(u=zeros.u)
-        if not has_few_actuators(system) and not solution.state_force:
+        residuals, zeros = (
+            system.residuals(fields, solution.forces, with_control=not is_modal(system)),
+            system.zeros(),
+        )
+        is_plain = not has_few_actuators(system) and not solution.state_force
+        if may_fail and is_plain and system.grid.count * fields.y.layout.global_size < MOST_ENTRIES:
+            # The enrichment will go over them again.
+            residuals = Fields(
+                *(r if r.is_zero else Tensor.of(r.layout, r.dense()) for r in residuals)
+            )
+        if is_plain:
             sizes = residual.relative_residuals(system, fields, residuals, rtol)
             return sizes, residuals, [fields.y, fields.p]
         error, missing = self._response.check(system, self.states(system.states), rtol)
@@ -197,7 +217,7 @@ class Subspace:
 
     def _remember(self, system: System, used: list[Tensor], u: Tensor) -> None:
         roots = np.sqrt(system.grid.weights)[:, None]
-        for basis, fields in ((self._states, [*used, u]), (self._controls, [u])):
+        for basis, fields in ((self._states, used), (self._controls, [u])):
             if basis is not None:
                 blocks = [
                     roots * field.parts[basis.vectors]
@@ -256,7 +276,6 @@ class Subspace:
             )
             if size > max(0.4 * rtol, 0.01 * worst)
         ]
-        if __import__("os").environ.get("DBG"): print(len(basis), np.round(np.log10(np.array(sizes)+1e-99),1), [len(l[0]) for l in loads], self._shifts(system,residual.fastest_rate(system)))
         terms, stiffness = self._operator(system), residual.fastest_rate(system)
         if len(loads) == 2 and all(matrix.symmetric for _, matrix in terms):
             # The two equations then mostly lack the same directions.

@@ -1,0 +1,112 @@
+"""A step in 1D against OSQP and do-mpc; a cold solve in 2D against MUMPS and dolfinx-adjoint."""
+
+import functools
+import itertools
+import time
+
+import numpy as np
+import peers
+from problems import HORIZON, unstable
+from report import report, require_agreement
+from yardstick import STEPS, seconds
+
+import mpc_fenicsx as mpc
+
+EULER = {"horizon": HORIZON, "grid": mpc.Uniform(STEPS + 1), "scheme": "euler"}
+ACCURACY = 1e-4
+
+
+def distance(found: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(found - reference) / np.linalg.norm(reference))
+
+
+def mean_step(function, arguments: list) -> tuple[float, list]:
+    """The mean time after the first call, in the best of three passes, and the results."""
+    best, results = np.inf, []
+    for _ in range(3):
+        results, start = [function(*arguments[0])], time.perf_counter()
+        results += [function(*argument) for argument in arguments[1:]]
+        best = min(best, (time.perf_counter() - start) / (len(arguments) - 1))
+    return best, results
+
+
+def rod() -> None:
+    print("1D Test 1, one step")
+    problem = unstable(1, 100)
+    matrices, plant = peers.Matrices(problem), mpc.Plant(problem, tol=None, scheme="euler")
+    controller, visited = mpc.Controller(problem, **EULER), []
+    for _ in range(20):
+        visited.append((plant.time, plant.state))
+        plant.advance(controller.step(*visited[-1]))
+    ours, plans = mean_step(controller.step, visited)
+    reference = np.array([plan.control(plan.apply_until).x.array[matrices.free] for plan in plans])
+    states = [(state.x.array[matrices.free],) for _, state in visited]
+
+    tried = []
+    for rho, alpha, scaling in itertools.product((0.1, 10, 1000), (1.0, 1.6), (0, 10)):
+        law = peers.osqp_law(matrices, rho=rho, alpha=alpha, scaling=scaling, check_termination=2)
+        took, controls = mean_step(law, states)
+        tried.append((distance(np.array(controls), reference), took))
+    require_agreement("OSQP", min(tried)[0], ACCURACY)
+    osqp = min(took for error, took in tried if error <= ACCURACY)
+    default, controls = mean_step(peers.osqp_law(matrices), states)
+    require_agreement("OSQP", distance(np.array(controls), reference), ACCURACY)
+    do_mpc, controls = mean_step(peers.do_mpc_law(matrices), states)
+    require_agreement("do-mpc", distance(np.array(controls), reference), ACCURACY)
+
+    run = mpc.simulate(problem, horizon=HORIZON, until=1.0, grid=mpc.Adaptive(20))
+    adaptive = run.steps["controller_seconds"][1:].mean()
+    report("Euler step, ms", 1e3 * ours)
+    report("OSQP with its default rho, alpha and checks / ours", default / ours, least=10)
+    report("OSQP at the best of 12 settings / ours", osqp / ours, least=10)
+    report("do-mpc / ours", do_mpc / ours, least=20)
+    report('adaptive "dg1" step, ms', 1e3 * adaptive)
+    report("OSQP's Euler step, with its defaults / that", default / adaptive, least=1)
+    report("OSQP's Euler step, at its best / that", osqp / adaptive, least=1)
+    report("do-mpc's Euler step / that", do_mpc / adaptive, least=1)
+
+
+def square() -> None:
+    print("2D Test 1 on 64 × 64, one open-loop solve from cold")
+    fresh = functools.partial(unstable, 2, 64)
+    problem = fresh()
+    result = mpc.solve(problem, **EULER, rtol=1e-9)
+    reference = np.array([result.control(t).x.array for t in result.times[1:]])
+    result = mpc.solve(problem, **EULER)
+    found = np.array([result.control(t).x.array for t in result.times[1:]])
+    require_agreement("mpc_fenicsx", distance(found, reference), 1e-6)
+    # Each solve builds its own factors and basis. A new problem derives its forms as well.
+    ours = seconds(lambda: mpc.solve(problem, **EULER), 5)
+    whole = min(seconds(functools.partial(mpc.solve, fresh(), **EULER)) for _ in range(5))
+    report("with the matrices assembled, ms", 1e3 * ours)
+    report("from the UFL forms, ms", 1e3 * whole)
+
+    def timed(name: str, solve, allowed: float) -> float:
+        start = time.perf_counter()
+        controls = solve()
+        took = time.perf_counter() - start
+        require_agreement(name, distance(controls, reference), allowed)
+        return took
+
+    peers.Matrices(problem)  # Compiles its forms.
+    mumps = min(
+        timed("MUMPS", functools.partial(peers.monolithic, problem, {"pc_type": kind}), 1e-6)
+        for kind in ("lu", "cholesky")
+    )
+    report("MUMPS, the faster of LU and LDLᵀ / ours", mumps / ours, least=100)
+    report("  / ours from the UFL forms", mumps / whole)
+    peers.by_dolfinx_adjoint(problem, lambda _: True)  # Compiles its forms.
+    by_adjoint = timed(
+        "dolfinx-adjoint",
+        lambda: peers.by_dolfinx_adjoint(problem, lambda u: distance(u, reference) < ACCURACY),
+        ACCURACY,
+    )
+    report(
+        f"dolfinx-adjoint, stopped at an error of {ACCURACY:g} / ours", by_adjoint / ours, least=100
+    )
+    report("  / ours from the UFL forms", by_adjoint / whole)
+
+
+if __name__ == "__main__":
+    rod()
+    square()

@@ -1,0 +1,25 @@
+import shutil
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+
+def pytest_collection_modifyitems(items):
+    if MPI.COMM_WORLD.size > 1:
+        for item in items:
+            if item.get_closest_marker("launches"):
+                item.add_marker(pytest.mark.skip(reason="It starts ranks of its own."))
+
+
+@pytest.fixture
+def folder():
+    """A path that is the same on all ranks."""
+    comm = MPI.COMM_WORLD
+    parent = comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None)
+    yield Path(parent) / "run"
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(parent)

@@ -1,0 +1,33 @@
+"""Prints the cost and all grids of some closed loops."""
+
+import json
+
+import numpy as np
+from cases import WORLD, box, bump, heaters, layer, unstable
+from test_nonlinear import reacting
+
+import mpc_fenicsx as mpc
+
+FIXED, ACCURATE = mpc.Adaptive(12), mpc.Adaptive(tol=3e-3)
+LOOPS = {
+    "rod": (unstable(), FIXED, 0.5),
+    "layer": (layer(), FIXED, 0.55),
+    "plate": (unstable(box(2, 12)), ACCURATE, 0.2),
+    "block": (unstable(box(3, 4)), FIXED, 0.1),
+    "coarse mesh": (unstable(), mpc.Adaptive(12, coarse=box(1, 4)), 0.1),
+    "bounded field": (unstable(box(1, 12), control_bounds=(-20, 60)), FIXED, 0.1),
+    "actuators": (heaters(box(2, 8), control_bounds=(0, 9), state_bounds=(None, 0.8)), FIXED, 0.15),
+    "nonlinear": (reacting(box(1, 10), control_bounds=(-30, 30)), FIXED, 0.04),
+    "fewer cells than ranks": (unstable(box(1, 2)), FIXED, 0.1),
+    "fewer cells, bounded": (unstable(box(1, 2), control_bounds=(0, 40)), FIXED, 0.1),
+    "fewer cells, actuators": (heaters(box(1, 2), state_bounds=(None, 0.8)), FIXED, 0.1),
+}
+found = {}
+for name, (problem, grid, until) in LOOPS.items():
+    plant = mpc.Plant(
+        problem, disturbances=[mpc.Disturbance(until / 3, state=lambda x: -bump(x) / 9)]
+    )
+    run = mpc.simulate(problem, horizon=0.4, until=until, grid=grid, plant=plant)
+    found[name] = run.cost, np.concatenate(run.steps["grid"]).tolist()
+if WORLD.rank == 0:
+    print(json.dumps(found))

@@ -1,0 +1,68 @@
+"""What needs processes of its own: other numbers of ranks, kills, and broken installations."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from launching import ENVIRONMENT, ROOT, command, launch
+
+import mpc_fenicsx as mpc
+
+pytestmark = pytest.mark.launches
+SCRIPTS = ROOT / "tests/scripts"
+
+
+def test_one_two_and_three_ranks_take_the_same_steps():
+    one, *others = (json.loads(launch(ranks, SCRIPTS / "loops.py").stdout) for ranks in (1, 2, 3))
+    for other in others:
+        for name, (cost, grids) in one.items():
+            assert other[name][0] == pytest.approx(cost, rel=1e-6), name
+            assert other[name][1] == pytest.approx(grids, abs=1e-12), name
+
+
+def test_runs_killed_at_random_moments_resume(tmp_path):
+    """Each start is killed while it works, by a signal or in the middle of a write."""
+    script, random = SCRIPTS / "long_run.py", np.random.default_rng(7)
+    folder, done = tmp_path / "killed", 0
+    for kill in range(20):
+        torn = random.integers(3, 12) if kill % 2 else 0
+        with subprocess.Popen(
+            command(1 + kill % 3 % 2, script, folder, torn),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=ENVIRONMENT,
+            text=True,
+        ) as process:
+            first = process.stdout.readline().split()
+            assert int(first[0]) >= done  # No step that on_step has seen is lost.
+            if not torn:
+                time.sleep(random.uniform(0, 0.04))
+                for rank in first[1:]:
+                    os.kill(int(rank), signal.SIGKILL)
+            lines = [first, *map(str.split, process.stdout)]
+        assert process.returncode != 0
+        done = 1 + max(int(line[0]) for line in lines if line and line[0].isdigit())
+        assert done <= len(mpc.load(folder).times) - 1 <= done + 1
+    launch(3, script, folder, 0)
+    launch(1, script, tmp_path / "unbroken", 0)
+    killed, unbroken = mpc.load(folder), mpc.load(tmp_path / "unbroken")
+    assert killed.times == pytest.approx(unbroken.times)
+    assert killed.cost == pytest.approx(unbroken.cost, rel=1e-6)
+    assert len((folder / "steps.csv").read_text().splitlines()) == len(killed.times)
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "advice"),
+    [
+        ("sys.modules['dolfinx'] = None", "needs DOLFINx (import of dolfinx halted"),
+        ("import dolfinx; dolfinx.__version__ = '0.5.2'", "0.9 or later, but found 0.5.2"),
+        ("import dolfinx; dolfinx.default_scalar_type = complex", "Switch to the real build"),
+    ],
+)
+def test_import_says_what_to_do(sabotage, advice):
+    code = f"import sys; from mpi4py import MPI; {sabotage}; import mpc_fenicsx"
+    assert advice in launch(1, "-c", code, check=False).stderr
