@@ -110,6 +110,11 @@ class Band:
             np.concatenate([edges[:-1] + sampling.nudge, edges[1:] - sampling.nudge, points])
         )
         band = self.at(times, sampling.clock.sample(times))
+        # The samples stop just short of the ends, where the bounds may be a little tighter.
+        spare = 8 * sampling.nudge / (end - start)
+        band = Limits(
+            band.lower + spare * _range(band.lower), band.upper - spare * _range(band.upper)
+        )
         positions = ((times - times[0]) / (times[-1] - times[0]))[:, None]
         flat = -_below(-band.lower, None), _below(band.upper, None)
         if sampling.grid.scheme.size == 1:
@@ -117,6 +122,10 @@ class Band:
         lower, upper = -_below(-band.lower, positions), _below(band.upper, positions)
         crossed = np.any(lower > upper, axis=0)
         return np.where(crossed, flat[0], lower), np.where(crossed, flat[1], upper)
+
+
+def _range(samples: Array) -> Array:
+    return np.ptp(np.where(np.isfinite(samples), samples, 0.0), axis=0)
 
 
 def _below(samples: Array, positions: Array | None) -> Array:

@@ -94,7 +94,8 @@ class Moving:
             halves = fit(left, left + width / 2), fit(left + width / 2, right)
             # An edge that crosses quadrature points makes noise which no panel resolves.
             stalled = 0 < error / 4 < min(halves[0][1], halves[1][1])
-            if stalled and max(halves[0][1], halves[1][1]) < NOISE * size and width < length / 8:
+            noise = NOISE if width > length / 256 else NOISE / 100  # Or the kinks of a pulse.
+            if stalled and max(halves[0][1], halves[1][1]) < noise * size and width < length / 8:
                 return [half for half, _ in halves]
             return refine(*halves[0]) + refine(*halves[1])
 

@@ -149,7 +149,8 @@ class _Method:
 
     def follow_path(self) -> None:
         self.start_free(None)
-        sides, next_attempt, energy = self._sides, 1e-6, self._energy()
+        sides, energy = self._sides, self._energy()
+        next_attempt = 1e-6 if self._system.state_limits is None else 1e-9
         for side in sides:
             self._fields = side.centre(self._fields, energy)
         for _ in range(MOST_PATH_STEPS):
@@ -175,7 +176,7 @@ class _Method:
 
     def _finish(self) -> bool:
         fields, saved = self._fields, [(s.multipliers, s.stiffness) for s in self._sides]
-        if self.newton(5):
+        if self.newton(4):
             return True
         self._fields = fields
         for side, (multipliers, stiffness) in zip(self._sides, saved, strict=True):
@@ -203,7 +204,7 @@ class _Method:
         _, moves, length = attempt([np.zeros(1)] * len(sides), True)
         duality = sum(side.duality() for side in sides)
         ahead = sum(side.duality(length * move) for side, move in zip(sides, moves, strict=True))
-        goal = duality * min(ahead / duality, 1.0) ** 3 / len(sides)
+        goal = duality * min(ahead / (duality or 1.0), 1.0) ** 3 / len(sides)
         targets = [
             goal / side.volume - length * move[0] * move[1]
             for side, move in zip(sides, moves, strict=True)

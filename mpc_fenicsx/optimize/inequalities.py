@@ -12,7 +12,7 @@ import numpy as np
 from mpc_fenicsx.discretize.limits import Limits
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.discretize.tensor import Tensor
-from mpc_fenicsx.optimize.residual import state_stiffness
+from mpc_fenicsx.optimize.residual import ROUND_OFF, state_stiffness
 from mpc_fenicsx.optimize.settings import BOUND_TOLERANCE, HOPELESS
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
@@ -43,8 +43,13 @@ class Inequalities:
             np.repeat(self._grid.steps / size, size), metric.scale * metric.matrix.diagonal
         )
         sides = np.broadcast_to([limits.upper, -limits.lower], (2, *self._volumes.shape))
-        self._present = np.isfinite(sides)
-        self._bounds = np.where(self._present, sides, 0.0)
+        # Where both bounds are equal they are one equation, whose multiplier has either sign.
+        pinned = sides[0] == -sides[1]
+        self._pinned, self._present = (
+            np.array([pinned, pinned & False]),
+            np.isfinite(sides) & ~pinned,
+        )
+        self._bounds = np.where(np.isfinite(sides), sides, 0.0)
         self.volume = self._integral(self._present) or 1.0
         self._unit = state_stiffness(system) if name == "y" else 1.0
         self.stiffness = RIGID[name] * self._unit
@@ -52,7 +57,9 @@ class Inequalities:
 
     def recall(self, multipliers: Array) -> None:
         """A held control has one multiplier for all its stages."""
-        self.multipliers = np.maximum(multipliers, 0) * self._present
+        self.multipliers = np.where(
+            self._pinned, multipliers, np.maximum(multipliers, 0) * self._present
+        )
         if self.name == "u":
             self.multipliers = np.array([self._system.hold(side) for side in self.multipliers])
 
@@ -72,7 +79,9 @@ class Inequalities:
 
     def gaps(self, fields: Fields) -> Array:
         yielded = self.multipliers / self.stiffness if self.name == "y" else 0
-        return np.where(self._present, self._bounds - self.signed(fields) + yielded, 1.0)
+        return np.where(
+            self._present | self._pinned, self._bounds - self.signed(fields) + yielded, 1.0
+        )
 
     def force(self, multipliers: Array) -> Tensor:
         forces = self._volumes * (multipliers[0] - multipliers[1])
@@ -88,8 +97,12 @@ class Inequalities:
 
     def is_met(self, fields: Fields, gaps: Array, rtol: float) -> bool:
         """Whether gaps and multipliers are complementary, and neither is negative."""
-        defect = largest(self._comm, np.abs(np.minimum(gaps, self.multipliers / self._unit)))
-        return defect <= rtol * self._size(fields)
+        pressures = self.multipliers / self._unit
+        defect = largest(
+            self._comm, np.abs(np.where(self._pinned, gaps, np.minimum(gaps, pressures)))
+        )
+        noise = ROUND_OFF * largest(self._comm, np.abs(pressures)) if self.name == "u" else 0.0
+        return defect <= rtol * self._size(fields) + noise
 
     def _affordable(self, fields: Fields, energy: float) -> float:
         """The stiffness at which the present violation outweighs the cost hopelessly."""
@@ -120,7 +133,7 @@ class Inequalities:
     def active(self, gaps: Array) -> Array:
         active = self._present & (self.multipliers > self._unit * gaps)
         # A value that is pushed past its other bound lets go first, or it would swing between them.
-        return active & ~((self.multipliers == 0) & (self.multipliers[::-1] != 0))
+        return active & ~((self.multipliers == 0) & (self.multipliers[::-1] != 0)) | self._pinned
 
     def on_active_set(self, gaps: Array, active: Array) -> Tangent:
         offset = np.where(active, -self.stiffness * gaps, -self.multipliers)
@@ -141,9 +154,10 @@ class Inequalities:
 
     def on_path(self, gaps: Array, products: Array) -> Tangent:
         """Toward gaps = slacks and multipliers * slacks = products."""
-        give = self.slacks + self.multipliers / self.stiffness
+        give = self.slacks + self._present * self.multipliers / self.stiffness
         offset = self._present * (products - self.multipliers * gaps) / give
-        return Tangent(offset, self.multipliers / give)
+        inside = Tangent(offset, self.multipliers / give)
+        return Tangent(*np.where(self._pinned, self.on_active_set(gaps, self._pinned), inside))
 
     def moves(self, tangent: Tangent, gaps: Array, step: Fields) -> Array:
         """The changes of the multipliers and of the slacks."""
@@ -159,7 +173,9 @@ class Inequalities:
         ]
 
     def duality(self, moves: Array | tuple[float, float] = (0.0, 0.0)) -> float:
-        return self._integral((self.multipliers + moves[0]) * (self.slacks + moves[1]))
+        return self._integral(
+            self._present * (self.multipliers + moves[0]) * (self.slacks + moves[1])
+        )
 
     def is_feasible(self, fields: Fields) -> bool:
         """Whether the slacks are the gaps, well enough to judge the violation."""

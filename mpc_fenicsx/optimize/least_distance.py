@@ -110,7 +110,10 @@ class Bounded:
     def _excess(self, solution: Array, slacks: Array) -> Array:
         values = self._grid.at_ends(solution) @ self._outputs.T
         excess = np.array([values, -values]) - self._bounds
-        excess[:, :, : self._actuators] -= 1e-12 * np.abs(values[:, : self._actuators]).max(axis=0)
+        excess[:, :, : self._actuators] -= (
+            1e-12 * np.abs(values[:, : self._actuators]).max(axis=0)
+            + 1e-14 * np.abs(self._free @ self._outputs[: self._actuators].T).max()
+        )
         excess[:, :, self._actuators :] -= slacks[:, None] + 0.1 * BOUND_TOLERANCE * self._size
         excess[tuple(self._working.T)] = 0
         return excess

@@ -109,7 +109,9 @@ def scales(system: System, fields: Fields, rtol: float) -> Sizes:
     # An adjoint that vanishes, because the target is met, needs no relative accuracy.
     tracking = abs(grid.weights @ fields.y.dot(system.cost.Q.apply(fields.y))) / y if y else 0.0
     p_scale = rate * p + max(1e-3, noise) * tracking
-    return Sizes(rate * y + noise * gain * u, u + noise * gain * p_scale / rate, p_scale)
+    return Sizes(
+        rate * y + noise * gain * (u + gain * p), u + noise * gain * p_scale / rate, p_scale
+    )
 
 
 def relative_residuals(system: System, fields: Fields, residuals: Fields, rtol: float) -> Sizes:

@@ -1,0 +1,178 @@
+"""The mixed system, the indicators, and the grids that they lead to."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from cases import Manufactured, box, bump, distances, heaters, layer, rates, unstable
+from dolfinx import fem, mesh
+from references import dense
+from scipy import linalg
+from test_nonlinear import reacting
+from ufl import dx
+
+import mpc_fenicsx as mpc
+from mpc_fenicsx.adapt import marking
+from mpc_fenicsx.adapt.elliptic import StateEstimator
+from mpc_fenicsx.discretize.model import model_of
+from mpc_fenicsx.discretize.schemes import SCHEMES, Grid
+from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.optimize.basis import Basis
+
+SELF, NU, MU, ALPHA = MPI.COMM_SELF, 0.3, 2.0, 0.05
+TIMES = np.array([0, 0.1, 0.15, 0.5, 0.8])
+
+
+def mixed_solution(problem, times):
+    """The nodal values of the toolkit's mixed system in the whole space, and its indicators."""
+    model = model_of(problem)
+    model.prepare(0, times[-1])
+    start = Start(model, model.initial_state())
+    system = Transcription(model, Grid(times, SCHEMES["dg1"]), start).linear_system()
+    basis = Basis(model.states)
+    basis.extend(np.eye(len(start.whole)), 1e-8)
+    estimator = StateEstimator(model, system, basis, np.inf)
+    return estimator.solve(times)[0] @ estimator.vectors.T @ basis.vectors.array, estimator(times)
+
+
+def source(t, x):
+    return (1 + t * t) * np.prod([c * (1 - c) for c in x])
+
+
+def target(t, x):
+    return t + x[0]
+
+
+def on_a_space_time_mesh(dimension, cells):
+    """The paper's form in y and w = -νΔy, with time as the last coordinate."""
+    counts = [cells] * dimension + [len(TIMES) - 1]
+    if dimension == 1:
+        domain = mesh.create_unit_square(SELF, *counts, mesh.CellType.quadrilateral)
+    else:
+        domain = mesh.create_unit_cube(SELF, *counts, mesh.CellType.hexahedron)
+    heights = domain.geometry.x[:, dimension]
+    heights[:] = TIMES[np.round(heights * counts[-1]).astype(int)]
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    *x, t = ufl.SpatialCoordinate(domain)
+    at_end = ufl.conditional(t > TIMES[-1] - 1e-9, 1, 0)
+    diffusion = NU * sum(y.dx(axis) * v.dx(axis) for axis in range(dimension))
+    by_y = y.dx(dimension) * v.dx(dimension) * dx + (1 / ALPHA + MU**2) * y * v * dx
+    by_y += -2 * MU * diffusion * dx + (diffusion - MU * y * v) * at_end * ufl.ds
+    K, M = dense(diffusion * dx), dense(y * v * dx)
+    f = source(t, x)
+    loads = [
+        fem.assemble_vector(fem.form(form)).array
+        for form in (
+            (target(t, x) / ALPHA - MU * f) * v * dx + f * v.dx(dimension) * dx,
+            f * v * dx,
+        )
+    ]
+    points = V.tabulate_dof_coordinates()
+    inside = np.all(np.abs(points[:, :dimension] - 0.5) < 0.49, axis=1)
+    later = points[inside, dimension] > 1e-9
+    A, K, M = (matrix[inside][:, inside] for matrix in (dense(by_y), K, M))
+    given = np.prod(np.sin(np.pi * points[inside, :dimension]), axis=1) * ~later
+    # The unknown w takes up f as well: w = -νΔy - f.
+    matrix = np.block([[A[later][:, later], K[later]], [K[:, later], -M]])
+    load = np.append((loads[0][inside] - A @ given)[later], loads[1][inside] - K @ given)
+    given[later] = linalg.solve(matrix, load)[: later.sum()]
+    return points[inside, : dimension + 1], given
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_mixed_system_equals_the_papers_form_on_a_space_time_mesh(dimension):
+    cell = {"cell_type": mesh.CellType.quadrilateral} if dimension == 2 else {}
+    domain = box(dimension, 4, SELF, **cell)
+    problem = mpc.heat(
+        domain, alpha=ALPHA, nu=NU, mu=MU, source=source, target=target, initial=bump
+    )
+    found, nodes = mixed_solution(problem, TIMES)[0], problem.space.tabulate_dof_coordinates()
+    for (*x, t), expected in zip(*on_a_space_time_mesh(dimension, 4), strict=True):
+        node = np.argmin(np.linalg.norm(nodes[:, :dimension] - x, axis=1))
+        assert found[np.argmin(np.abs(TIMES - t)), node] == pytest.approx(expected, abs=1e-10)
+
+
+def test_estimate_falls_like_the_energy_error():
+    def shape(x):
+        return 4 * x[0] * (1 - x[0])
+
+    case = Manufactured(
+        box(1, 2, SELF),
+        lambda t, x: shape(x) * ufl.cos(2 * t),
+        lambda t, x: shape(x) * ufl.sin(2 * (1 - t)) / 10,
+        degree=2,
+    )
+    middle = np.argmin(np.abs(case.problem.space.tabulate_dof_coordinates()[:, 0] - 0.5))
+    estimates, errors = [], []
+    for intervals in (16, 32, 64):
+        times = np.linspace(0, 1, intervals + 1)
+        y, squares = mixed_solution(case.problem, times)
+        points = times[:-1, None] + (np.arange(20) + 0.5) / 20 / intervals
+        slopes = np.diff(y[:, middle])[:, None] * intervals
+        errors.append(np.sqrt(np.mean((slopes + 2 * np.sin(2 * points)) ** 2)))
+        estimates.append(np.sqrt(squares.sum()))
+    assert rates(errors) == pytest.approx([1, 1], abs=0.05)
+    assert rates(estimates) == pytest.approx([1, 1], abs=0.05)
+
+
+def event(t):
+    return ufl.tanh((t - 0.413) / 2e-3)
+
+
+SHARP = {
+    "heat": lambda: layer(cells=12, at=0.413),
+    "bounded field": lambda: mpc.heat(
+        box(1, 12), alpha=1e-4, target=lambda t, x: event(t) * bump(x), control_bounds=(-60, 60)
+    ),
+    "actuators": lambda: heaters(box(1, 12), alpha=1e-5, target=event, control_bounds=(-80, 80)),
+    "convection": lambda: heaters(box(1, 12), alpha=1e-5, target=event, flow=0.5),
+    "nonlinear": lambda: reacting(box(1, 10), height=4.0),
+}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "name"),
+    [("state", "heat"), ("adjoint", "heat"), ("adjoint", "bounded field"), ("adjoint", "actuators")]
+    + [("goal", name) for name in SHARP],
+)
+def test_adaptive_grid_is_five_times_as_accurate(estimator, name):
+    problem = SHARP[name]()
+    uniform, adaptive = (
+        mpc.solve(problem, horizon=1, grid=grid)
+        for grid in (mpc.Uniform(30), mpc.Adaptive(30, estimator=estimator))
+    )
+    times = np.union1d(np.linspace(0, 1, 33), adaptive.times)
+    finer = np.interp(np.arange(4 * len(times) - 3) / 4, np.arange(len(times)), times)
+    optimum = mpc.solve(problem, horizon=1, grid=finer)
+    assert len(adaptive.times) == 30 == len(adaptive.indicators) + 1
+    assert 5 * distances(adaptive, optimum)[0] < distances(uniform, optimum)[0]
+
+
+def test_indicators_point_at_the_layer():
+    result = mpc.solve(layer(cells=12, at=0.413), horizon=1, grid=mpc.Uniform(11))
+    assert np.argmax(result.indicators) == 4
+
+
+@pytest.mark.parametrize("nodes", [2, 3, 4, 7, 50])
+@pytest.mark.parametrize("target", [0.0, 1.0])
+def test_refinement_stops_at_exactly_the_nodes_asked_for(nodes, target):
+    run = mpc.simulate(
+        unstable(box(1, 8), target=target), horizon=1, until=0.02, grid=mpc.Adaptive(nodes)
+    )
+    assert set(run.steps["nodes"]) == {nodes}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_marking_is_minimal_and_deaf_to_round_off(seed):
+    random = np.random.default_rng(seed)
+    squares, steps = random.integers(1, 6, 30) ** 3.0, 2.0 ** random.integers(-5, 0, 30)
+    marked = marking.dorfler(squares, steps, 0.51)
+    assert (
+        squares[marked].sum()
+        >= 0.51 * squares.sum()
+        > np.sort(squares)[::-1][: len(marked) - 1].sum()
+    )
+    noisy = squares * (1 + 1e-9 * random.standard_normal(30))
+    assert np.array_equal(marking.dorfler(noisy, steps, 0.51), marked)
