@@ -150,6 +150,15 @@ class Comparison:
             )
         )
 
+    def differences(self) -> Array:
+        """Where the two optima differ, and where the fine one jumps, over the whole horizon."""
+        metrics = self.system.states, self.system.controls
+        squares = sum(
+            metric.squares(error) / (size or np.inf)
+            for metric, error, size in zip(metrics, self.whole_error, self._sizes, strict=False)
+        )
+        return self._by_interval(squares + sum(self._unresolved))
+
     def error_indicators(self) -> Array:
         """Each interval's share in the square of `estimate`."""
         system, length = self.system, self.grid.weights @ self.relevance

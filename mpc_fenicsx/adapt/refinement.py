@@ -23,6 +23,7 @@ from mpc_fenicsx.parallel import Array
 # A basis that lacked more of the optimum than this may have misled the estimator.
 NOVELTY = 1e-2
 SAFETY = 0.8
+STALLED = 0.05  # A round that changes the estimate by less than this refined in the wrong place.
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,7 @@ class Refiner:
         indicator = self._indicator(task, transcription, system)
         if warm and self._name == "goal":
             theta = 1 - (1 - theta) ** 3  # A round is costly, and the grid is nearly right.
+        before = np.inf
         while True:
             comparison = None if tol is None else self._compare(task, offsets)
             if len(offsets) >= self.most or (comparison and tol and comparison.estimate <= tol):
@@ -195,6 +197,11 @@ class Refiner:
                 if squares.sum() <= 1e-3 * comparison.estimate**2:
                     return offsets, comparison  # The error lies where no step can be halved.
                 marked = marking.toward(squares, steps, (SAFETY * tol) ** 2, grid.scheme.order)
+                if abs(comparison.estimate / before - 1) < STALLED:
+                    # Where the two optima meet different bounds, the dual misses the cause.
+                    elsewhere = marking.dorfler(comparison.differences() * divisible, steps, 0.9)
+                    marked = np.union1d(marked[:1], elsewhere)
+                before = comparison.estimate
             else:
                 marked = marking.dorfler(squares, steps, theta)
                 if warm and self._name == "goal" and self.most - len(offsets) <= len(marked) + 2:

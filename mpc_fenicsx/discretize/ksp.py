@@ -84,12 +84,12 @@ def restricted(matrix: Matrix, free: Array) -> Any:
     layout, mask = matrix.rows, free.astype(float)
     fixed = np.zeros(len(layout.indices))
     fixed[: layout.size] = 1 - mask
-    local = (
-        matrix.scaled(mask, mask).local
-        + sparse.csr_array(sparse.diags(fixed, shape=matrix.local.shape))
-        if len(fixed)
-        else matrix.local
-    )
+    local = matrix.scaled(mask, mask).local
+    if matrix.symmetric:
+        # Round-off can cancel an entry but not its mirror, and PETSc's ordering then never ends.
+        local = (local + local.T) / 2
+    if len(fixed):
+        local = local + sparse.csr_array(sparse.diags(fixed, shape=local.shape))
     return petsc_matrix(layout.comm, layout.size, layout.indices, sparse.csr_array(local))
 
 

@@ -68,6 +68,12 @@ class Event:
         )
         self.source = model.source(expressions["source"]) if "source" in expressions else None
 
+    def compile(self) -> None:
+        """Ahead of time, so that the step that is hit does not wait for the form compiler."""
+        if self.source is not None:
+            for _, part in self.source().moving:
+                part.exactly(np.array([self.disturbance.at + (self.disturbance.duration or 0) / 2]))
+
     def span(self, start: float, end: float, is_first: bool) -> tuple[float, float, bool]:
         """When the source begins and ends, and whether the disturbance begins in this window.
 

@@ -79,6 +79,7 @@ class Plant:
             )
         self._problem, self._model = problem, model_of(problem)
         self._events = [Event(disturbance, problem, self._model) for disturbance in disturbances]
+        self._uncompiled = list(self._events)
         self._integrator = Integrator(self._model, self._scheme, self._tol, self._solver)
         self._transfer: Transfer | None = None
         self._restart(start)
@@ -108,6 +109,8 @@ class Plant:
                 f"[{plan.times[0]:g}, {plan.times[-1]:g}]."
             )
         self._model.prepare(start, plan.times[-1] - plan.times[0])
+        while self._uncompiled:
+            self._uncompiled.pop().compile()
         kept, applied = self._control(plan, start, end)
         spans = [event.span(start, end, self._is_new) for event in self._events]
         stops = split_at(start, end, np.unique([time for span in spans for time in span[:2]]), 1e-9)
