@@ -42,7 +42,8 @@ for set_up, title in paper.SET_UPS.items():
             problem, set_up, kind, nodes, blows, horizon=horizon, until=flags.until
         )
         say(
-            f"  {kind:8} horizon {horizon} N {nodes:2}: cost {run.cost:8.4f}, {len(run.times) - 1} steps"
+            f"  {kind:8} horizon {horizon} N {nodes:2}: "
+            f"cost {run.cost:8.4f}, {len(run.times) - 1} steps"
         )
 
     with paper.panels(flags.results / f"test1_{set_up}.png", title, 3, 3) as (top, middle, bottom):

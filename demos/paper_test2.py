@@ -41,7 +41,7 @@ optimum = np.outer(np.arctan((times - 0.5) / WIDTH), np.sin(np.pi * x))
 
 
 def states(run, set_up):
-    """The paper's plant knows the state at the sampling instants only, which are joined by lines."""
+    """The paper's plant knows the state at the sampling instants only. Lines join them."""
     if set_up == "fair":
         return np.array([paper.profile(run.state(t)) for t in times])
     nodal = np.array([paper.profile(run.state(t)) for t in run.times])
@@ -64,7 +64,8 @@ for set_up, title in paper.SET_UPS.items():
         run = paper.closed_loop(problem, set_up, kind, nodes, horizon=horizon, until=1.0)
         runs[kind, horizon, nodes], errors[run] = run, error(run, set_up)
         say(
-            f"  {kind:8} horizon {horizon} N {nodes:2}: error {errors[run]:.4f}, {len(run.times) - 1} steps"
+            f"  {kind:8} horizon {horizon} N {nodes:2}: "
+            f"error {errors[run]:.4f}, {len(run.times) - 1} steps"
         )
 
     with paper.panels(flags.results / f"test2_{set_up}.png", title, 3, 3) as (top, middle, bottom):

@@ -57,7 +57,9 @@ def by_shooting(problem, times, bounds):
 
     def cost(controls):
         state, total = initial, 0.0
-        for step, time, u in zip(np.diff(times), times[1:], controls.reshape(-1, model.m)):
+        for step, time, u in zip(
+            np.diff(times), times[1:], controls.reshape(-1, model.m), strict=True
+        ):
 
             def equation(y, before=state, step=step, time=time, u=u):
                 inertia = model.mass @ (y - before) / step * ~model.fixed

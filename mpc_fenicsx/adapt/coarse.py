@@ -6,10 +6,10 @@ from scipy import sparse
 
 from mpc_fenicsx.discretize.layout import Layout
 from mpc_fenicsx.discretize.system import Metric
+from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.discretize.transfer import Transfer
 from mpc_fenicsx.optimize.basis import Basis
 from mpc_fenicsx.parallel import Array, largest, total
-from mpc_fenicsx.discretize.tensor import Tensor
 
 MOST_UNKNOWNS = 1500
 MOST_BYTES = 2e9

@@ -135,7 +135,7 @@ class AdjointEstimator(_Modal):
         steps, times = hats.steps, hats.sampling.grid.times
         matrices = modal_matrices(steps, -self.rates, 0.0)
         band = self.model.control_band
-        limits = band and band.on(hats.sampling)
+        limits = band.on(hats.sampling) if band else None
         basis = np.column_stack([1 - self.POINTS, self.POINTS])
 
         def evaluate(p: Array) -> tuple[Array, Array, Array]:

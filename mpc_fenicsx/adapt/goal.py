@@ -157,7 +157,7 @@ class Comparison:
             metric.squares(error) / (size or np.inf)
             for metric, error, size in zip(metrics, self.whole_error, self._sizes, strict=False)
         )
-        return self._by_interval(squares + sum(self._unresolved))
+        return self._by_interval(squares + np.add(*self._unresolved))
 
     def error_indicators(self) -> Array:
         """Each interval's share in the square of `estimate`."""

@@ -69,7 +69,8 @@ def checked_grid(grid: Any, horizon: float | None, start: float) -> Uniform | Ad
         times = np.zeros(())
     if times.ndim != 1:
         raise TypeError(
-            f"grid must be Uniform(nodes), Adaptive(nodes) or a sequence of times, but got {grid!r}."
+            "grid must be Uniform(nodes), Adaptive(nodes) or a sequence of times, but got "
+            f"{grid!r}."
         )
     whole_number("The number of times in grid", len(times), 2, MOST_NODES)
     if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0):

@@ -101,7 +101,7 @@ class SpatialSolver:
         matrix: Matrix,
         free: Array,
         dimension: int,
-        options: PetscOptions = PetscOptions(),  # noqa: B008
+        options: PetscOptions = PetscOptions(),
         well_conditioned: bool = False,
         rtol: float = 1e-13,
     ) -> None:
@@ -148,7 +148,8 @@ class SpatialSolver:
         reason = self._ksp.getConvergedReason()
         if reason < 0:
             raise SolverError(
-                f"A spatial solve failed: PETSc reports {reason_name(reason)}. Check petsc_options, and that the problem is well posed."
+                f"A spatial solve failed: PETSc reports {reason_name(reason)}. "
+                "Check petsc_options, and that the problem is well posed."
             )
         return self._output.array_r * self._free
 

@@ -79,7 +79,8 @@ class Band:
         first = -largest(self._layout.comm, -times[crossed], default=-np.inf)
         if first < np.inf:
             raise ValueError(
-                f"{self.name} are crossed at t = {first:.6g}: the lower bound is above the upper bound."
+                f"{self.name} are crossed at t = {first:.6g}: "
+                "the lower bound is above the upper bound."
             )
         return Limits(np.minimum(lower, upper), upper)
 

@@ -158,7 +158,8 @@ class Model:
         if anywhere(self.comm, values < 0) and not anywhere(self.comm, ~(values <= 0)):
             raise ValueError(
                 "dynamics has a negative diffusion coefficient (nu < 0), so the equation is ill "
-                "posed. Its sign follows (y_t, v) + dynamics = 0: write + nu * inner(grad(y), grad(v))."
+                "posed. Its sign follows (y_t, v) + dynamics = 0: "
+                "write + nu * inner(grad(y), grad(v))."
             )
 
     def close(self) -> None:

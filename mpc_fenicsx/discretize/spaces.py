@@ -125,7 +125,8 @@ class Spaces:
 def require_finite_data(comm: MPI.Comm, values: Array, time: float) -> None:
     if anywhere(comm, ~np.isfinite(values)):
         raise DataError(
-            f"The problem's data are not finite at t = {time:.6g}. Check its coefficients for NaN and division by zero."
+            f"The problem's data are not finite at t = {time:.6g}. "
+            "Check its coefficients for NaN and division by zero."
         )
 
 

@@ -64,7 +64,8 @@ class Transcription:
 
     @functools.cached_property
     def _terminal(self) -> Cost | None:
-        return self.model.terminal and self.model.terminal.terminal_cost(self.sampling)
+        terminal = self.model.terminal
+        return terminal.terminal_cost(self.sampling) if terminal else None
 
     def boundary_part(self, u: Tensor) -> Tensor:
         return self.lift if self.gain is None else self.lift + u.image(self.gain)
@@ -147,12 +148,14 @@ class Transcription:
 
     @functools.cached_property
     def control_limits(self) -> Limits | None:
-        return self.model.control_band and self.model.control_band.on(self.sampling)
+        band = self.model.control_band
+        return band.on(self.sampling) if band else None
 
     @functools.cached_property
     def state_limits(self) -> Limits | None:
         band = self.model.state_band
-        return band and band.on(self.sampling, pointwise=not self.grid.scheme.averages_data)
+        pointwise = not self.grid.scheme.averages_data
+        return band.on(self.sampling, pointwise) if band else None
 
     def violation(self, y: Tensor) -> float:
         """By how much the state passes its bounds, at the worst node and time."""
@@ -202,6 +205,7 @@ def _with_held_limits(system: System) -> System:
     lower[:held], upper[:held] = lower[:held].max(axis=0), upper[:held].min(axis=0)
     if anywhere(system.states.matrix.comm, lower > upper):
         raise ValueError(
-            "control_bounds leave no constant control for the whole window. Shorten it, or do not hold."
+            "control_bounds leave no constant control for the whole window. "
+            "Shorten it, or do not hold."
         )
     return replace(system, control_limits=Limits(lower, upper, limits.unresolved))

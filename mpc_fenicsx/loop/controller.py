@@ -109,7 +109,8 @@ class Controller:
             if self._horizon is not None and window.least_horizon > self._horizon:
                 name = "min_window" if apply is None else "apply"
                 raise ValueError(
-                    f"{name} = {window.least_horizon:g} must not be longer than horizon = {horizon}."
+                    f"{name} = {window.least_horizon:g} must not be longer than horizon = "
+                    f"{horizon}."
                 )
             if (
                 hold

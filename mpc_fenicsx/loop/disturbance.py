@@ -3,6 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from mpc_fenicsx.discretize.assembly import Interpolator
 from mpc_fenicsx.discretize.model import Model
 from mpc_fenicsx.discretize.spaces import require_finite_data

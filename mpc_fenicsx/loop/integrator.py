@@ -87,7 +87,8 @@ class Integrator:
                     return
                 time, beginning = until, Start(self._model, stride.final)
         raise SolverError(
-            f"The plant needs more than the limit of {MOST_STEPS} steps in the window at t = {start:g}."
+            f"The plant needs more than the limit of {MOST_STEPS} steps in the window at t = "
+            f"{start:g}."
         )
 
     def _solve(
@@ -135,7 +136,8 @@ class Integrator:
         if not excess <= 1:
             if forced:
                 raise SolverError(
-                    f"The plant cannot meet tol = {self._tol:g} at t = {start:.6g}; its state may blow up."
+                    f"The plant cannot meet tol = {self._tol:g} at t = {start:.6g}; its state may "
+                    "blow up."
                 )
             return None
         stride = self._stride(halves, *fine, better)

@@ -61,7 +61,8 @@ class Planner:
         grid, task = self.grid, self.task(time, start, horizon)
         if 100 * shortest_step(Grid(np.array([time, time + horizon]), self.scheme)) > horizon:
             raise ValueError(
-                f"horizon = {horizon:g} is lost in round-off beside t = {time:g}. Move the origin of time."
+                f"horizon = {horizon:g} is lost in round-off beside t = {time:g}. "
+                "Move the origin of time."
             )
         if not isinstance(grid, Adaptive):
             offsets = self._with_held_node(
@@ -145,11 +146,13 @@ class Planner:
         time, limits = adapted.optimum.grid.times[0], adapted.optimum.system.control_limits
         if limits is not None and limits.unresolved:
             raise ValueError(
-                f"control_bounds move too fast for the grid after t = {time:g}: no control stays between them. Use more nodes."
+                f"control_bounds move too fast for the grid after t = {time:g}: "
+                "no control stays between them. Use more nodes."
             )
         if adapted.capped:
             warnings.warn(
-                f"tol = {self._refiner.settings.tol:g} was not met within the cap of {self._refiner.most} "
+                f"tol = {self._refiner.settings.tol:g} was not met within the cap of "
+                f"{self._refiner.most} "
                 "nodes. The result reports the estimated error.",
                 RuntimeWarning,
                 stacklevel=5,

@@ -155,7 +155,8 @@ class Plant:
             ours is None and values.layout.size != layout.global_size
         ):
             raise ValueError(
-                "The plant's control must be of the same kind as the controller's: a field, or as many actuators."
+                "The plant's control must be of the same kind as the controller's: "
+                "a field, or as many actuators."
             )
         block = values.dense()
         if theirs is not None and ours is not None and theirs is not ours:

@@ -169,12 +169,9 @@ def _check(
         raise TypeError(f"on_step must be callable, but got {type(on_step).__name__}.")
     grid, window, horizon = controller._planner.grid, controller._window, controller._horizon
     longest = window.apply or window.longest or np.inf
-    if horizon is not None and isinstance(grid, Adaptive):
-        longest = window.limit(horizon)
-    elif horizon is not None:
-        longest = window.length(
-            np.linspace(0, horizon, grid.nodes) if isinstance(grid, Uniform) else grid
-        )
+    if horizon is not None:
+        offsets = np.linspace(0, horizon, grid.nodes) if isinstance(grid, Uniform) else grid
+        longest = window.limit(horizon) if isinstance(offsets, Adaptive) else window.length(offsets)
     if (until - start) / longest > MOST_STEPS:
         raise ValueError(
             f"until = {until:g} needs at least {(until - start) / longest:.3g} steps of "

@@ -40,7 +40,8 @@ class Window:
         for short, long in zip(ordered, ordered[1:], strict=False):
             if lengths[short] > lengths[long]:
                 raise ValueError(
-                    f"{short} = {lengths[short]:g} must not be longer than {long} = {lengths[long]:g}."
+                    f"{short} = {lengths[short]:g} must not be longer than {long} = "
+                    f"{lengths[long]:g}."
                 )
 
     @property

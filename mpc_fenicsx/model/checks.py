@@ -89,7 +89,8 @@ def check_data(name: str, source: Any, state: Expr, control: Expr, time: Expr) -
     for leaf in terminals(source):
         if is_time_of_a_table(leaf) and leaf is not time:
             raise ValueError(
-                f"{name} uses tabulated(t, ...), but that t is not the problem's time. Pass it as time=t."
+                f"{name} uses tabulated(t, ...), but that t is not the problem's time. "
+                "Pass it as time=t."
             )
         for label, symbol in (("state", state), ("control", control)):
             if (

@@ -80,7 +80,8 @@ class Problem:
             )
             if time is None and self.breakpoints.size:
                 raise ValueError(
-                    "breakpoints are given, but time is not. Pass the Constant that stands for t as time=t."
+                    "breakpoints are given, but time is not. "
+                    "Pass the Constant that stands for t as time=t."
                 )
             self._check_forms()
 
@@ -91,7 +92,8 @@ class Problem:
             return condition
         if not isinstance(condition, Dirichlet):
             raise TypeError(
-                f"bcs must hold dirichletbc or Dirichlet objects, but holds {type(condition).__name__}."
+                "bcs must hold dirichletbc or Dirichlet objects, but holds "
+                f"{type(condition).__name__}."
             )
         space = self.space if condition.space is None else condition.space
         if not self.space.contains(space):
@@ -128,7 +130,8 @@ class Problem:
         values = [condition.value for condition in self.bcs if isinstance(condition, Dirichlet)]
         if not any(contains(source, control) for source in (self.dynamics, *values)):
             raise ValueError(
-                "control appears nowhere in dynamics or in a Dirichlet value, so it cannot act on the state."
+                "control appears nowhere in dynamics or in a Dirichlet value, so it cannot act on "
+                "the state."
             )
         if not contains(self.cost, control):
             raise ValueError(

@@ -31,7 +31,8 @@ def tabulated(t: Expr, times: Any, values: Any, hold: bool = False) -> Expr:
     entries = [_entry(values[index], index) for index in range(_length(values))]
     if len(entries) != len(knots):
         raise ValueError(
-            f"values must have one entry for each of the {len(knots)} times, but has {len(entries)}."
+            f"values must have one entry for each of the {len(knots)} times, but has "
+            f"{len(entries)}."
         )
     constants = [leaf for leaf in terminals(t) if isinstance(leaf, fem.Constant)]
     if len(constants) == 1:

@@ -13,8 +13,8 @@ from scipy import linalg, optimize
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.optimize.residual import state_stiffness
 from mpc_fenicsx.optimize.basis import Basis
+from mpc_fenicsx.optimize.residual import state_stiffness
 from mpc_fenicsx.optimize.riccati import Riccati
 from mpc_fenicsx.optimize.settings import BOUND_TOLERANCE, HOPELESS
 from mpc_fenicsx.parallel import Array, largest
@@ -69,7 +69,7 @@ class Bounded:
         self._free, self._multipliers = free, np.zeros(0)
         self._size = self._state_size(free)
         added = self._expected(warm) if isinstance(warm, Active) else self._working
-        for self.rounds in range(1, MOST_ROUNDS):  # noqa: B020
+        for self.rounds in range(1, MOST_ROUNDS):
             if len(added):
                 self._add(added)
                 solution, slacks = self._project()

@@ -4,8 +4,8 @@ import logging
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.optimize.bounded import solve_bounded
 from mpc_fenicsx.optimize.basis import Basis
+from mpc_fenicsx.optimize.bounded import solve_bounded
 from mpc_fenicsx.optimize.factors import Factors
 from mpc_fenicsx.optimize.krylov import Krylov
 from mpc_fenicsx.optimize.settings import Settings

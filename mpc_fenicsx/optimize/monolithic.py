@@ -61,7 +61,7 @@ class Monolithic:
         ]
         self._unpenalised = sparse.csr_array(sparse.bmat(self._blocks(), format="csr"))
         sizes = np.array([layout.size * count for layout in self._layouts])
-        firsts = (comm.exscan(sizes.sum()) or 0) + np.cumsum(sizes) - sizes
+        firsts = sum(comm.allgather(sizes.sum())[: comm.rank]) + np.cumsum(sizes) - sizes
         indices = np.concatenate(
             [
                 _numbers(layout, first, count)
@@ -105,7 +105,7 @@ class Monolithic:
         self._penalty = penalty
 
     def _blocks(self) -> list[list[Any]]:
-        """The Hessian of the Lagrangian, with rows for ghosts and the identity on fixed unknowns."""
+        """The Hessian of the Lagrangian, with ghost rows and the identity on fixed unknowns."""
         system, cost = self._system, self._system.objective
         grid = system.grid
         change = sparse.csr_array(grid.weights[:, None] * grid.derivative(np.eye(grid.count)))

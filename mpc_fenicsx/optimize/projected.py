@@ -10,8 +10,8 @@ from mpc_fenicsx.optimize.basis import Basis
 from mpc_fenicsx.optimize.least_distance import Bounded
 from mpc_fenicsx.optimize.modal import has_modes, solve_modal
 from mpc_fenicsx.optimize.riccati import Riccati
-from mpc_fenicsx.optimize.stepping import march
 from mpc_fenicsx.optimize.solution import Solution
+from mpc_fenicsx.optimize.stepping import march
 from mpc_fenicsx.parallel import Array
 
 

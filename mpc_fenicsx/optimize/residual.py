@@ -107,7 +107,8 @@ def scales(system: System, fields: Fields, rtol: float) -> Sizes:
     u, p = norm(system, system.controls, fields.u), norm(system, system.states, fields.p)
     gain = control_gain(system)
     # An adjoint that vanishes, because the target is met, needs no relative accuracy.
-    tracking = abs(grid.weights @ fields.y.dot(system.cost.Q.apply(fields.y))) / y if y else 0.0
+    tracked = float(grid.weights @ fields.y.dot(system.cost.Q.apply(fields.y)))
+    tracking = abs(tracked) / y if y else 0.0
     p_scale = rate * p + max(1e-3, noise) * tracking
     return Sizes(
         rate * y + noise * gain * (u + gain * p), u + noise * gain * p_scale / rate, p_scale

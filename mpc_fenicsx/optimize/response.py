@@ -23,9 +23,9 @@ class Response:
         self._system, shortest = system, system.grid.steps.min()
         operators = system.dynamics.A, system.dynamics.B
         key = basis.vectors, [(c[0], matrix) for part in operators for c, matrix in part.shared]
-        if self._passed and self._passed[0] == key and self._passed[1] < 3 * shortest:
-            if self._passed[2] <= rtol / 2:
-                return self._passed[2], system.zeros().y
+        known, step, error = self._passed or (None, 0.0, np.inf)
+        if known == key and step < 3 * shortest and error <= rtol / 2:
+            return error, system.zeros().y
         probe = self._probe(system)
         y = Tensor.spanned(basis.vectors, march(probe, basis))
         fields = Fields(y, *probe.zeros()[1:])

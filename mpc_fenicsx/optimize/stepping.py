@@ -38,7 +38,7 @@ def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) 
     """
     size, rank, count = B.shape
     width = rank + count
-    inputs = np.zeros((size, rank, size, count))
+    inputs: Array = np.zeros((size, rank, size, count))
     inputs[np.arange(size), :, np.arange(size)] = step * B
     inputs = inputs.reshape(size * rank, -1)
     # The controls at the stages, from the one before and from those that are free.

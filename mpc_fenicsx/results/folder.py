@@ -85,7 +85,8 @@ def read_header(folder: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged, or was not written by mpc_fenicsx.") from None
     if version != FORMAT:
         raise ValueError(
-            f"{folder} has format {version}, but this mpc_fenicsx reads format {FORMAT}. Upgrade it."
+            f"{folder} has format {version}, but this mpc_fenicsx reads format {FORMAT}. "
+            "Upgrade it."
         )
     return header
 

@@ -22,7 +22,8 @@ class Snapshots:
         self._index = folder / f"{name}.pvd"
 
     def _line(self, number: int, time: float) -> str:
-        return f'<DataSet timestep="{time!r}" file="{files.PARAVIEW}/{self._name}{number}_000000.pvtu"/>\n'
+        file = f"{files.PARAVIEW}/{self._name}{number}_000000.pvtu"
+        return f'<DataSet timestep="{time!r}" file="{file}"/>\n'
 
     def list_only(self, snapshots: list[tuple[int, float]]) -> None:
         """On rank 0, when a run starts or resumes."""
@@ -39,9 +40,8 @@ class Snapshots:
     def write(self, number: int, time: float, values: Array) -> None:
         path = self._folder / files.PARAVIEW / f"{self._name}{number}_.pvd"
         parts = _parts(assign(self._function, values), self._name)
-        with collectively(self._comm):
-            with io.VTKFile(self._comm, path, "w") as file:
-                file.write_function(parts, time)
+        with collectively(self._comm), io.VTKFile(self._comm, path, "w") as file:
+            file.write_function(parts, time)
         with collectively(self._comm):
             # DOLFINx does not report a failed write, as on a full disk.
             written = [path.with_name(f"{path.stem}_p{self._comm.rank}_000000.vtu")]

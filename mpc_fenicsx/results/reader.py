@@ -86,7 +86,8 @@ class Reader:
 
     def _read(self, line: dict[str, Any], fields: list[int]) -> list[Array]:
         """The line's first arrays. Each is distributed like the state (0) or the control (1)."""
-        part, offsets, blocks = line["part"], line["offsets"], []
+        part, offsets = line["part"], line["offsets"]
+        blocks: list[list[Array]] = []
         with collectively(self._comm):
             for rank, offset in enumerate(offsets):
                 arrays = files.read_arrays(

@@ -99,7 +99,9 @@ class Run(Result):
         ]
         return "\n".join(
             lines
-            + remarks(steps["estimate"].max(), steps["capped"].any(), steps["violation"].max())
+            + remarks(
+                steps["estimate"].max(), bool(steps["capped"].any()), steps["violation"].max()
+            )
         )
 
 

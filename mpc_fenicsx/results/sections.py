@@ -10,7 +10,7 @@ from mpc_fenicsx.parallel import Array, largest
 
 
 class Section:
-    """Pieces with corners `points`, in shape (pieces, corners, 1 or 2). They are empty off rank 0."""
+    """Pieces with corners `points`, in shape (pieces, corners, 1 or 2). Only rank 0 has any."""
 
     def __init__(self, domain: mesh.Mesh) -> None:
         self.comm, self.dimension = domain.comm, domain.topology.dim

@@ -108,7 +108,8 @@ class Trajectory(Result):
         lines = [
             f"Open-loop optimum on [{self.times[0]:g}, {self.times[-1]:g}]",
             f"  cost        {self.cost:.8g}",
-            f"  nodes       {len(self.times)}, with steps from {steps.min():.3g} to {steps.max():.3g}",
+            f"  nodes       {len(self.times)}, with steps from {steps.min():.3g} to "
+            f"{steps.max():.3g}",
             f"  solver      {statistics.solver}, residual {statistics.residual:.1e}",
         ]
         return "\n".join(

@@ -115,7 +115,8 @@ class Writer:
             differences = [f"{name} differs" for name in changed]
         if differences:
             raise ValueError(
-                f"Cannot resume: {self._folder} holds a run of another problem. {'; '.join(differences)}."
+                f"Cannot resume: {self._folder} holds a run of another problem. "
+                f"{'; '.join(differences)}."
             )
 
     def _begin(self, initial: Array) -> None:
@@ -161,7 +162,8 @@ class Writer:
         last = lines[-1]
         if last["time"] > self._until:
             raise ValueError(
-                f"Cannot resume: the run has reached t = {last['time']:g}, past until = {self._until:g}."
+                f"Cannot resume: the run has reached t = {last['time']:g}, past until = "
+                f"{self._until:g}."
             )
         checkpoint = Checkpoint(record_from(last), self._reader.state(last), last["next_horizon"])
         self._part, self.count = last["part"] + 1, len(lines) - 1
