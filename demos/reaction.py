@@ -18,7 +18,7 @@ import mpc_fenicsx as mpc
 CENTRES = [(0.3, 0.3), (0.7, 0.3), (0.3, 0.7), (0.7, 0.7)]
 
 
-def reaction(cells: int, limit: float = 5.0) -> mpc.Problem:
+def reaction(cells: int, limit: float = 3.0) -> mpc.Problem:
     domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)

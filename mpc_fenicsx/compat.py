@@ -1,5 +1,7 @@
-"""What differs between DOLFINx 0.9 and 0.11."""
+"""What differs between the supported versions of DOLFINx, UFL and Python."""
 
+import functools
+import gc
 from typing import Any
 
 from mpi4py import MPI
@@ -27,3 +29,19 @@ def create_mesh(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> me
 
 def acts_on(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
     return bool(space._cpp_object.contains(condition._cpp_object.function_space))
+
+
+def collect_forms() -> None:
+    """Free the spaces and meshes, and so the communicators, that only UFL's leftovers hold.
+
+    Its algorithms leave cycles. Early Python 3.13 also keeps them alive for good, in the cache
+    of each `singledispatchmethod`.
+    """
+    traversers = getattr(ufl.corealg, "dag_traverser", None)
+    classes = [traversers.DAGTraverser] if traversers else []
+    for kind in classes:
+        classes += kind.__subclasses__()
+        for method in vars(kind).values():
+            if isinstance(method, functools.singledispatchmethod):
+                getattr(method, "_method_cache", {}).clear()
+    gc.collect()

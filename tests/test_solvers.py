@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import weakref
 
 from mpi4py import MPI
 
@@ -183,6 +184,15 @@ def test_each_rank_can_run_a_problem_of_its_own():
     shared, own = cost(WORLD), WORLD.allgather(cost(MPI.COMM_SELF))
     assert own[0] == pytest.approx(shared, rel=1e-6)
     assert np.all(np.diff(own) > 0)
+
+
+def test_problems_that_are_dropped_free_their_meshes():
+    meshes = weakref.WeakSet()
+    for _ in range(70):
+        problem = mpc.heat(box(1, 4), alpha=1, source=1)
+        mpc.solve(problem, horizon=1, grid=mpc.Uniform(2))
+        meshes.add(problem.space.mesh)
+    assert len(meshes) <= 34
 
 
 def test_controllers_that_are_never_closed_free_their_communicators():

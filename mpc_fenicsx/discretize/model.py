@@ -1,12 +1,12 @@
 """A problem discretised in space. It is built once, and shared by all who solve the problem."""
 
-import gc
 import itertools
 import weakref
 
 import numpy as np
 import ufl
 
+from mpc_fenicsx import compat
 from mpc_fenicsx.discretize.assembly import Interpolator
 from mpc_fenicsx.discretize.expansion import FixedTerms
 from mpc_fenicsx.discretize.lifting import Lifting
@@ -36,8 +36,7 @@ def model_of(problem: Problem) -> "Model":
         raise TypeError(f"problem must be a Problem, but got {type(problem).__name__}.")
     if problem not in _MODELS:
         if next(_built) % 32 == 31:
-            # UFL's algorithms leave cycles that hold Functions, and so MPI communicators.
-            gc.collect()
+            compat.collect_forms()
         _MODELS[problem] = Model(problem)
     return _MODELS[problem]
 

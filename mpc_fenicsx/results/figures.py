@@ -48,7 +48,7 @@ class _Samples:
         return np.array([-largest(comm, -values, -np.inf), largest(comm, values, -np.inf)])
 
     def label(self, name: str, frame: int) -> str:
-        cut = ", middle section" if self.section.dimension == 3 else ""
+        cut = "\n(middle section)" if self.section.dimension == 3 else ""
         return f"{name.capitalize()} at t = {self.field_times[frame]:.3g}{cut}"
 
     def limits(self, name: str) -> tuple[float, float]:
@@ -103,10 +103,8 @@ def animation(history: History, path: str | PathLike[str], frames: int) -> None:
 
 
 def _new_figure(size: tuple[float, float], shown: bool) -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError("Figures need Matplotlib: run `pip install matplotlib`.") from error
+    from matplotlib.figure import Figure  # Importing it takes a third of a second.
+
     if not shown:
         return Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
@@ -164,7 +162,7 @@ def _draw_snapshot(axes: Any, samples: _Samples, name: str, frame: int) -> Any:
             vmax=high,
             rasterized=True,
         )
-        axes.figure.colorbar(image, ax=axes, shrink=0.8)
+        axes.figure.colorbar(image, ax=axes, shrink=0.6)
         axes.set(aspect="equal", xlabel="x", ylabel="y")
         axes.margins(0)
         show = image.set_array
@@ -209,7 +207,8 @@ def _draw_controls(axes: Any, samples: _Samples) -> None:
         )
     axes.set(title="Actuators" if samples.has_actuators else "Range of the control", xlabel="t")
     if count <= 8:
-        axes.legend(fontsize="small", ncols=2)
+        axes.legend(fontsize="x-small", ncols=3, loc="upper right")
+        axes.set_ylim(top=axes.get_ylim()[1] + 0.15 * np.ptp(axes.get_ylim()))
 
 
 def _draw_grids(axes: Any, history: History) -> None:
@@ -229,4 +228,5 @@ def _draw_grids(axes: Any, history: History) -> None:
         label="applied until",
     )
     axes.set(title="Prediction grids", xlabel="t", ylabel="step")
+    axes.yaxis.get_major_locator().set_params(integer=True)
     axes.legend(fontsize="small", loc="lower right")

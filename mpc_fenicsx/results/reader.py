@@ -87,7 +87,7 @@ class Reader:
     def _read(self, line: dict[str, Any], fields: list[int]) -> list[Array]:
         """The line's first arrays. Each is distributed like the state (0) or the control (1)."""
         part, offsets = line["part"], line["offsets"]
-        blocks: list[list[Array]] = []
+        blocks: list[Array] = []
         with collectively(self._comm):
             for rank, offset in enumerate(offsets):
                 arrays = files.read_arrays(

@@ -26,6 +26,8 @@ class Section:
                 dofs = np.vstack([dofs[:, :3], dofs[:, 1:]])
             self._ends, self._shares = np.array([dofs, dofs]), np.zeros(dofs.shape)
         axes = range(min(self.dimension, 2))
+        if self.dimension == 3:
+            self._drop_slivers(coordinates[:, :2])
         self.points = np.stack([self._gathered(coordinates[:, axis]) for axis in axes], axis=-1)
 
     def _cut(self, dofs: Array, heights: Array, cell: Any) -> tuple[Array, Array]:
@@ -53,8 +55,19 @@ class Section:
         )
         return ends, heights[ends[0]] / (heights[ends[0]] - heights[ends[1]])
 
+    def _drop_slivers(self, coordinates: Array) -> None:
+        """A plane that grazes a layer of nodes cuts them, and they would show as streaks."""
+        corners = np.stack([self._at_corners(axis) for axis in coordinates.T], axis=-1)
+        sides = corners[:, 1:] - corners[:, :1]
+        cell_sizes = np.ptp(coordinates[np.hstack(self._ends)], axis=1).prod(axis=1)
+        kept = np.abs(np.linalg.det(sides)) > 1e-4 * cell_sizes
+        self._ends, self._shares = self._ends[:, kept], self._shares[kept]
+
+    def _at_corners(self, nodal: Array) -> Array:
+        return (1 - self._shares) * nodal[self._ends[0]] + self._shares * nodal[self._ends[1]]
+
     def _gathered(self, nodal: Array) -> Array:
-        values = (1 - self._shares) * nodal[self._ends[0]] + self._shares * nodal[self._ends[1]]
+        values = self._at_corners(nodal)
         return np.concatenate(self.comm.gather(values) or [values[:0]])
 
     def values(self, function: fem.Function) -> Array:

@@ -1,0 +1,38 @@
+# Each target sets up what it needs in .venv. PYTHON=... names the interpreter to build it from.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export OPENBLAS_NUM_THREADS := 1
+export PYTHON
+BIN := $(CURDIR)/.venv/bin
+
+.PHONY: demo test lint bench image-test
+.PRECIOUS: .venv/has-%
+
+demo: .venv/has-demos
+	$(BIN)/python demos/rod.py
+
+# With -x and mpi4py's runner, a test that fails on one rank ends the other too.
+test: .venv/has-test
+	$(BIN)/python -m pytest -q
+	env mpiexec -n 2 $(BIN)/python -m mpi4py -m pytest -q -x
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+BENCHMARKS ?= against_peers loops work_precision memory scaling
+bench: .venv/has-bench .venv/has-adjoint-peer
+	for name in $(BENCHMARKS); do PYTHONPATH=demos $(BIN)/python benchmarks/$$name.py || exit; done
+
+image-test:
+	docker/test-images
+
+.venv/has-%: pyproject.toml constraints.txt
+	.ci/install $*
+	touch $@
+
+# Its requirement on fenics-dolfinx cannot be met from PyPI.
+.venv/has-adjoint-peer: .venv/has-bench
+	$(BIN)/pip install -q --no-deps -c constraints.txt \
+		dolfinx-adjoint pyadjoint-ad checkpoint_schedules fenicsx-compat
+	touch $@

@@ -1,0 +1,50 @@
+"""Each demo, on a small mesh."""
+
+import importlib
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from cases import WORLD
+from launching import ROOT
+
+import mpc_fenicsx as mpc
+
+DEMOS = ROOT / "demos"
+SMALL = {
+    "rod": ("--cells 20 --until 1.2", ["rod.png"]),
+    "plate": ("--cells 8 --until 0.05", ["plate.png", "plate.gif", "plate/state.pvd"]),
+    "block": ("--cells 4 --until 0.1", ["block.png"]),
+    "heater": ("--refinements 0 --nodes 8 --until 0.15", ["heater.png"]),
+    "reaction": ("--cells 8 --nodes 6 --until 0.2", ["reaction.png", "reaction_uncontrolled.png"]),
+    "paper_test1": ("--cells 8 --until 0.4 --quick", ["test1_paper.png", "test1_fair.png"]),
+    "paper_test2": ("--cells 8 --quick", ["test2_paper.png", "test2_fair.png"]),
+}
+
+
+@pytest.fixture(autouse=True)
+def importable(monkeypatch):
+    monkeypatch.syspath_prepend(DEMOS)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_demo_runs(name, folder, monkeypatch, capsys):
+    flags, files = SMALL[name]
+    monkeypatch.setattr(sys, "argv", [name, *flags.split(), "--results", str(folder)])
+    found = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+    printed = WORLD.bcast(capsys.readouterr().out)
+    assert all((folder / file).stat().st_size > 200 for file in files)
+    assert re.search(r"(cost|error) +\d", printed)
+    if name == "reaction":
+        assert found["run"].steps["state_cost"][-1] < found["free"].steps["state_cost"][-1] / 5
+
+
+def test_refinement_does_not_stall_where_the_temperature_limit_sets_in():
+    """The plans on a grid and on its bisection meet different bounds at t = 0.2."""
+    heater, mesh = importlib.import_module("heater"), importlib.import_module("part").read_part()
+    plant = mpc.Plant(heater.heated_part(*mesh, conductivity=0.48, cooling=0.23))
+    settings = {"horizon": 1.0, "until": 0.25, "apply": 0.05, "plant": plant}
+    run = mpc.simulate(heater.heated_part(*mesh), grid=mpc.Adaptive(30, tol=1e-4), **settings)
+    assert np.all(run.steps["estimate"] <= 1e-4)
