@@ -109,6 +109,14 @@ def test_multigrid_and_a_small_budget_give_the_same_optimum(solver, monkeypatch)
     assert distances(found, expected).max() < 1e-5
 
 
+@pytest.mark.parametrize("build", [unstable, lambda _: random_problem(1)[0]])
+def test_a_distributed_factorisation_gives_the_same_optimum(build, monkeypatch):
+    problem, settings = build(box(2, 8)), {"horizon": 0.4, "grid": [0, 0.1, 0.4], "solver": "full"}
+    expected = mpc.solve(problem, **settings | {"solver": "subspace"})
+    monkeypatch.setattr(ksp, "TINY", 0)
+    assert distances(mpc.solve(problem, **settings), expected).max() < 1e-5
+
+
 def test_sweeps_alone_solve_a_bounded_field(monkeypatch):
     problem = unstable(box(2, 8), control_bounds=(-20, 60))
     expected = mpc.solve(problem, horizon=0.4, grid=mpc.Uniform(6))

@@ -17,6 +17,8 @@ from mpc_fenicsx.parallel import Array, total
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
 DIRECT_LIMIT = {1: np.inf, 2: 600_000, 3: 15_000}
+# A parallel solve takes 0.4 ms however small it is, so each rank factorises such a matrix itself.
+TINY = 4000
 _prefixes = itertools.count()
 
 
@@ -108,12 +110,18 @@ class SpatialSolver:
         self._free, self._symmetric = free, matrix.symmetric
         comm, size = matrix.comm, matrix.rows.global_size
         self.matrix = restricted(matrix, free)
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        is_copied = comm.size > 1 and size <= TINY
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric and not is_copied)
         self._input, self._output = self.matrix.createVecs()
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(self.matrix)
         direct = size <= DIRECT_LIMIT[dimension]
-        defaults = self._factorisation(comm) if direct else self._iteration(well_conditioned, rtol)
+        if not direct:
+            defaults = self._iteration(well_conditioned, rtol)
+        elif is_copied:
+            defaults = {"ksp_type": "preonly", "pc_type": "redundant"}
+        else:
+            defaults = self._factorisation(comm)
         try:
             options.configure(self._ksp, defaults)
         except SolverError:

@@ -261,6 +261,6 @@ class _Shell:
     def _call(self, function: Callable[[Array], Array], x: Any, y: Any) -> None:
         try:
             y.array[:] = function(x.array_r) if self.error is None else np.nan
-        except (SolverError, MemoryError) as error:
+        except (SolverError, MemoryError, KeyboardInterrupt) as error:
             self.error = error
             y.array[:] = np.nan
