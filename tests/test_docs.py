@@ -16,7 +16,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", PAGES[page].read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES))
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)))
 def test_code_runs(page, folder, monkeypatch):
     monkeypatch.chdir(folder.parent)
     names = {}

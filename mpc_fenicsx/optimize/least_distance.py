@@ -133,10 +133,12 @@ class Bounded:
             return False
         worst = np.zeros((2, self._grid.count))
         where = np.full(worst.shape, -1)
+        bounds = limits.upper, limits.lower
+        sides = [side for side in (0, 1) if np.isfinite(bounds[side]).any()]
         for entries, values in self._state(solution).slabs():
-            for side, excess in enumerate(
-                (values - limits.upper[:, entries], limits.lower[:, entries] - values)
-            ):
+            for side in sides:
+                bound = bounds[side][:, entries]
+                excess = bound - values if side else values - bound
                 nodes = excess.argmax(axis=1)
                 sizes = excess[np.arange(len(nodes)), nodes]
                 where[side] = np.where(sizes > worst[side], entries.start + nodes, where[side])

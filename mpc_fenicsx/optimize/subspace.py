@@ -28,7 +28,7 @@ LADDER = 8.0  # The ratio of one shift to the next.
 DIRECTIONS = 8
 FEW_ACTUATORS = 8
 MOST_ENTRIES = 4e6
-CHAIN = 4  # Solves with each shift that follow a new initial state.
+CHAIN = 3  # Solves with each shift that follow a new initial state.
 KEPT = 5e-4  # Compression keeps what solutions hold by more than this times rtol.
 
 
@@ -61,6 +61,7 @@ class Subspace:
         self._cap, self._response = LEAST_CAP, Response()
         self._is_growing = False  # Whether the last solve had to enrich the basis.
         self._surprise = False  # Whether the basis lacked the last initial state.
+        self._has_followed = False
         self._admitted: Callable[[], Tensor | None] = lambda: None
         self._constraints: dict[Any, Any] = {}
         self._reference: tuple[list[int], list[tuple[float, Matrix]]] | None = None
@@ -180,8 +181,8 @@ class Subspace:
         for _ in range(CHAIN):
             load = chain.vectors.image(system.states.matrix).array[-1]
             chain.extend(np.array([solver.solve(load) for solver in solvers]), 1e-10)
-        self.states(system.states).extend(chain.vectors.array[1:], 1e-10)
-        self._surprise = False
+        self.states(system.states).extend(chain.vectors.array[1:], 1e-8)
+        self._surprise, self._has_followed = False, True
 
     def _check(
         self, system: System, solution: Solution, rtol: float, may_fail: bool
@@ -231,7 +232,8 @@ class Subspace:
         assert self._states is not None
         self._response.remember_in(self._states)
         self._states.compress(KEPT * rtol, int(0.75 * MOST_RANK))
-        self._cap = max(LEAST_CAP, int(1.4 * len(self._states)))
+        # Chains fill the basis fast, and would have it compressed in every other step.
+        self._cap = max(LEAST_CAP, int((2.1 if self._has_followed else 1.4) * len(self._states)))
         if self._controls is not None and len(self._controls) > len(self._states) and self._matched:
             self._controls.compress(1e-4 * rtol, int(0.75 * MOST_RANK))
         self._matched = min(self._matched, len(self._states))
