@@ -3,17 +3,21 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OPENBLAS_NUM_THREADS := 1
 export PYTHON
 BIN := $(CURDIR)/.venv/bin
+# With -x and mpi4py's runner, a test that fails on one rank ends the other too.
+ON_TWO_RANKS := env mpiexec -n 2 $(BIN)/python -m mpi4py -m pytest -q -x
 
-.PHONY: demo test lint bench image-test
+.PHONY: demo test test-long lint bench image-test
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-demos
 	$(BIN)/python demos/rod.py
 
-# With -x and mpi4py's runner, a test that fails on one rank ends the other too.
 test: .venv/has-test
-	$(BIN)/python -m pytest -q
-	env mpiexec -n 2 $(BIN)/python -m mpi4py -m pytest -q -x
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(ON_TWO_RANKS) -m "not long"
+
+test-long: .venv/has-test
+	$(ON_TWO_RANKS) -m long
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

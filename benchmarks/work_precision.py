@@ -94,21 +94,23 @@ def race() -> None:
     exact, coarse = run(grid=mpc.Adaptive(tol=1e-5)).cost, problems.box(1, 4)
 
     def first_to_arrive(settings: list[dict]) -> float:
-        points = (point(run(**setting), exact) for setting in settings)
-        return next((took for took, error in points if error <= 1e-4), np.inf)
+        for setting in settings:
+            took, error = point(run(**setting), exact)
+            if error <= 1e-4:
+                return min(took, point(run(**setting), exact)[0])
+        return np.inf
 
-    ours = first_to_arrive([{"grid": mpc.Adaptive(tol=tol)} for tol in (3e-2, 1e-2, 3e-3, 1e-3)])
-    theirs = min(
-        first_to_arrive(
-            [
-                {"grid": mpc.Adaptive(n, coarse=mesh), "scheme": "euler"}
-                for n in (40, 50, 60, 80, 120)
-            ]
-        )
-        for mesh in (coarse, None)
-    )
+    ours = first_to_arrive([{"grid": mpc.Adaptive(tol=tol)} for tol in (3e-2, 2e-2, 1e-2, 3e-3)])
     report(f"{OURS}, seconds", ours)
-    report("the adaptive Euler loop, warm-started / that", theirs / ours, least=10)
+    rivals = {
+        PAPERS: {"coarse": coarse, "warm_start": False},
+        "the same with a warm start": {"coarse": coarse},
+        "and with the default coarse space": {},
+    }
+    for name, options in rivals.items():
+        grids = [mpc.Adaptive(nodes, **options) for nodes in (50, 60, 65, 70, 80, 120)]
+        theirs = first_to_arrive([{"grid": grid, "scheme": "euler"} for grid in grids])
+        report(f"{name}, as a multiple", theirs / ours, least=10)
 
 
 if __name__ == "__main__":

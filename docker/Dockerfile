@@ -35,6 +35,6 @@ RUN cd /opt/mpc_fenicsx \
 USER mpc
 WORKDIR /opt/mpc_fenicsx
 # Small runs compile the demos' forms. Any user may add to the cache, for `docker run --user`.
-RUN umask 0 && python -m pytest -q tests/test_demos.py -k runs && chmod -R a+rwX /opt/cache/*
+RUN umask 0 && python -m pytest -q tests/test_demos.py -k demo_runs && chmod -R a+rwX /opt/cache/*
 
 CMD ["python", "demos/rod.py"]

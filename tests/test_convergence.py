@@ -65,6 +65,7 @@ def curved(cells, **options):
 
 
 @pytest.mark.parametrize("solver", ["auto", "full"])
+@pytest.mark.long
 def test_rate_of_a_nonlinear_problem(solver):
     case = curved(12, degree=4, cubic=True)
     errors = [
@@ -75,6 +76,7 @@ def test_rate_of_a_nonlinear_problem(solver):
 
 
 @pytest.mark.parametrize("cubic", [False, True])
+@pytest.mark.long
 def test_rate_with_active_bounds(cubic):
     """The control has kinks, which leave it the rate 3/2."""
     errors = []
@@ -86,6 +88,7 @@ def test_rate_with_active_bounds(cubic):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "dg0"])
+@pytest.mark.long
 def test_first_order_schemes_approach_dg1(scheme):
     case = curved(8, cubic=True, bounds=(-0.6, 1))
     best, *others = (

@@ -29,7 +29,9 @@ def importable(monkeypatch):
     monkeypatch.syspath_prepend(DEMOS)
 
 
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "block")) for name in SMALL]
+)
 def test_demo_runs(name, folder, monkeypatch, capsys):
     flags, files = SMALL[name]
     monkeypatch.setattr(sys, "argv", [name, *flags.split(), "--results", str(folder)])

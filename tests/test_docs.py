@@ -17,6 +17,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)))
+@pytest.mark.long
 def test_code_runs(page, folder, monkeypatch):
     monkeypatch.chdir(folder.parent)
     names = {}

@@ -137,6 +137,7 @@ SHARP = {
     [("state", "heat"), ("adjoint", "heat"), ("adjoint", "bounded field"), ("adjoint", "actuators")]
     + [("goal", name) for name in SHARP],
 )
+@pytest.mark.long
 def test_adaptive_grid_is_five_times_as_accurate(estimator, name):
     problem = SHARP[name]()
     uniform, adaptive = (

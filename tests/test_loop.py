@@ -65,6 +65,7 @@ PULSES = {
 
 @pytest.mark.parametrize("moving", [False, True])
 @pytest.mark.parametrize("name", PULSES)
+@pytest.mark.long
 def test_a_narrow_pulse_is_found_wherever_it_is(name, moving):
     rod, (pulse, area) = box(1, 8), PULSES[name]
     at = constant(rod, 0)
@@ -127,6 +128,7 @@ def test_plant_on_another_mesh_and_with_other_coefficients(build):
 
 @pytest.mark.parametrize("build", [unstable, heaters])
 @pytest.mark.parametrize("scheme", ["dg1", "euler"])
+@pytest.mark.long
 def test_control_bounds_hold_at_all_times(build, scheme):
     def upper(t, x, y=None):
         return 4 + 3 * ufl.sin(20 * t)
@@ -143,6 +145,7 @@ def test_control_bounds_hold_at_all_times(build, scheme):
 
 @pytest.mark.parametrize("solver", ["auto", "full"])
 @pytest.mark.parametrize("build", [unstable, heaters])
+@pytest.mark.long
 def test_state_bounds_that_cannot_be_met_are_reported(build, solver):
     problem = build(
         box(1, 12),
@@ -159,6 +162,7 @@ def test_state_bounds_that_cannot_be_met_are_reported(build, solver):
 
 
 @pytest.mark.parametrize("build", [unstable, heaters, reacting])
+@pytest.mark.long
 def test_bounds_of_zero_switch_the_control_off(build):
     run = mpc.simulate(build(box(2, 12), **IDLE), horizon=0.4, until=0.1, grid=mpc.Adaptive(6))
     assert not values(run.control(0.05)).any()
@@ -172,6 +176,7 @@ def test_bounds_of_zero_switch_the_control_off(build):
         {"state_bounds": (None, 4)},
     ],
 )
+@pytest.mark.long
 def test_active_set_iterations_hardly_grow_with_the_mesh(limits):
     counts = [
         mpc.solve(

@@ -123,6 +123,7 @@ def test_derivatives_pass_a_taylor_test(control):
 
 
 @pytest.mark.parametrize("bounds", [{"control_bounds": (-15, 15)}, {"state_bounds": (-0.01, None)}])
+@pytest.mark.long
 def test_iterations_hardly_grow_with_the_mesh(bounds):
     found = [
         mpc.solve(reacting(box(1, cells), **bounds), horizon=0.5, grid=mpc.Uniform(12)).statistics
@@ -133,6 +134,7 @@ def test_iterations_hardly_grow_with_the_mesh(bounds):
 
 
 @pytest.mark.parametrize(("growth", "height"), [(15, 4), (30, 0.01)])
+@pytest.mark.long
 def test_closed_loop_holds_the_unstable_state(growth, height):
     problem = reacting(box(1, 16), growth, height, control_bounds=(-60, 60))
     run = mpc.simulate(problem, horizon=0.4, until=0.5, grid=mpc.Adaptive(8), apply=0.05)

@@ -26,6 +26,7 @@ def test_1_uniform():
     assert run.times[-1] == 10
 
 
+@pytest.mark.long
 def test_1_adaptive():
     run = as_in_the_paper(
         unstable(), blows(whole_window=True), horizon=0.4, until=10, grid=coarsely(20)
@@ -42,24 +43,28 @@ def test_1_with_the_defaults_follows_the_exact_law():
 
 
 @pytest.mark.parametrize(("horizon", "nodes", "error"), [(0.2, 9, 3.200), (0.1, 40, 0.1113)])
+@pytest.mark.long
 def test_2_uniform(horizon, nodes, error):
     run = as_in_the_paper(layer(), horizon=horizon, until=1, grid=mpc.Uniform(nodes))
     assert float(f"{layer_error(run, linear=True):.4g}") == error
 
 
 @pytest.mark.parametrize(("horizon", "nodes", "error"), [(0.2, 9, 0.25), (0.4, 40, 0.035)])
+@pytest.mark.long
 def test_2_adaptive(horizon, nodes, error):
     run = as_in_the_paper(layer(), horizon=horizon, until=1, grid=coarsely(nodes))
     assert layer_error(run, linear=True) == pytest.approx(error, rel=0.2)
 
 
 @pytest.mark.parametrize(("horizon", "error"), [(0.1, 0.01786), (0.2, 0.006418), (0.4, None)])
+@pytest.mark.long
 def test_2_with_the_defaults_leaves_only_the_horizons_error(horizon, error):
     found = layer_error(mpc.simulate(layer(), horizon=horizon, until=1, grid=mpc.Adaptive(20)))
     assert found < 0.002 if error is None else found == pytest.approx(error, rel=0.1)
 
 
 @pytest.mark.parametrize("at", [0.5, 0.137, 1 / 3, 0.61803, 0.9])
+@pytest.mark.long
 def test_adaptive_grid_finds_the_layer_wherever_it_is(at):
     uniform, adaptive = (
         layer_error(mpc.solve(layer(at=at), horizon=1, grid=grid), at)

@@ -29,6 +29,7 @@ GRIDS = {
 @pytest.mark.parametrize("scheme", ["euler", "dg1"])
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize(("dimension", "cells"), [(1, 25), (1, 100), (1, 400), (2, 12)])
+@pytest.mark.long
 def test_krylov_iterations_are_robust(dimension, cells, grid, scheme):
     domain = box(dimension, cells)
     alpha = constant(domain, 1)
@@ -67,6 +68,7 @@ def test_solvers_agree_on_random_problems(seed):
 
 
 @pytest.mark.parametrize("build", [unstable, heaters])
+@pytest.mark.long
 def test_a_recycled_basis_stays_accurate(build):
     """The mesh is fine enough that the basis is a true subspace, and is compressed."""
     domain = box(2, 40)
@@ -194,6 +196,7 @@ def test_each_rank_can_run_a_problem_of_its_own():
     assert np.all(np.diff(own) > 0)
 
 
+@pytest.mark.long
 def test_problems_that_are_dropped_free_their_meshes():
     meshes = weakref.WeakSet()
     for _ in range(70):

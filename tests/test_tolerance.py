@@ -40,6 +40,7 @@ def solved(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long
 def test_true_error_is_near_the_tolerance(name):
     results, optimum = solved(name)
     for result, tol in zip(results, (1e-2, 1e-3, 1e-4), strict=True):
@@ -50,6 +51,7 @@ def test_true_error_is_near_the_tolerance(name):
 
 
 @pytest.mark.parametrize("scheme", ["dg1", "dg0", "euler"])
+@pytest.mark.long
 def test_error_against_an_exact_optimum(scheme):
     case, tol = exact_in_space(1), 1e-2
     result = mpc.solve(case.problem, horizon=1, grid=mpc.Adaptive(tol=tol), scheme=scheme)
@@ -65,12 +67,14 @@ def test_cap_on_nodes_is_reported():
     assert "tol was not met" in str(result)
 
 
+@pytest.mark.long
 def test_automatic_horizon_reaches_the_infinite_horizon_law():
     run = mpc.simulate(unstable(), horizon="auto", until=1.0, grid=mpc.Adaptive(tol=1e-3))
     assert run.cost == pytest.approx(exact_law_cost(horizon=3.0, until=1.0), rel=1e-3)
     assert run.steps["horizon"].max() < 1
 
 
+@pytest.mark.long
 def test_automatic_horizon_stabilises_where_a_short_one_fails():
     problem = heaters(box(1, 12), alpha=1.0, mu=2.0, target=0.0, initial=bump)
     short, automatic = (
@@ -81,6 +85,7 @@ def test_automatic_horizon_stabilises_where_a_short_one_fails():
     assert np.abs(values(automatic.state(4))).max() < 0.1
 
 
+@pytest.mark.long
 def test_automatic_horizon_on_a_nonlinear_problem():
     problem = reacting(box(1, 10))
     automatic, long = (
@@ -90,6 +95,7 @@ def test_automatic_horizon_on_a_nonlinear_problem():
     assert automatic.cost == pytest.approx(long.cost, rel=1e-2)
 
 
+@pytest.mark.long
 def test_windows_grow_at_rest_and_shrink_after_each_disturbance():
     problem, disturbances = unstable(), blows(duration=0.02)
     plant = mpc.Plant(problem, disturbances=disturbances)
