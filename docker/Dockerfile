@@ -16,7 +16,9 @@ RUN case "$DOLFINX" in \
         ca-certificates gcc libc6-dev python3-dev python3-venv $fenicsx \
     && rm -rf /var/lib/apt/lists/*
 
+# In one container Open MPI needs shared memory only.
 ENV PATH=/opt/venv/bin:$PATH \
+    OMPI_MCA_btl=self,sm \
     OPENBLAS_NUM_THREADS=1 \
     XDG_CACHE_HOME=/opt/cache \
     MPLCONFIGDIR=/opt/cache/matplotlib
