@@ -59,7 +59,7 @@ class Section:
         """A plane that grazes a layer of nodes cuts them, and they would show as streaks."""
         corners = np.stack([self._at_corners(axis) for axis in coordinates.T], axis=-1)
         sides = corners[:, 1:] - corners[:, :1]
-        cell_sizes = np.ptp(coordinates[np.hstack(self._ends)], axis=1).prod(axis=1)
+        cell_sizes = np.ptp(coordinates[np.hstack(list(self._ends))], axis=1).prod(axis=1)
         kept = np.abs(np.linalg.det(sides)) > 1e-4 * cell_sizes
         self._ends, self._shares = self._ends[:, kept], self._shares[kept]
 
