@@ -25,6 +25,7 @@ def launch(ranks, *arguments, check=True, **options):
         text=True,
         env=ENVIRONMENT,
         timeout=240,
+        start_new_session=True,  # MPI launchers signal whole process groups.
         **options,
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr

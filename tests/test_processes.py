@@ -1,5 +1,6 @@
 """What needs processes of its own: other numbers of ranks, kills, and broken installations."""
 
+import contextlib
 import json
 import os
 import signal
@@ -36,13 +37,16 @@ def test_runs_killed_at_random_moments_resume(tmp_path):
             stderr=subprocess.DEVNULL,
             env=ENVIRONMENT,
             text=True,
+            start_new_session=True,
         ) as process:
             first = process.stdout.readline().split()
             assert int(first[0]) >= done  # No step that on_step has seen is lost.
             if not torn:
                 time.sleep(random.uniform(0, 0.04))
-                for rank in first[1:]:
-                    os.kill(int(rank), signal.SIGKILL)
+                for rank in map(int, first[1:]):
+                    # The launcher may have ended this rank already, after the first one died.
+                    with contextlib.suppress(ProcessLookupError):
+                        os.kill(rank, signal.SIGKILL)
             lines = [first, *map(str.split, process.stdout)]
         assert process.returncode != 0
         done = 1 + max(int(line[0]) for line in lines if line and line[0].isdigit())
