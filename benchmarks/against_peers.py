@@ -21,13 +21,10 @@ def distance(found: np.ndarray, reference: np.ndarray) -> float:
 
 
 def mean_step(function, arguments: list) -> tuple[float, list]:
-    """The mean time after the first call, in the best of three passes, and the results."""
-    best, results = np.inf, []
-    for _ in range(3):
-        results, start = [function(*arguments[0])], time.perf_counter()
-        results += [function(*argument) for argument in arguments[1:]]
-        best = min(best, (time.perf_counter() - start) / (len(arguments) - 1))
-    return best, results
+    """The mean time after the first call, and the results."""
+    results, start = [function(*arguments[0])], time.perf_counter()
+    results += [function(*argument) for argument in arguments[1:]]
+    return (time.perf_counter() - start) / (len(arguments) - 1), results
 
 
 def rod() -> None:
@@ -38,24 +35,35 @@ def rod() -> None:
     for _ in range(20):
         visited.append((plant.time, plant.state))
         plant.advance(controller.step(*visited[-1]))
-    ours, plans = mean_step(controller.step, visited)
+    _, plans = mean_step(controller.step, visited)
     reference = np.array([plan.control(plan.apply_until).x.array[matrices.free] for plan in plans])
     states = [(state.x.array[matrices.free],) for _, state in visited]
 
-    tried = []
-    for rho, alpha, scaling in itertools.product((0.1, 10, 1000), (1.0, 1.6), (0, 10)):
-        law = peers.osqp_law(matrices, rho=rho, alpha=alpha, scaling=scaling, check_termination=2)
-        took, controls = mean_step(law, states)
-        tried.append((distance(np.array(controls), reference), took))
-    require_agreement("OSQP", min(tried)[0], ACCURACY)
-    osqp = min(took for error, took in tried if error <= ACCURACY)
-    default, controls = mean_step(peers.osqp_law(matrices), states)
-    require_agreement("OSQP", distance(np.array(controls), reference), ACCURACY)
-    do_mpc, controls = mean_step(peers.do_mpc_law(matrices), states)
-    require_agreement("do-mpc", distance(np.array(controls), reference), ACCURACY)
+    def error(law: peers.Law) -> float:
+        return distance(np.array(mean_step(law, states)[1]), reference)
 
-    run = mpc.simulate(problem, horizon=HORIZON, until=1.0, grid=mpc.Adaptive(20))
-    adaptive = run.steps["controller_seconds"][1:].mean()
+    laws = {"OSQP": peers.osqp_law(matrices), "do-mpc": peers.do_mpc_law(matrices)}
+    for name, law in laws.items():
+        require_agreement(name, error(law), ACCURACY)
+    tuned = [
+        peers.osqp_law(matrices, rho=rho, alpha=alpha, scaling=scaling, check_termination=2)
+        for rho, alpha, scaling in itertools.product((0.1, 10, 1000), (1.0, 1.6), (0, 10))
+    ]
+    fastest = min(
+        (law for law in tuned if error(law) <= ACCURACY),
+        key=lambda law: min(mean_step(law, states)[0] for _ in range(3)),
+    )
+
+    def one_round() -> list[float]:
+        run = mpc.simulate(problem, horizon=HORIZON, until=1.0, grid=mpc.Adaptive(20))
+        return [
+            mean_step(controller.step, visited)[0],
+            run.steps["controller_seconds"][1:].mean(),
+            *(mean_step(law, states)[0] for law in (fastest, *laws.values())),
+        ]
+
+    # Taking turns lets all of them meet the machine at its quietest.
+    ours, adaptive, osqp, default, do_mpc = np.min([one_round() for _ in range(10)], axis=0)
     report("Euler step, ms", 1e3 * ours)
     report("OSQP with its default rho, alpha and checks / ours", default / ours, least=10)
     report("OSQP at the best of 12 settings / ours", osqp / ours, least=10)

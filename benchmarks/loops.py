@@ -1,7 +1,10 @@
 """Closed loops, in forward simulations for each step."""
 
+import functools
+import math
 import sys
 import time
+from collections.abc import Callable
 
 from mpi4py import MPI  # noqa: F401
 
@@ -16,14 +19,25 @@ from yardstick import nonlinear_simulation, sweep
 import mpc_fenicsx as mpc
 
 
-def measure(title: str, problem: mpc.Problem, unit: float, most: float, **settings) -> float:
-    """Returns the mean cost of a step outside the controller."""
+def measure(
+    title: str,
+    problem: mpc.Problem,
+    yardstick: Callable[[mpc.Problem, float], float],
+    most: float,
+    plant: Callable[[], mpc.Plant | None] = lambda: None,
+    runs: int = 3,
+    **settings,
+) -> float:
+    """Takes the best run and the best unit. Returns the cost of a step outside the controller."""
     settings = {"horizon": HORIZON, "until": 1.0, "grid": mpc.Adaptive(20)} | settings
     # Compiling is left out of the first step.
-    mpc.simulate(problem, **settings | {"until": 1e-3, "grid": mpc.Uniform(3)})
-    start = time.perf_counter()
-    run = mpc.simulate(problem, **settings)
-    whole, steps = (time.perf_counter() - start) / unit, run.steps["controller_seconds"] / unit
+    mpc.simulate(problem, plant=plant(), **settings | {"until": 1e-3, "grid": mpc.Uniform(3)})
+    unit, timings = math.inf, []
+    for _ in range(runs):
+        unit, start = min(unit, yardstick(problem, settings["horizon"])), time.perf_counter()
+        run = mpc.simulate(problem, plant=plant(), **settings)
+        timings.append((time.perf_counter() - start, run.steps["controller_seconds"]))
+    whole, steps = (value / unit for value in min(timings, key=lambda timing: timing[0]))
     unknowns = problem.space.dofmap.index_map.size_global
     print(f"{title}: {unknowns} unknowns, {len(steps)} steps, in units of {1e3 * unit:.3g} ms")
     report("a step, on average after the first", steps[1:].mean(), most=most)
@@ -32,38 +46,39 @@ def measure(title: str, problem: mpc.Problem, unit: float, most: float, **settin
     return (whole - steps.sum()) / len(steps)
 
 
-def disturbed(dimension: int, cells: int) -> float:
+def disturbed(dimension: int, cells: int, runs: int) -> float:
     problem = problems.unstable(dimension, cells, problems.varying)
-    plant = mpc.Plant(problem, disturbances=[mpc.Disturbance(0.5, state=problems.spot)])
-    return measure(f"{dimension}D, disturbed", problem, sweep(problem, HORIZON), 2, plant=plant)
+    blow = mpc.Disturbance(0.5, state=problems.spot)
+    plant = functools.partial(mpc.Plant, problem, disturbances=[blow])
+    return measure(f"{dimension}D, disturbed", problem, sweep, 2, plant, runs)
 
 
 def square() -> None:
-    report("a step outside the controller", disturbed(2, 128), most=5)
+    report("a step outside the controller", disturbed(2, 128, runs=3), most=5)
 
 
 def cube() -> None:
-    disturbed(3, 32)
+    disturbed(3, 32, runs=1)
 
 
 def moving() -> None:
     problem = problems.unstable(2, 128, problems.moving)
-    measure("2D, moving target", problem, sweep(problem, HORIZON), 10)
+    measure("2D, moving target", problem, sweep, 10)
 
 
 def heaters() -> None:
-    for refinements in (2, 3):
+    for refinements, runs in ((2, 3), (3, 1)):
         mesh = part.read_part(refinements)
         problem = heater.heated_part(*mesh)
-        plant = mpc.Plant(heater.heated_part(*mesh, conductivity=0.48, cooling=0.23))
-        settings = {"horizon": 1.0, "until": 4.0, "apply": 0.05, "plant": plant}
-        measure("Heater demo", problem, sweep(problem, 1.0), 10, **settings)
+        real = heater.heated_part(*mesh, conductivity=0.48, cooling=0.23)
+        settings = {"horizon": 1.0, "until": 4.0, "apply": 0.05}
+        plant = functools.partial(mpc.Plant, real)
+        measure("Heater demo", problem, sweep, 10, plant, runs, **settings)
 
 
 def nonlinear() -> None:
     problem = reaction.reaction(32)
-    unit = nonlinear_simulation(problem, HORIZON)
-    measure("Reaction demo", problem, unit, 30, grid=mpc.Adaptive(12), apply=0.05)
+    measure("Reaction demo", problem, nonlinear_simulation, 30, grid=mpc.Adaptive(12), apply=0.05)
 
 
 if __name__ == "__main__":

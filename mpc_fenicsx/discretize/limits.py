@@ -10,25 +10,43 @@ from mpc_fenicsx.discretize.layout import Layout
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.spaces import Spaces
+from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.model.bounds import Bounds
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Infinite where there is no bound. One row stands for all times if they are constant."""
+    """Infinite where there is no bound. The last row stands for all later times."""
 
     lower: Array
     upper: Array
     # The band moves so fast that no polynomial stays inside on some interval.
     unresolved: bool = False
 
-    def excess(self, values: Array) -> Array:
-        """Positive above the band, negative below it."""
-        return values - np.clip(values, self.lower, self.upper)
+    def spelled_out(self, count: int, entries: slice | Array = slice(None)) -> "Limits":
+        """A copy with `count` rows."""
+        rows = np.minimum(np.arange(count), len(self.lower) - 1)
+        return Limits(self.lower[:, entries][rows], self.upper[:, entries][rows], self.unresolved)
+
+    def worst(self, values: Tensor) -> tuple[Array, Array]:
+        """The largest excess on this rank and its entry, above and below, at each time."""
+        sizes, where = np.zeros((2, values.count)), np.full((2, values.count), -1)
+        bounds, early = (self.upper, self.lower), len(self.upper) - 1
+        sides = [side for side in (0, 1) if np.isfinite(bounds[side]).any()]
+        for entries, slab in values.slabs():
+            for side in sides:
+                excess = slab - bounds[side][-1, entries]
+                excess[:early] = slab[:early] - bounds[side][:early, entries]
+                nodes = excess.argmin(axis=1) if side else excess.argmax(axis=1)
+                found = (1 - 2 * side) * excess[np.arange(len(nodes)), nodes]
+                where[side] = np.where(found > sizes[side], entries.start + nodes, where[side])
+                sizes[side] = np.maximum(found, sizes[side])
+        return sizes, where
 
     def shifted(self, offset: Array) -> "Limits":
-        return Limits(self.lower - offset, self.upper - offset, self.unresolved)
+        full = self.spelled_out(len(offset))
+        return Limits(full.lower - offset, full.upper - offset, self.unresolved)
 
     def only(self, where: Array) -> "Limits":
         return Limits(

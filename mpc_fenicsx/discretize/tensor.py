@@ -34,11 +34,14 @@ class Vectors:
         self._images = weakref.WeakKeyDictionary()
         self._inner: weakref.WeakKeyDictionary[Vectors, Array] = weakref.WeakKeyDictionary()
 
+    def _reserve(self, count: int) -> None:
+        if count > len(self._store):
+            self._store = np.empty((2 * count, self.layout.size))
+            self._store[: len(self)] = self.array
+
     def append(self, block: Array) -> None:
         old, new = len(self), len(self) + len(block)
-        if new > len(self._store):
-            self._store = np.empty((2 * new, self.layout.size))
-            self._store[:old] = self.array
+        self._reserve(new)
         self._store[old:new] = block
         self.array = self._store[:new]
 
@@ -51,7 +54,10 @@ class Vectors:
                 known[transposed]._mirror = weakref.ref(self)
         image = known[transposed]
         if len(image.array) < len(self.array):
-            image.append(matrix.apply(self.array[len(image) :], transposed))
+            image._reserve(len(self))
+            batch = max(2 * SLAB // self.layout.global_size, 4)
+            for first in range(len(image), len(self), batch):
+                image.append(matrix.apply(self.array[first : first + batch], transposed))
         return image
 
     def inner(self, other: "Vectors") -> Array:

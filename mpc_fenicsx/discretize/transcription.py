@@ -161,8 +161,8 @@ class Transcription:
         """By how much the state passes its bounds, at the worst node and time."""
         if self.state_limits is None:
             return 0.0
-        ends = y.in_time(self.grid.at_ends, y.count).dense()
-        return largest(self.model.comm, np.abs(self.state_limits.excess(ends)))
+        excess, _ = self.state_limits.worst(y.in_time(self.grid.at_ends, y.count))
+        return largest(self.model.comm, excess)
 
     @functools.cached_property
     def _interior_limits(self) -> Limits | None:
@@ -176,15 +176,9 @@ class Transcription:
             margin = START_MARGIN * max(
                 limits.size(self.model.spaces.state), largest(self.model.comm, np.abs(start))
             )
-            lower, upper = (
-                np.broadcast_to(side, (grid.count, len(start))).copy()
-                for side in (limits.lower, limits.upper)
-            )
-            lower[0], upper[0] = (
-                np.minimum(lower[0], start - margin),
-                np.maximum(upper[0], start + margin),
-            )
-            limits = Limits(lower, upper)
+            limits = limits.spelled_out(max(len(limits.lower), 2))
+            limits.lower[0] = np.minimum(limits.lower[0], start - margin)
+            limits.upper[0] = np.maximum(limits.upper[0], start + margin)
         if not self.lift.is_zero:
             limits = limits.shifted(self.lift.in_time(grid.at_ends, grid.count).dense())
         movable = self.model.lifting.free

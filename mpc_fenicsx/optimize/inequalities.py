@@ -42,7 +42,8 @@ class Inequalities:
         self._volumes = np.outer(
             np.repeat(self._grid.steps / size, size), metric.scale * metric.matrix.diagonal
         )
-        sides = np.broadcast_to([limits.upper, -limits.lower], (2, *self._volumes.shape))
+        band = limits.spelled_out(len(self._volumes))
+        sides = np.array([band.upper, -band.lower])
         # Where both bounds are equal they are one equation, whose multiplier has either sign.
         pinned = sides[0] == -sides[1]
         self._pinned, self._present = (

@@ -131,18 +131,7 @@ class Bounded:
         limits = self._system.state_limits
         if limits is None:
             return False
-        worst = np.zeros((2, self._grid.count))
-        where = np.full(worst.shape, -1)
-        bounds = limits.upper, limits.lower
-        sides = [side for side in (0, 1) if np.isfinite(bounds[side]).any()]
-        for entries, values in self._state(solution).slabs():
-            for side in sides:
-                bound = bounds[side][:, entries]
-                excess = bound - values if side else values - bound
-                nodes = excess.argmax(axis=1)
-                sizes = excess[np.arange(len(nodes)), nodes]
-                where[side] = np.where(sizes > worst[side], entries.start + nodes, where[side])
-                worst[side] = np.maximum(sizes, worst[side])
+        worst, where = limits.worst(self._state(solution))
         nodes = (
             np.unique(where[worst > slacks + 0.2 * BOUND_TOLERANCE * self._size])
             + self._layout.start
@@ -161,13 +150,10 @@ class Bounded:
             if gain is None
             else self._controls.vectors.image(gain).array[:, own]
         )
-        bounds = [
-            np.broadcast_to(side[:, own], (self._grid.count, len(own)))
-            for side in (limits.upper, limits.lower)
-        ]
+        band = limits.spelled_out(self._grid.count, own)
         columns = np.hstack(
             layout.comm.allgather(
-                np.vstack([bounds[0], -bounds[1], self._states.vectors.array[:, own], direct])
+                np.vstack([band.upper, -band.lower, self._states.vectors.array[:, own], direct])
             )
         )
         split = 2 * self._grid.count
