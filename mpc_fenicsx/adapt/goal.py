@@ -43,8 +43,9 @@ class Comparison:
     def _by_interval(self, values: Array) -> Array:
         return self.grid.integrals(values).reshape(-1, 2).sum(axis=1)
 
-    def _weighted_residuals(self, by_state: Tensor, by_control: Tensor) -> Array:
-        """The size of each interval's share in the goal with these derivatives."""
+    def _weighted_residuals(self, by_state: Tensor, by_control: Tensor) -> tuple[Array, float]:
+        """The size of each interval's share in the goal with these derivatives, and the part
+        of their sum that is due to a control which only the fine optimum holds at its bound."""
         system, error = self.system, self.error
         if system.gain is not None:
             by_control = by_control + by_state.image(system.gain, transposed=True)
@@ -52,12 +53,15 @@ class Comparison:
         homogeneous = system.with_data()
         state, control, adjoint = homogeneous.residuals(error)
         shares = [-dual.p.dot(state), dual.u.dot(control), -dual.y.dot(adjoint)]
+        off_bound = np.zeros(self.grid.count)
         if system.is_bounded:
             # The dual's own forces weigh how far the coarse solution is from the active bounds.
             _, on_control, on_state = homogeneous.residuals(dual)
-            shares[1] += error.u.dot(by_control - on_control)
+            off_bound = error.u.dot(by_control - on_control)
+            shares[1] += off_bound
             shares[2] += error.y.dot(by_state + on_state)
-        return np.sum([np.abs(self._by_interval(share)) for share in shares], axis=0)
+        sizes = np.sum([np.abs(self._by_interval(share)) for share in shares], axis=0)
+        return sizes, abs(float(self.grid.weights @ off_bound))
 
     def cost_indicators(self) -> Array:
         """Each interval's share in the error of the cost over the window."""
@@ -67,9 +71,13 @@ class Comparison:
         )
         by_state, by_control = (part.scaled(self.relevance) for part in cost.gradient(y, u))
         second_order = self.relevance * cost.curvature(*self.whole_error[:2]) / 2
-        return self._weighted_residuals(by_state, by_control) + np.abs(
-            self._by_interval(second_order)
-        )
+        shares, off_bound = self._weighted_residuals(by_state, by_control)
+        if off_bound:
+            # A bound hides from the dual what pushed the coarse control off it. That may lie
+            # anywhere on the horizon where the two controls differ.
+            apart = self._by_interval(self.system.controls.squares(self.whole_error.u))
+            shares += off_bound * apart / (apart.sum() or 1.0)
+        return shares + np.abs(self._by_interval(second_order))
 
     def _mean(self, squares: Array) -> float:
         weights = self.grid.weights * self.relevance
@@ -170,7 +178,7 @@ class Comparison:
                 (system.states, system.controls), self.whole_error, self._sizes, strict=False
             )
         )
-        shares = self._weighted_residuals(y, u)
+        shares, _ = self._weighted_residuals(y, u)
         shares *= sum(self._errors) / (shares.sum() or 1.0)
         shares += self._by_interval(self.relevance * sum(self._unresolved)) / length
         return shares * self.estimate**2 / (shares.sum() or 1.0)
