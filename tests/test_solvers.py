@@ -101,8 +101,9 @@ def test_data_of_high_rank_make_the_fallback_happen(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["subspace", "full"])
-def test_multigrid_and_a_small_budget_give_the_same_optimum(solver, monkeypatch):
-    problem, settings = unstable(box(3, 8)), {"horizon": 0.4, "grid": [0, 0.02, 0.1, 0.4]}
+@pytest.mark.parametrize("nu", [0.1, 100.0], ids=["incomplete factors", "multigrid"])
+def test_iterations_and_a_small_budget_give_the_same_optimum(solver, nu, monkeypatch):
+    problem, settings = unstable(box(3, 8), nu=nu), {"horizon": 0.4, "grid": [0, 0.02, 0.1, 0.4]}
     expected = mpc.solve(problem, **settings)
     monkeypatch.setitem(ksp.DIRECT_LIMIT, 3, 0)
     found = mpc.solve(

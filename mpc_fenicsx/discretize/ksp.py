@@ -96,7 +96,10 @@ def restricted(matrix: Matrix, free: Array) -> Any:
 
 
 class SpatialSolver:
-    """Solves with `matrix` on the free unknowns. It must be closed, collectively."""
+    """Solves with `matrix` on the free unknowns. It must be closed, collectively.
+
+    `condition` is about its condition number. Multigrid pays only where that is large.
+    """
 
     def __init__(
         self,
@@ -104,7 +107,7 @@ class SpatialSolver:
         free: Array,
         dimension: int,
         options: PetscOptions = PetscOptions(),
-        well_conditioned: bool = False,
+        condition: float = np.inf,
         rtol: float = 1e-13,
     ) -> None:
         self._free, self._symmetric = free, matrix.symmetric
@@ -117,7 +120,7 @@ class SpatialSolver:
         self._ksp.setOperators(self.matrix)
         direct = size <= DIRECT_LIMIT[dimension]
         if not direct:
-            defaults = self._iteration(well_conditioned, rtol)
+            defaults = self._iteration(condition, rtol)
         elif is_copied:
             defaults = {"ksp_type": "preonly", "pc_type": "redundant"}
         else:
@@ -137,13 +140,15 @@ class SpatialSolver:
             return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
         return defaults | {"pc_factor_mat_ordering_type": "nd"}
 
-    def _iteration(self, well_conditioned: bool, rtol: float) -> dict[str, Any]:
+    def _iteration(self, condition: float, rtol: float) -> dict[str, Any]:
         defaults = {
             "ksp_type": "cg" if self._symmetric else "gmres",
             "ksp_rtol": rtol,
             "ksp_max_it": 2000,
         }
-        if well_conditioned:
+        if self._symmetric and 5 < condition < 1000:
+            return defaults | {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+        if condition < 30:
             return defaults | {"pc_type": "jacobi"}
         return defaults | {"pc_type": "gamg"}
 

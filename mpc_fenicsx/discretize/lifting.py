@@ -36,7 +36,7 @@ class Projector:
             self.close()
             self._solver = (
                 mass,
-                SpatialSolver(mass, self._free, self._dimension, well_conditioned=True),
+                SpatialSolver(mass, self._free, self._dimension, condition=1.0),
             )
         return values - self._solver[1].solve(mass.apply(values[None])[0])
 

@@ -1,5 +1,6 @@
 """Spatial solvers, cached within a memory budget."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 
@@ -30,7 +31,6 @@ class Factors:
         states = system.states
         terms = [*terms, (shift, states.matrix)]
         key = tuple((f"{c:.9g}", matrix.number) for c, matrix in terms)
-        easy = stiffness < 30 * shift
         return self._get(
             key,
             lambda: SpatialSolver(
@@ -38,7 +38,7 @@ class Factors:
                 states.free,
                 system.dimension,
                 self._options,
-                easy,
+                1 + stiffness / shift if shift > 0 else math.inf,
                 MULTIGRID_RTOL,
             ),
         )
@@ -48,7 +48,7 @@ class Factors:
         return self._get(
             ("controls", controls.matrix.number),
             lambda: SpatialSolver(
-                controls.matrix, controls.free, system.dimension, PetscOptions(), True, 1e-12
+                controls.matrix, controls.free, system.dimension, PetscOptions(), 1.0, 1e-12
             ),
         )
 
