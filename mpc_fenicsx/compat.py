@@ -6,6 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
@@ -29,6 +30,12 @@ def create_mesh(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> me
 
 def acts_on(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
     return bool(space._cpp_object.contains(condition._cpp_object.function_space))
+
+
+def takes_values_from(condition: fem.DirichletBC, symbol: fem.Function | fem.Constant) -> bool:
+    given: Any = condition.g
+    one, other = (item.x.array if hasattr(item, "x") else item.value for item in (given, symbol))
+    return bool(np.may_share_memory(one, other))
 
 
 def collect_forms() -> None:

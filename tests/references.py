@@ -8,8 +8,17 @@ from dolfinx import fem
 from scipy import integrate, linalg, sparse
 
 
+def compiled(form):
+    """DOLFINx 0.9 wants the same tags on all integrals of one type, the untagged too."""
+    tags = {i.integral_type(): i.subdomain_data() for i in form.integrals() if i.subdomain_data()}
+    integrals = [
+        i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()
+    ]
+    return fem.form(ufl.Form(integrals) if tags else form)
+
+
 def dense(form):
-    return fem.assemble_matrix(fem.form(form)).to_dense()
+    return fem.assemble_matrix(compiled(form)).to_dense()
 
 
 class Semidiscrete:
@@ -21,10 +30,10 @@ class Semidiscrete:
         self.control_values = self.u.x.array if self.is_field else self.u.value.reshape(-1)
         self.n, self.m = len(self.y.x.array), len(self.control_values)
         self.mass = dense(problem.mass)
-        self._dynamics, self._cost = fem.form(problem.dynamics), fem.form(problem.cost)
-        self._by_y = fem.form(ufl.derivative(problem.cost, self.y))
+        self._dynamics, self._cost = compiled(problem.dynamics), compiled(problem.cost)
+        self._by_y = compiled(ufl.derivative(problem.cost, self.y))
         self._terminal = problem.terminal_cost
-        self._by_u = self.is_field and fem.form(ufl.derivative(problem.cost, self.u))
+        self._by_u = self.is_field and compiled(ufl.derivative(problem.cost, self.u))
         self._expressions = {}
         self.fixed = np.zeros(self.n, dtype=bool)
         self._conditions = []
@@ -94,8 +103,8 @@ class Semidiscrete:
         self.at(t, gradient)
         by_y = ufl.derivative(self._terminal, self.y)
         hessian[: self.n, : self.n] = dense(ufl.derivative(by_y, self.y))
-        gradient[: self.n] = fem.assemble_vector(fem.form(by_y)).array
-        return hessian, gradient, fem.assemble_scalar(fem.form(self._terminal))
+        gradient[: self.n] = fem.assemble_vector(compiled(by_y)).array
+        return hessian, gradient, fem.assemble_scalar(compiled(self._terminal))
 
     def sorted_values(self, w):
         """In the order of `cases.values`."""

@@ -37,6 +37,10 @@ def elsewhere():
     return fem.Function(fem.functionspace(box(1, 5), ("Lagrange", 1)))
 
 
+def fixed_to(value, space):
+    return fem.dirichletbc(value, fem.locate_dofs_topological(space, 0, facets(space.mesh)), space)
+
+
 def spoilt_on_the_last_rank(space):
     function = fem.Function(space)
     if WORLD.rank == WORLD.size - 1:
@@ -64,6 +68,9 @@ PROBLEMS = [
             cost=lambda s: ((s.y - mpc.tabulated(s.t, [0, 1], [0, 1])) ** 2 + s.u**2) * dx,
         ),
     ),
+    ("whose value is the time", lambda: stated(bcs=lambda s: [fixed_to(s.t, s.V)])),
+    ("measure that has no tags", lambda: stated(cost=lambda s: s.u**2 * dx + s.y**2 * dx(1))),
+    ("called with x, since", lambda: stated(control_bounds=lambda s: (0, lambda t: 1 + t))),
     ("but time is not", lambda: stated(time=lambda s: None, breakpoints=lambda s: [0.2])),
     ("mixes two meshes", lambda: heat(target=elsewhere())),
     ("mixes two meshes", lambda: stated(cost=lambda s: (s.u**2 + elsewhere()) * dx(s.domain))),
@@ -96,6 +103,18 @@ def test_a_wrong_problem(message, build):
         mpc.solve(build(), **SHORT)
 
 
+def test_a_tag_that_marks_nothing():
+    with pytest.warns(RuntimeWarning, match="tag 7, which marks nothing"):
+        stated(cost=lambda s: s.u**2 * dx + s.y**2 * s.half(7))
+
+
+def test_bounds_in_the_order_of_scipy():
+    s = Symbols(WORLD, control=[0, 0])
+    forms = s.diffusion - s.u[0] * s.v * dx, (s.y**2 + ufl.inner(s.u, s.u)) * dx
+    with pytest.warns(RuntimeWarning, match=r"read as \(lower, upper\)"):
+        s.problem(*forms, control_bounds=[(0, 3), (0, 5)])
+
+
 CALLS = [
     ("one of 'dg1', 'dg0', 'euler'", lambda p: mpc.solve(p, **SHORT, scheme="rk4")),
     (r"out of range.*\[0, 0.5\]", lambda p: mpc.solve(p, **SHORT).state(0.6)),
@@ -110,6 +129,8 @@ CALLS = [
     ("limit of 10000000", lambda p: mpc.simulate(p, **SHORT, until=1e9)),
     ("until must be later", lambda p: mpc.simulate(p, **SHORT, until=0)),
     ("not be longer than horizon", lambda p: mpc.Controller(p, **SHORT, apply=0.6)),
+    (r"Adaptive\(tol=", lambda p: mpc.simulate(p, **SHORT, until=1, tol=1e-3)),
+    (r"Plant\(problem, dist", lambda p: mpc.simulate(p, **SHORT, until=1, disturbances=[])),
     ("needs a duration", lambda p: mpc.Disturbance(1, source=1)),
     ("resume and overwrite need output", lambda p: mpc.simulate(p, **SHORT, until=1, resume=True)),
     (

@@ -4,7 +4,8 @@ import numpy as np
 import pandas
 import pytest
 import ufl
-from cases import box, bump, constant, heaters, unstable, values
+from cases import WORLD, box, bump, constant, heaters, unstable, values
+from catalogue import Symbols
 from dolfinx import fem
 from scipy import special
 from test_nonlinear import reacting
@@ -185,3 +186,29 @@ def test_active_set_iterations_hardly_grow_with_the_mesh(limits):
         for cells in (25, 50, 100)
     ]
     assert max(counts) <= 1.5 * counts[0] + 2
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda s: (s.u - 2 - s.t) ** 2,
+        lambda s: (s.u - 2 * s.y) ** 2,
+        lambda s: s.u**2 + (s.u - 1) ** 4,
+    ],
+)
+def test_state_cost_holds_no_part_of_a_term_with_the_control(penalty):
+    """The control is pinned, so y = t and the tracking terms integrate to 1/3 + 1/5."""
+    s = Symbols(WORLD, control=0.0)
+    cost = (2 * s.y**2 + 2 * s.y**4 + penalty(s)) / 2 * ufl.dx
+    problem = s.problem(s.diffusion - s.u * s.v * ufl.dx, cost, control_bounds=(1, 1))
+    run = mpc.simulate(problem, horizon=1, until=1, grid=mpc.Uniform(21))
+    assert run.steps["state_cost"].sum() == pytest.approx(1 / 3 + 1 / 5, rel=1e-5)
+
+
+def test_the_plants_own_excess_over_its_bounds_is_reported():
+    problem = heaters(box(1, 12), state_bounds=(None, 0.5))
+    plant = mpc.Plant(heaters(box(1, 12), mu=2.0, state_bounds=(None, 0.5)))
+    run = mpc.simulate(problem, horizon=0.5, until=0.3, grid=mpc.Uniform(6), plant=plant)
+    seen = max(values(run.state(t)).max() for t in np.linspace(0, 0.3, 61)) - 0.5
+    assert run.steps["plant_violation"].max() == pytest.approx(seen, rel=0.02)
+    assert seen > 0.01 and "its state passes the bounds" in str(run)

@@ -164,3 +164,23 @@ def test_blow_up_is_an_error():
     problem = reacting(box(1, 10), growth=-30, height=3, control_bounds=(-1, 1))
     with pytest.raises(mpc.SolverError):
         mpc.simulate(problem, horizon=0.2, until=0.2, grid=mpc.Uniform(4))
+
+
+def test_a_furnace_that_radiates_is_solved_in_few_iterations():
+    """With w = u⁴ as the control, the same problem is affine in it."""
+    s = Symbols(WORLD, control=0.0)
+
+    def optimum(power, penalty, bounds):
+        problem = s.problem(
+            50 * s.diffusion + 5.67e-8 * (s.y**4 - power) * s.v * ufl.ds,
+            ((s.y - 700) ** 2 + penalty) * dx,
+            mass=1e5 * ufl.TrialFunction(s.V) * s.v * dx,
+            initial=300.0,
+            control_bounds=bounds,
+        )
+        return mpc.solve(problem, horizon=600, grid=mpc.Uniform(10), scheme="dg0")
+
+    direct = optimum(s.u**4, 1e-12 * (s.u**4 / 1e4) ** 2, (300, 1300))
+    affine = optimum(1e12 * s.u, 1e4 * s.u**2, (0.3**4, 1.3**4))
+    assert direct.cost == pytest.approx(affine.cost, rel=1e-6)
+    assert direct.statistics.newton_iterations <= 15

@@ -7,7 +7,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from cases import blows, box, bump, distances, heaters, layer, unstable, values
+from cases import WORLD, blows, box, bump, constant, distances, heaters, layer, unstable, values
+from catalogue import Symbols
 from references import exact_law_cost, quadratic_program
 from test_convergence import curved, exact_in_space
 from test_nonlinear import reacting
@@ -159,3 +160,18 @@ def test_closed_loop_holds_the_control(grid, apply):
     for start, end in zip(run.times, run.times[1:], strict=False):
         assert run.control(start + (end - start) / 9) == pytest.approx(run.control(end), rel=1e-12)
     assert apply is None or np.diff(run.times) == pytest.approx(0.03)
+
+
+def test_automatic_horizon_finds_the_time_scale_of_a_fast_saturated_plant():
+    def cost(scale, horizon):
+        s = Symbols(WORLD, control=0.0)
+        problem = s.problem(
+            s.diffusion + 5 * (s.y - s.u) * s.v * ufl.ds,
+            ((s.y - 1) ** 2 + 1e-2 * s.u**2) * ufl.dx,
+            mass=constant(s.domain, 10 * scale) * ufl.TrialFunction(s.V) * s.v * ufl.dx,
+            control_bounds=(0, 2),
+        )
+        settings = {"until": 2 * scale, "apply": 0.2 * scale, "grid": mpc.Adaptive(12)}
+        return mpc.simulate(problem, horizon=horizon, **settings).cost / scale
+
+    assert cost(1e-6, "auto") == pytest.approx(cost(1, 3), rel=2e-3)

@@ -52,6 +52,7 @@ class Model:
             if problem.terminal_cost is None
             else FixedTerms(spaces, forms.terminal, is_dynamics=False)
         )
+        self.tracking = forms.tracking and FixedTerms(spaces, forms.tracking, is_dynamics=False)
         self.remainder = Remainder(spaces)
         self.is_nonlinear = (
             forms.dynamics.nonlinear or forms.cost.nonlinear or forms.terminal.nonlinear

@@ -11,7 +11,6 @@ from mpc_fenicsx.discretize.layout import assign
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.tensor import Operator, Tensor
-from mpc_fenicsx.model.expressions import contains
 from mpc_fenicsx.parallel import Array, anywhere
 
 HESSIANS = ("yy", "yu", "uu")
@@ -30,6 +29,7 @@ class Remainder:
         self._forms = {
             "dynamics": forms.dynamics.remainder,
             "cost": forms.cost.remainder,
+            "tracking": forms.tracking.remainder if forms.tracking else None,
             "terminal": forms.terminal.remainder,
             "curvature": forms.tested_with_adjoint(forms.dynamics.remainder)
             if forms.dynamics.nonlinear
@@ -40,9 +40,6 @@ class Remainder:
         spaces.watch.sources_of(present)
         for number in forms.clock.numbers_in(present):
             spaces.timeline.include((number,))
-        self.cost_holds_control = self._forms["cost"] is not None and contains(
-            self._forms["cost"], forms.control
-        )
         self._assemblers: dict[tuple[str, str], Assembler | None] = {}
 
     def dynamics_value(self, sampling: Sampling, y: Tensor, u: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.expansion import Cost, Dynamics
+from mpc_fenicsx.discretize.expansion import Cost, Dynamics, FixedTerms
 from mpc_fenicsx.discretize.limits import Limits
 from mpc_fenicsx.discretize.model import Model
 from mpc_fenicsx.discretize.sampling import Sampling
@@ -135,10 +135,16 @@ class Transcription:
 
     def costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> Costs:
         model, sampling, grid = self.model, self.sampling, self.grid
-        state = self._running.state_part(y) + sampling.load(model.cost.load("")).dense()[:, 0]
+
+        def but_control_part(name: str, terms: FixedTerms, cost: Cost) -> Array:
+            constant = sampling.load(terms.load("")).dense()[:, 0]
+            return cost.state_part(y) + constant + model.remainder.cost_values(name, sampling, y, u)
+
+        state = but_control_part("cost", model.cost, self._running)
         control = self._running.control_part(y, u)
-        remainder = model.remainder.cost_values("cost", sampling, y, u)
-        (control if model.remainder.cost_holds_control else state)[:] += remainder
+        if model.tracking is not None:
+            tracking = but_control_part("tracking", model.tracking, model.tracking.cost(sampling))
+            state, control = tracking, control + state - tracking
         terminal = 0.0
         if with_terminal and model.terminal is not None and self._terminal is not None:
             terminal += grid.weights[-1] * self._terminal.state_part(y)[-1]
@@ -163,6 +169,10 @@ class Transcription:
             return 0.0
         excess, _ = self.state_limits.worst(y.in_time(self.grid.at_ends, y.count))
         return largest(self.model.comm, excess)
+
+    def violation_at_stages(self, y: Tensor) -> float:
+        band = self.model.state_band
+        return largest(self.model.comm, band.on(self.sampling, True).worst(y)[0]) if band else 0.0
 
     @functools.cached_property
     def _interior_limits(self) -> Limits | None:

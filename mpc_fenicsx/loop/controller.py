@@ -123,7 +123,7 @@ class Controller:
                 )
         self._space, self._window = problem.space, window
         self._planner = Planner(model_of(problem), *choices, window, settings)
-        self._automatic = AutomaticHorizon(self._planner.optimizer, tol, window.least_horizon)
+        self._automatic = AutomaticHorizon(self._planner.optimizer, tol, window)
         self._transfer: Transfer | None = None
 
     @single_threaded

@@ -6,12 +6,14 @@ import numpy as np
 
 from mpc_fenicsx.adapt.refinement import Adapted, Task
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.loop.window import Window
 from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.optimize.optimum import Optimum
 from mpc_fenicsx.optimize.residual import ratio
 from mpc_fenicsx.parallel import Array, anywhere
 
 FIRST = 1.0
+MOST_WINDOWS = 100  # In the first horizon.
 DEFAULT_TOLERANCE = 1e-3
 MOST_CHANGES = 20
 TAIL = np.array([1.25, 1.5, 1.75, 2.0])
@@ -20,9 +22,13 @@ TAIL = np.array([1.25, 1.5, 1.75, 2.0])
 class AutomaticHorizon:
     """Compares the plan with that for twice, and for half, the horizon on the same nodes."""
 
-    def __init__(self, optimizer: Optimizer, tol: float | None, least: float) -> None:
-        self._optimizer, self._tol, self._least = optimizer, tol or DEFAULT_TOLERANCE, 2 * least
-        self.length = max(FIRST, self._least)
+    def __init__(self, optimizer: Optimizer, tol: float | None, window: Window) -> None:
+        self._optimizer, self._tol = optimizer, tol or DEFAULT_TOLERANCE
+        self._least, self.length = 2 * window.least_horizon, FIRST
+        # A control at its bounds never shortens the horizon, so a fast plant must start short.
+        while self.length > MOST_WINDOWS * (window.apply or window.longest or np.inf):
+            self.length /= 2
+        self.length = max(self.length, self._least)
 
     def plan(
         self, plan: Callable[[float], Adapted], task: Callable[[float], Task], first: bool

@@ -14,8 +14,8 @@ from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.discretize.transcription import Start, Transcription
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.optimize.forward import advance
 from mpc_fenicsx.optimize.linear import LinearSolver
-from mpc_fenicsx.optimize.newton import advance
 from mpc_fenicsx.parallel import Array
 
 MOST_STEPS = 100_000  # In one window.
@@ -28,6 +28,7 @@ class Stride:
     state: Piecewise
     state_cost: float
     control_cost: float
+    violation: float
 
     @property
     def final(self) -> Array:
@@ -155,6 +156,7 @@ class Integrator:
             state or Piecewise.on(transcription.grid, y),
             float(costs.state.sum()),
             float(costs.control.sum()),
+            transcription.violation_at_stages(y),
         )
 
     def _continuous(self, transcription: Transcription, y: Tensor, u: Tensor) -> Piecewise:
@@ -182,4 +184,5 @@ def _extrapolated(fine: Stride, coarse: Stride) -> Stride:
         Piecewise(coarse.state.times, coarse.state.stages, values),
         2 * fine.state_cost - coarse.state_cost,
         2 * fine.control_cost - coarse.control_cost,
+        fine.violation,
     )

@@ -34,6 +34,7 @@ class Passage:
     course: Course
     cost: float
     state_cost: float
+    violation: float
 
 
 class Plant:
@@ -141,7 +142,9 @@ class Plant:
         state_cost = sum(stride.state_cost for stride in strides)
         cost = state_cost + sum(stride.control_cost for stride in strides)
         self.time, self.cost, self._state, self._is_new = end, self.cost + cost, state, False
-        return Passage(Course(states, kept), cost, state_cost)
+        return Passage(
+            Course(states, kept), cost, state_cost, max(stride.violation for stride in strides)
+        )
 
     def _control(self, plan: Trajectory, start: float, end: float) -> tuple[Piecewise, Piecewise]:
         """The plan's control in the window: for the result, and in the plant's layout."""

@@ -65,6 +65,7 @@ def simulate(
         progress: Whether to show a bar. By default it is shown on a terminal.
         options: The further arguments of `Controller`.
     """
+    _refuse_misplaced(options)
     controller = Controller(
         problem, horizon=horizon, grid=grid, scheme=scheme, apply=apply, **options
     )
@@ -142,6 +143,7 @@ def _step(
         end=end,
         cost=passage.cost,
         state_cost=passage.state_cost,
+        plant_violation=passage.violation,
         predicted_cost=plan.cost,
         horizon=float(f"{plan.times[-1] - start:.12g}"),
         nodes=len(plan.times),
@@ -156,6 +158,19 @@ def _step(
         plant._state,
         controller._next_horizon,
     )
+
+
+def _refuse_misplaced(options: dict[str, Any]) -> None:
+    places = {
+        "tol": "grid=Adaptive(tol=...)",
+        "nodes": "grid=Adaptive(nodes)",
+        "estimator": "grid=Adaptive(nodes, estimator=...)",
+        "disturbances": "plant=Plant(problem, disturbances=...)",
+        "initial": "Problem(initial=...)",
+    }
+    for name, place in places.items():
+        if name in options:
+            raise TypeError(f"simulate has no argument {name!r}. Write {place}.")
 
 
 def _check(

@@ -1,6 +1,7 @@
 """Bounds on the state or the control, as the user gives them."""
 
 import math
+import warnings
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -36,6 +37,14 @@ def checked_bounds(
                 f"{name} are crossed: the lower bound {lower} is above the upper bound {upper}."
             )
 
+    if count == 2 and _looks_like_two_ranges(*sides) and all(map(_is_sequence, bounds)):
+        warnings.warn(
+            f"{name} = {bounds} is read as (lower, upper), which fixes one component. It is not "
+            "one range for each component, as in SciPy.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
     def side(given: Any, entries: list[Any], unbounded: float) -> Bound | None:
         absent = [
             entry is None or (isinstance(entry, Real) and entry == unbounded) for entry in entries
@@ -53,6 +62,12 @@ def checked_bounds(
 
     result = side(bounds[0], sides[0], -math.inf), side(bounds[1], sides[1], math.inf)
     return None if result[0] is None and result[1] is None else result
+
+
+def _looks_like_two_ranges(first: list[Any], second: list[Any]) -> bool:
+    if not all(isinstance(entry, Real) for entry in first + second):
+        return False
+    return first[0] < first[1] and second[0] < second[1] and any(np.equal(first, second))
 
 
 def _is_sequence(side: Any) -> bool:

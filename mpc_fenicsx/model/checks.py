@@ -1,6 +1,9 @@
 """The slips that can be told from a problem's UFL alone."""
 
+import warnings
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -9,6 +12,7 @@ from dolfinx import fem
 from mpc_fenicsx.errors import finite_number, instance_of
 from mpc_fenicsx.model.expressions import Expr, contains, require_one_mesh, terminals
 from mpc_fenicsx.model.tables import is_time_of_a_table
+from mpc_fenicsx.parallel import anywhere
 
 
 def check_symbols(state: Any, control: Any, time: Any) -> None:
@@ -82,6 +86,23 @@ def check_form(name: str, form: Any, arguments: int, space: fem.FunctionSpace) -
     for leaf in terminals(form):
         if isinstance(leaf, ufl.classes.ScalarValue):
             finite_number(f"Each number in {name}", leaf.value())
+
+
+def check_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
+    """DOLFINx drops an integral over a tag that marks nothing."""
+    for integral in form.integrals():
+        tags, given = integral.subdomain_data(), integral.subdomain_id()
+        if given == "everywhere" or isinstance(tags, list):
+            continue
+        for tag in given if isinstance(given, tuple) else [given]:
+            term = f"{name} integrates over the {integral.integral_type()} tag {tag}"
+            if tags is None:
+                raise ValueError(
+                    f"{term} with a measure that has no tags. Build it as "
+                    "ufl.Measure(..., subdomain_data=tags)."
+                )
+            if not anywhere(comm, tags.values == tag):
+                warnings.warn(f"{term}, which marks nothing.", RuntimeWarning, stacklevel=3)
 
 
 def check_data(name: str, source: Any, state: Expr, control: Expr, time: Expr) -> None:

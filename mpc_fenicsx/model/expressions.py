@@ -69,8 +69,11 @@ def _call(name: str, function: Any, x: Expr, time: Expr) -> object:
     if not fitting:
         wanted = "x" if time is None else "(t, x)"
         raise TypeError(f"{name} must be a callable of {wanted}, but it takes other arguments.")
+    symbols = (
+        "x, since it takes one argument," if len(fitting[0]) < len(choices[0]) else "UFL symbols"
+    )
     advice = (
-        f"{name} is called with UFL symbols and must return a UFL expression. Use ufl.sin, "
+        f"{name} is called with {symbols} and must return a UFL expression. Use ufl.sin, "
         "ufl.exp, ufl.conditional and the like, not NumPy, math or `if`."
     )
     try:
@@ -136,6 +139,21 @@ def terminals(source: Any) -> list[Expr]:
 
 def contains(source: Any, symbol: Expr) -> bool:
     return any(leaf is symbol for leaf in terminals(source))
+
+
+def split_by(expression: Expr, symbol: Expr) -> tuple[Expr, Expr]:
+    """The terms of a scalar sum without `symbol`, and those with it."""
+    if not contains(expression, symbol):
+        return expression, ufl.zero()
+    if isinstance(expression, ufl.classes.Sum | ufl.classes.Product | ufl.classes.Division):
+        (a, b), (c, d) = (split_by(operand, symbol) for operand in expression.ufl_operands)
+        if isinstance(expression, ufl.classes.Sum):
+            return a + c, b + d
+        if isinstance(expression, ufl.classes.Product):
+            return a * c, a * d + b * (c + d)
+        if isinstance(d, ufl.classes.Zero):
+            return a / c, b / c
+    return ufl.zero(), expression
 
 
 def is_uniform(expression: Expr) -> bool:

@@ -18,7 +18,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from mpc_fenicsx.model.expressions import Expr
+from mpc_fenicsx.model.expressions import Expr, scalar_form_of, split_by
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.separation import Kind, Separator
 from mpc_fenicsx.model.signals import Clock
@@ -67,6 +67,22 @@ class Forms:
         self.dynamics = self.sort(problem.dynamics, highest=1)
         self.cost = self.sort(problem.cost, highest=2)
         self.terminal = self.sort(problem.terminal_cost, highest=2)
+        self.tracking = self._tracking(problem)
+
+    def _tracking(self, problem: Problem) -> Parts | None:
+        """The cost's terms without the control; None if those are just its parts of degree 0
+        in u. They are not beside (u - 20)^2, whose expansion holds a constant."""
+        free: list[Any] = []
+        held: list[Any] = []
+        for integral in expand_derivatives(problem.cost).integrals():
+            terms = split_by(scalar_form_of(integral.integrand()), problem.control)
+            for side, term in zip((free, held), terms, strict=True):
+                if not isinstance(term, nodes.Zero):
+                    side.append(integral.reconstruct(term))
+        parts = self.sort(ufl.Form(held) if held else None, highest=2)
+        if parts.remainder is None and all(in_u for _, in_u in parts.by_degree):
+            return None
+        return self.sort(ufl.Form(free) if free else None, highest=2)
 
     def owns(self, leaf: Expr) -> bool:
         own = self.state, self.adjoint, self.control, *self.directions

@@ -84,11 +84,20 @@ class Problem:
                     "Pass the Constant that stands for t as time=t."
                 )
             self._check_forms()
+        for name in ("dynamics", "cost", "mass", "terminal_cost"):
+            if getattr(self, name) is not None:
+                checks.check_tags(name, getattr(self, name), domain.comm)
 
     def _checked_condition(self, condition: object) -> fem.DirichletBC | Dirichlet:
         if isinstance(condition, fem.DirichletBC):
             if not compat.acts_on(condition, self.space):
                 raise ValueError("bcs holds a dirichletbc that is not on the state's space.")
+            for label, symbol in (("time", self.time), ("control", self.control)):
+                if compat.takes_values_from(condition, symbol):
+                    raise ValueError(
+                        f"bcs holds a dirichletbc whose value is the {label}, which DOLFINx takes "
+                        "for fixed data. Use Dirichlet(value, facets)."
+                    )
             return condition
         if not isinstance(condition, Dirichlet):
             raise TypeError(

@@ -1,24 +1,23 @@
 """Nonlinear problems by SQP: Newton's method with a line search, on linear-quadratic systems."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from mpc_fenicsx.discretize.expansion import Cost, Dynamics
 from mpc_fenicsx.discretize.remainder import NotFinite, centred
-from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.discretize.system import Fields
 from mpc_fenicsx.discretize.tensor import Operator, Tensor
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.optimize.forward import Solve
+from mpc_fenicsx.optimize.line_search import ADVICE, LineSearch
 from mpc_fenicsx.optimize.optimum import Optimum, clipped
-from mpc_fenicsx.optimize.residual import dual_norm, norm, ratio, state_stiffness
-from mpc_fenicsx.optimize.solution import NotConvex, Solution
+from mpc_fenicsx.optimize.residual import norm, ratio, state_stiffness
+from mpc_fenicsx.optimize.solution import NotConvex
 
 MOST_ITERATIONS = 100
-
-# Takes the system, the tolerance, a guess and the last solution's memory.
-Solve = Callable[[System, float, Fields | None, object], Solution]
 
 
 def optimize(
@@ -80,7 +79,7 @@ class _Newton:
     def run(self, point: Fields, memory: object, warm: bool) -> Optimum:
         transcription, point = self._transcription, _dense(point)
         size = np.inf
-        exact = warm
+        exact, search = warm, LineSearch(transcription, self._solve, self._rtol, point)
         for iteration in range(1, MOST_ITERATIONS + 1):
             # Far from the optimum a rough step is as good as an accurate one.
             rtol = self._rtol if warm or size < 0.1 else max(self._rtol, 1e-4)
@@ -98,15 +97,17 @@ class _Newton:
                     novelty=self._novelty or 0.0,
                 )
                 return replace(optimum, solution=solution, newton_iterations=iteration)
-            length = 1.0 if size < 1e-2 and size < before else self._length(optimum, point, step)
-            point = point.plus(step, length)
+            is_close = size < 1e-2 and size < before
+            point, length = (
+                (point.plus(step, 1.0), 1.0) if is_close else search(optimum, point, step)
+            )
             exact = length > 0.2
             if length < 1:
                 size = np.inf
         times = transcription.grid.times
         raise SolverError(
             f"Newton's method did not converge in {MOST_ITERATIONS} iterations on [{times[0]:.6g}, "
-            f"{times[-1]:.6g}]. Try more nodes or a shorter horizon."
+            f"{times[-1]:.6g}]. {ADVICE}"
         )
 
     def _step(self, point: Fields, exact: bool, rtol: float, memory: object) -> Optimum:
@@ -162,59 +163,3 @@ class _Newton:
             ratio(norm(system, system.states, step.y), state),
             ratio(norm(system, system.controls, step.u), control),
         )
-
-    def _length(self, optimum: Optimum, point: Fields, step: Fields) -> float:
-        """Backtrack on cost + penalties of the defect and of the state's bounds."""
-        transcription, system = self._transcription, optimum.system
-        price = 2 * norm(system, system.states, optimum.fields.p)
-
-        def merit(length: float) -> float:
-            y, u, _ = point.plus(step, length)
-            try:
-                defect = dual_norm(system.grid.weights, system.states, transcription.defect(y, u))
-            except NotFinite:
-                return np.inf
-            violation = (
-                2 * optimum.solution.state_force * transcription.violation(y)
-                if optimum.solution.state_force
-                else 0
-            )
-            return transcription.costs(y, u).total + price * defect + violation
-
-        with np.errstate(all="ignore"):
-            start = merit(0.0)
-            for length in 0.5 ** np.arange(20):
-                if merit(length) <= start + 1e-12 * abs(start):
-                    return float(length)
-        raise SolverError(
-            f"Newton's method found no descent at t = {system.grid.times[0]:.6g}. Check that the "
-            "nonlinear terms are differentiable, or try more nodes or a shorter horizon."
-        )
-
-
-def advance(
-    transcription: Transcription, u: Tensor, solve: Solve, rtol: float, guess: Tensor | None = None
-) -> Tensor:
-    """The whole state for a given control."""
-    model, count = transcription.model, transcription.grid.count
-    y = guess or Tensor(model.spaces.state, count)
-    if model.is_nonlinear and guess is None:
-        y = Tensor.of(y.layout, np.tile(transcription.start.whole, (count, 1)))
-    size = np.inf
-    for _ in range(20):
-        system = transcription.state_equation(y, u)
-        new = system.whole_state(solve(system, rtol, None, None).fields.y, u)
-        if not model.spaces.forms.dynamics.nonlinear:
-            return new
-        new = Tensor.of(y.layout, new.dense())
-        size, before = (
-            ratio(norm(system, system.states, new - y), norm(system, system.states, new)),
-            size,
-        )
-        # Newton's error is about the square of its last step.
-        if size <= 10 * rtol or size**2 <= rtol * before < np.inf:
-            return new
-        y = new
-    raise SolverError(
-        f"Newton's method did not converge for the plant at t = {transcription.grid.times[0]:.6g}."
-    )

@@ -23,6 +23,7 @@ class Record(Statistics):
         start, end: The window in which the plan was applied.
         cost: The plant's cost over the window.
         state_cost: The part of `cost` from the terms without the control.
+        plant_violation: By how much the plant passes the state bounds of its own problem.
         predicted_cost: The plan's cost over its whole horizon.
         horizon, nodes, grid: The prediction grid's length, size and times.
         controller_seconds, plant_seconds: Wall time, on the slowest rank.
@@ -33,6 +34,7 @@ class Record(Statistics):
     end: float
     cost: float
     state_cost: float
+    plant_violation: float
     predicted_cost: float
     horizon: float
     nodes: int
@@ -97,12 +99,10 @@ class Run(Result):
             f"  time        {steps['controller_seconds'].sum():.3g} s in the controller, "
             f"{steps['plant_seconds'].sum():.3g} s in the plant",
         ]
-        return "\n".join(
-            lines
-            + remarks(
-                steps["estimate"].max(), bool(steps["capped"].any()), steps["violation"].max()
-            )
-        )
+        lines += remarks(steps["estimate"].max(), any(steps["capped"]), steps["violation"].max())
+        if excess := steps["plant_violation"].max():
+            lines.append(f"  plant       its state passes the bounds by up to {excess:.2g}")
+        return "\n".join(lines)
 
 
 def _column(name: str, records: Sequence[Record]) -> Array:
