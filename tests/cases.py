@@ -106,7 +106,7 @@ class Manufactured:
     """Picks y and p, and derives the source and the target for which they are optimal."""
 
     def __init__(self, domain, y_of, p_of, degree=1, alpha=0.1, cubic=False, bounds=None):
-        self.domain, self._y_of, self._p_of = domain, y_of, p_of
+        self.domain, self._p_of = domain, p_of
         self._alpha, self._bounds = alpha, bounds
         V = fem.functionspace(domain, ("Lagrange", degree))
         y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)

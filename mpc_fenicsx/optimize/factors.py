@@ -22,7 +22,6 @@ class Factors:
     def __init__(self, settings: Settings) -> None:
         self._budget, self._options = settings.memory_budget, settings.petsc
         self._solvers: OrderedDict[Hashable, SpatialSolver] = OrderedDict()
-        self.built = 0
 
     def shifted(
         self, system: System, terms: list[tuple[float, Matrix]], shift: float, stiffness: float
@@ -55,7 +54,6 @@ class Factors:
     def _get(self, key: Hashable, build: Callable[[], SpatialSolver]) -> SpatialSolver:
         if key not in self._solvers:
             self._solvers[key] = solver = build()
-            self.built += 1
             while len(self._solvers) > 1 and (
                 self.bytes > self._budget or len(self._solvers) > MOST_SOLVERS
             ):
