@@ -50,3 +50,15 @@ def test_refinement_does_not_stall_where_the_temperature_limit_sets_in():
     settings = {"horizon": 1.0, "until": 0.25, "apply": 0.05, "plant": plant}
     run = mpc.simulate(heater.heated_part(*mesh), grid=mpc.Adaptive(30, tol=1e-4), **settings)
     assert np.all(run.steps["estimate"] <= 1e-4)
+
+
+@pytest.mark.long
+def test_goal_sees_the_far_horizon_from_behind_a_control_bound():
+    """While the control is at its bound, the dual vanishes beyond the window."""
+    heater = importlib.import_module("heater")
+    problem = heater.heated_part(*heater.read_part())
+    settings = {"horizon": 1, "until": 0.6, "apply": 0.05}
+    exact = mpc.simulate(problem, **settings, grid=mpc.Adaptive(12)).cost
+    grid = mpc.Adaptive(20, warm_start=False)
+    euler = mpc.simulate(problem, **settings, grid=grid, scheme="euler")
+    assert euler.cost == pytest.approx(exact, rel=5e-3)

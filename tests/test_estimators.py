@@ -7,7 +7,6 @@ import pytest
 import ufl
 from cases import Manufactured, box, bump, distances, heaters, layer, rates, unstable
 from dolfinx import fem, mesh
-from launching import ROOT
 from references import dense
 from scipy import linalg
 from test_nonlinear import reacting
@@ -150,19 +149,6 @@ def test_adaptive_grid_is_five_times_as_accurate(estimator, name):
     optimum = mpc.solve(problem, horizon=1, grid=finer)
     assert len(adaptive.times) == 30 == len(adaptive.indicators) + 1
     assert 5 * distances(adaptive, optimum)[0] < distances(uniform, optimum)[0]
-
-
-@pytest.mark.long
-def test_goal_sees_the_far_horizon_from_behind_a_control_bound(monkeypatch):
-    """While the control is at its bound, the dual vanishes beyond the window."""
-    monkeypatch.syspath_prepend(ROOT / "demos")
-    from heater import heated_part, read_part
-
-    problem, settings = heated_part(*read_part()), {"horizon": 1, "until": 0.6, "apply": 0.05}
-    exact = mpc.simulate(problem, **settings, grid=mpc.Adaptive(12)).cost
-    grid = mpc.Adaptive(20, warm_start=False)
-    euler = mpc.simulate(problem, **settings, grid=grid, scheme="euler")
-    assert euler.cost == pytest.approx(exact, rel=5e-3)
 
 
 def test_indicators_point_at_the_layer():
