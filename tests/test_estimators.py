@@ -15,10 +15,10 @@ from ufl import dx
 import mpc_fenicsx as mpc
 from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.elliptic import StateEstimator
-from mpc_fenicsx.discretize.model import model_of
-from mpc_fenicsx.discretize.schemes import SCHEMES, Grid
+from mpc_fenicsx.discretize.semidiscrete import model_of
 from mpc_fenicsx.discretize.transcription import Start, Transcription
-from mpc_fenicsx.optimize.basis import Basis
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
 SELF, NU, MU, ALPHA = MPI.COMM_SELF, 0.3, 2.0, 0.05
 TIMES = np.array([0, 0.1, 0.15, 0.5, 0.8])

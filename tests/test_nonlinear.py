@@ -13,11 +13,11 @@ from scipy import integrate, optimize
 from ufl import dx, grad, inner
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.discretize.model import model_of
-from mpc_fenicsx.discretize.schemes import SCHEMES, Grid
+from mpc_fenicsx.discretize.semidiscrete import model_of
 from mpc_fenicsx.discretize.system import Fields
-from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
 
 def reacting(domain, growth=15.0, height=1.0, **options):

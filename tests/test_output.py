@@ -14,7 +14,7 @@ from catalogue import CONSTANT
 from launching import ROOT
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.results import folder as files
+from mpc_fenicsx.results.storage import folder as files
 
 SETTINGS = {"horizon": 0.4, "until": 0.2, "grid": mpc.Adaptive(8)}
 TIMES = [0, 0.013, 0.1, 0.2]

@@ -16,8 +16,10 @@ from petsc4py import PETSc
 from ufl import dx, inner
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.discretize import assembly, ksp
-from mpc_fenicsx.optimize import monolithic, subspace
+from mpc_fenicsx.discretize import assembly
+from mpc_fenicsx.linalg import ksp
+from mpc_fenicsx.optimize.full import monolithic
+from mpc_fenicsx.optimize.reduced import subspace
 
 GRIDS = {
     "uniform": np.linspace(0, 0.5, 20),

@@ -5,17 +5,17 @@ from scipy import linalg, optimize
 
 from mpc_fenicsx.adapt.mixed import Hats, Tridiagonal, modal_matrices, solve_from
 from mpc_fenicsx.adapt.structure import coupling_of
-from mpc_fenicsx.discretize.matrix import Matrix
-from mpc_fenicsx.discretize.model import Model
 from mpc_fenicsx.discretize.sampling import Sampling
-from mpc_fenicsx.discretize.schemes import SCHEMES, Grid, gauss_rule
+from mpc_fenicsx.discretize.semidiscrete import Model
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.discretize.tensor import Tensor
-from mpc_fenicsx.optimize.basis import Basis
-from mpc_fenicsx.optimize.factors import Factors
-from mpc_fenicsx.optimize.modal import modes_of
-from mpc_fenicsx.optimize.residual import typical
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.residual import typical
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.modal import modes_of
 from mpc_fenicsx.parallel import Array, total
+from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid, gauss_rule
 
 
 class _Modal:

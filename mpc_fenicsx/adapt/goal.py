@@ -11,12 +11,12 @@ import functools
 
 import numpy as np
 
-from mpc_fenicsx.discretize.schemes import SCHEMES
-from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.discretize.transcription import Transcription
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.residual import control_gain, ratio
 from mpc_fenicsx.optimize.optimizer import Optimizer
-from mpc_fenicsx.optimize.residual import control_gain, ratio
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.schemes import SCHEMES
 
 # ∫ e² over an interval of "dg1" is about this, times its length, times the squared jump.
 JUMP_CONSTANT = 2 / 15

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mpc_fenicsx.discretize.sampling import Sampling
-from mpc_fenicsx.discretize.schemes import gauss_rule, lagrange
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.schemes import gauss_rule, lagrange
 
 _POINTS, _WEIGHTS = gauss_rule(2)
 _VALUES, _SLOPES = (

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpc_fenicsx.adapt import marking
-from mpc_fenicsx.adapt.coarse import CoarseBasis
 from mpc_fenicsx.adapt.elliptic import AdjointEstimator, StateEstimator
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import DEFAULT_CAP, Adaptive
 from mpc_fenicsx.adapt.structure import structure_of
-from mpc_fenicsx.discretize.schemes import Grid
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
-from mpc_fenicsx.optimize.basis import Basis
 from mpc_fenicsx.optimize.linear import SKETCH_RTOL
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import Optimizer
-from mpc_fenicsx.optimize.optimum import Optimum
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.coarse import CoarseBasis
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.schemes import Grid
 
 # A basis that lacked more of the optimum than this may have misled the estimator.
 NOVELTY = 1e-2

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.matrix import Matrix, proportion
-from mpc_fenicsx.discretize.model import Model
+from mpc_fenicsx.discretize.semidiscrete import Model
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.optimize.modal import has_modes
-from mpc_fenicsx.optimize.residual import typical
+from mpc_fenicsx.linalg.matrix import Matrix, proportion
+from mpc_fenicsx.optimize.common.residual import typical
+from mpc_fenicsx.optimize.reduced.modal import has_modes
 from mpc_fenicsx.parallel import anywhere
 
 

@@ -1,1 +1,1 @@
-"""Forms into matrices, data into samples, and both into space-time systems."""
+"""The problem's forms as matrices, and as the optimality system on one time grid."""

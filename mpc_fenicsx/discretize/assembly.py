@@ -14,8 +14,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from mpc_fenicsx import compat
-from mpc_fenicsx.discretize.layout import Layout
-from mpc_fenicsx.discretize.matrix import Matrix
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.model.expressions import Expr, components, is_uniform, scalar_form_of
 from mpc_fenicsx.model.signals import evaluate
 from mpc_fenicsx.parallel import Array, total

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from mpc_fenicsx.discretize.assembly import Assembler
-from mpc_fenicsx.discretize.matrix import Matrix
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.spaces import Spaces, require_finite_data
-from mpc_fenicsx.discretize.tensor import Operator, Tensor
-from mpc_fenicsx.discretize.timeline import Timeline
 from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.tensor import Operator, Tensor
 from mpc_fenicsx.model.forms import Parts
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.timeline import Timeline
 
 
 def _sum(one: Any, other: Any) -> Any:

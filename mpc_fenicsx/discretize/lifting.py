@@ -11,10 +11,10 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.discretize.assembly import unit_values
-from mpc_fenicsx.discretize.ksp import SpatialSolver
-from mpc_fenicsx.discretize.matrix import Matrix
 from mpc_fenicsx.discretize.spaces import Piece, Spaces
 from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.linalg.ksp import SpatialSolver
+from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.model.boundary import Dirichlet
 from mpc_fenicsx.model.separation import Kind
 from mpc_fenicsx.parallel import Array, anywhere

@@ -7,10 +7,10 @@ import numpy as np
 
 from mpc_fenicsx.discretize.assembly import Assembler
 from mpc_fenicsx.discretize.expansion import Cost, Dynamics, final_factors
-from mpc_fenicsx.discretize.layout import assign
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.spaces import Spaces
-from mpc_fenicsx.discretize.tensor import Operator, Tensor
+from mpc_fenicsx.linalg.layout import assign
+from mpc_fenicsx.linalg.tensor import Operator, Tensor
 from mpc_fenicsx.parallel import Array, anywhere
 
 HESSIANS = ("yy", "yu", "uu")

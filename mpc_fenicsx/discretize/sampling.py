@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mpc_fenicsx.discretize.panels import split_at
-from mpc_fenicsx.discretize.schemes import Grid, gauss_rule, lagrange
 from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.tensor import Tensor
-from mpc_fenicsx.discretize.timeline import Timeline
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.model.signals import product
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.panels import split_at
+from mpc_fenicsx.timegrid.schemes import Grid, gauss_rule, lagrange
+from mpc_fenicsx.timegrid.timeline import Timeline
 
 FINE_RULE, PLAIN_RULE = gauss_rule(10), gauss_rule(2)
 

@@ -7,13 +7,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from mpc_fenicsx.discretize.layout import Layout
-from mpc_fenicsx.discretize.panels import NODES, SCAN, TAIL, Chunks, DataError, split_at
-from mpc_fenicsx.discretize.schemes import lagrange
-from mpc_fenicsx.discretize.tensor import Tensor, Vectors
-from mpc_fenicsx.discretize.timeline import Timeline
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.model.signals import product
 from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.timegrid.panels import NODES, SCAN, TAIL, Chunks, DataError, split_at
+from mpc_fenicsx.timegrid.schemes import lagrange
+from mpc_fenicsx.timegrid.timeline import Timeline
 
 TOLERANCE = 1e-7
 NOISE = 0.05

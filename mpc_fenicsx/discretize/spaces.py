@@ -11,17 +11,17 @@ import ufl
 from dolfinx import fem
 
 from mpc_fenicsx.discretize.assembly import Assembler, Interpolator
-from mpc_fenicsx.discretize.layout import Layout
-from mpc_fenicsx.discretize.matrix import Matrix
-from mpc_fenicsx.discretize.panels import DataError
 from mpc_fenicsx.discretize.series import Moving, Series
-from mpc_fenicsx.discretize.timeline import Timeline
 from mpc_fenicsx.discretize.watch import Cached, Source, Watch
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.model.expressions import Expr, components
 from mpc_fenicsx.model.forms import Forms, Term
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.separation import Kind
 from mpc_fenicsx.parallel import Array, anywhere
+from mpc_fenicsx.timegrid.panels import DataError
+from mpc_fenicsx.timegrid.timeline import Timeline
 
 Piece = tuple[Kind, Callable[[], Array]]
 

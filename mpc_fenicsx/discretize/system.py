@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpc_fenicsx.discretize.expansion import Cost, Dynamics
-from mpc_fenicsx.discretize.limits import Limits
-from mpc_fenicsx.discretize.matrix import Matrix
-from mpc_fenicsx.discretize.norms import WeightedNorm
-from mpc_fenicsx.discretize.schemes import Grid
-from mpc_fenicsx.discretize.tensor import Operator, Tensor, Vectors
+from mpc_fenicsx.discretize.sampled_bounds import Limits
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.norms import WeightedNorm
+from mpc_fenicsx.linalg.tensor import Operator, Tensor, Vectors
 from mpc_fenicsx.parallel import Array, total
+from mpc_fenicsx.timegrid.schemes import Grid
 
 
 @dataclass(frozen=True, eq=False)

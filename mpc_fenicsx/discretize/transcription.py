@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mpc_fenicsx.discretize.expansion import Cost, Dynamics, FixedTerms
-from mpc_fenicsx.discretize.limits import Limits
-from mpc_fenicsx.discretize.model import Model
+from mpc_fenicsx.discretize.sampled_bounds import Limits
 from mpc_fenicsx.discretize.sampling import Sampling
-from mpc_fenicsx.discretize.schemes import Grid
+from mpc_fenicsx.discretize.semidiscrete import Model
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics, single
-from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.timegrid.schemes import Grid
 
 
 class Start:

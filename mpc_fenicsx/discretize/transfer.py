@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem, geometry
 
 from mpc_fenicsx import compat
-from mpc_fenicsx.discretize.layout import assign
+from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
 

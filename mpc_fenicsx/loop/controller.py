@@ -8,8 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
-from mpc_fenicsx.discretize.model import model_of
-from mpc_fenicsx.discretize.schemes import scheme_named
+from mpc_fenicsx.discretize.semidiscrete import model_of
 from mpc_fenicsx.discretize.transcription import Start
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.errors import finite_number, instance_of, positive_number
@@ -17,9 +16,10 @@ from mpc_fenicsx.loop.horizon import AutomaticHorizon
 from mpc_fenicsx.loop.planner import Planner
 from mpc_fenicsx.loop.window import Window, default_longest
 from mpc_fenicsx.model.problem import Problem
-from mpc_fenicsx.optimize.settings import MEMORY_BUDGET, RTOL, Settings
+from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings
 from mpc_fenicsx.parallel import Array, anywhere, collectively, single_threaded
 from mpc_fenicsx.results.trajectory import Trajectory
+from mpc_fenicsx.timegrid.schemes import scheme_named
 
 GridChoice = Uniform | Adaptive | Sequence[float] | Array
 

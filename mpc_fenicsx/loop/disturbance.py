@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpc_fenicsx.discretize.assembly import Interpolator
-from mpc_fenicsx.discretize.model import Model
+from mpc_fenicsx.discretize.semidiscrete import Model
 from mpc_fenicsx.discretize.spaces import require_finite_data
 from mpc_fenicsx.errors import finite_number, instance_of, positive_number
 from mpc_fenicsx.model.checks import forbid

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from mpc_fenicsx.discretize.limits import Limits
-from mpc_fenicsx.discretize.model import Model, model_of
-from mpc_fenicsx.discretize.panels import DataError
 from mpc_fenicsx.discretize.remainder import NotFinite
-from mpc_fenicsx.discretize.schemes import SCHEMES, Grid
-from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.discretize.sampled_bounds import Limits
+from mpc_fenicsx.discretize.semidiscrete import Model, model_of
 from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.disturbance import Event
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.parallel import Array, total
-from mpc_fenicsx.results.keys import describe_element, mesh_key, node_keys
+from mpc_fenicsx.results.storage.keys import describe_element, mesh_key, node_keys
+from mpc_fenicsx.timegrid.panels import DataError
+from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
 PROBES = 7
 

@@ -7,9 +7,9 @@ import numpy as np
 from mpc_fenicsx.adapt.refinement import Adapted, Task
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.loop.window import Window
+from mpc_fenicsx.optimize.common.residual import ratio
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import Optimizer
-from mpc_fenicsx.optimize.optimum import Optimum
-from mpc_fenicsx.optimize.residual import ratio
 from mpc_fenicsx.parallel import Array, anywhere
 
 FIRST = 1.0

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpc_fenicsx.adapt.refinement import shortest_step
-from mpc_fenicsx.discretize.model import Model
-from mpc_fenicsx.discretize.piecewise import Piecewise
 from mpc_fenicsx.discretize.remainder import NotFinite
-from mpc_fenicsx.discretize.schemes import Grid, Scheme
+from mpc_fenicsx.discretize.semidiscrete import Model
 from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.discretize.transcription import Start, Transcription
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.optimize.forward import advance
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.linear import LinearSolver
+from mpc_fenicsx.optimize.nonlinear.forward import advance
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.piecewise import Piecewise
+from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
 MOST_STEPS = 100_000  # In one window.
 

@@ -8,19 +8,19 @@ import numpy as np
 from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform
 from mpc_fenicsx.adapt.refinement import Adapted, Refiner, Task, shortest_step
-from mpc_fenicsx.discretize.layout import Layout
-from mpc_fenicsx.discretize.model import Model
-from mpc_fenicsx.discretize.piecewise import Piecewise
-from mpc_fenicsx.discretize.schemes import Grid, Scheme
-from mpc_fenicsx.discretize.tensor import Tensor
+from mpc_fenicsx.discretize.semidiscrete import Model
 from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.window import Window
+from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, Settings
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import Optimizer
-from mpc_fenicsx.optimize.optimum import Optimum
-from mpc_fenicsx.optimize.settings import BOUND_TOLERANCE, Settings
 from mpc_fenicsx.parallel import Array, single_threaded
 from mpc_fenicsx.results.base import Course
 from mpc_fenicsx.results.trajectory import Details, Statistics, Trajectory
+from mpc_fenicsx.timegrid.piecewise import Piecewise
+from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
 log = logging.getLogger("mpc_fenicsx")
 NEAR = 1 / 4  # The share of the horizon whose cost is the goal, unless `apply` is given.

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.layout import assign
-from mpc_fenicsx.discretize.model import model_of
-from mpc_fenicsx.discretize.panels import split_at
-from mpc_fenicsx.discretize.piecewise import Piecewise, slack
-from mpc_fenicsx.discretize.schemes import scheme_named
-from mpc_fenicsx.discretize.tensor import Tensor, Vectors
+from mpc_fenicsx.discretize.semidiscrete import model_of
 from mpc_fenicsx.discretize.transfer import Transfer
 from mpc_fenicsx.errors import finite_number, instance_of, tolerance
+from mpc_fenicsx.linalg.layout import assign
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.loop.disturbance import Disturbance, Event
 from mpc_fenicsx.loop.integrator import Integrator, Stride
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.optimize.linear import LinearSolver
-from mpc_fenicsx.optimize.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.parallel import Array, collectively, single_threaded
 from mpc_fenicsx.results.base import Course
 from mpc_fenicsx.results.trajectory import Trajectory
+from mpc_fenicsx.timegrid.panels import split_at
+from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
+from mpc_fenicsx.timegrid.schemes import scheme_named
 
 RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
 

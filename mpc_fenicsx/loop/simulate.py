@@ -18,11 +18,11 @@ from mpc_fenicsx.loop.progress import Progress
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.parallel import collectively, largest, single_threaded
 from mpc_fenicsx.results.base import FilePath
-from mpc_fenicsx.results.keys import mesh_key
 from mpc_fenicsx.results.recorders import Entry, Memory
 from mpc_fenicsx.results.run import Record, Run
+from mpc_fenicsx.results.storage.keys import mesh_key
+from mpc_fenicsx.results.storage.writer import Writer
 from mpc_fenicsx.results.trajectory import Trajectory
-from mpc_fenicsx.results.writer import Writer
 
 MOST_STEPS = 10_000_000
 

@@ -4,13 +4,13 @@ import logging
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.optimize.basis import Basis
-from mpc_fenicsx.optimize.bounded import solve_bounded
-from mpc_fenicsx.optimize.factors import Factors
-from mpc_fenicsx.optimize.krylov import Krylov
-from mpc_fenicsx.optimize.settings import Settings
-from mpc_fenicsx.optimize.solution import Solution
-from mpc_fenicsx.optimize.subspace import MOST_RANK, Subspace, obstacle
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.settings import Settings
+from mpc_fenicsx.optimize.common.solution import Solution
+from mpc_fenicsx.optimize.full.active_set import solve_bounded
+from mpc_fenicsx.optimize.full.krylov import Krylov
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.subspace import MOST_RANK, Subspace, obstacle
 
 log = logging.getLogger("mpc_fenicsx")
 SKETCH_RTOL = 1e-4

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from mpc_fenicsx.discretize.system import Fields, System
-from mpc_fenicsx.discretize.tensor import Tensor
 from mpc_fenicsx.discretize.transcription import Transcription
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.settings import Settings
+from mpc_fenicsx.optimize.common.solution import Solution
 from mpc_fenicsx.optimize.linear import SKETCH_RTOL, LinearSolver
-from mpc_fenicsx.optimize.newton import optimize
-from mpc_fenicsx.optimize.optimum import Optimum
-from mpc_fenicsx.optimize.settings import Settings
-from mpc_fenicsx.optimize.solution import Solution
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
+from mpc_fenicsx.optimize.nonlinear.sqp import optimize
 
 
 class Optimizer:

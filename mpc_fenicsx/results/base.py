@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.layout import assign
-from mpc_fenicsx.discretize.piecewise import Piecewise, slack
 from mpc_fenicsx.errors import finite_number
+from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results import figures
 from mpc_fenicsx.results.history import History
+from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
 
 FilePath = str | PathLike[str]
 

@@ -10,15 +10,15 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx import compat
-from mpc_fenicsx.discretize.layout import Layout
-from mpc_fenicsx.discretize.piecewise import Piecewise
-from mpc_fenicsx.discretize.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, collectively
-from mpc_fenicsx.results import folder as files
 from mpc_fenicsx.results.base import Course, FilePath
-from mpc_fenicsx.results.keys import element_from, node_keys
 from mpc_fenicsx.results.recorders import Spaces
 from mpc_fenicsx.results.run import Record, Run
+from mpc_fenicsx.results.storage import folder as files
+from mpc_fenicsx.results.storage.keys import element_from, node_keys
+from mpc_fenicsx.timegrid.piecewise import Piecewise
 
 
 def load(folder: FilePath, comm: MPI.Comm = MPI.COMM_WORLD) -> Run:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.piecewise import slack
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Course, Result
 from mpc_fenicsx.results.history import History
 from mpc_fenicsx.results.trajectory import Statistics, remarks
+from mpc_fenicsx.timegrid.piecewise import slack
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.layout import assign
-from mpc_fenicsx.discretize.piecewise import Piecewise
+from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Course, Result
 from mpc_fenicsx.results.history import History
+from mpc_fenicsx.timegrid.piecewise import Piecewise
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import ufl
 from cases import WORLD, box, bump, unstable
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.results import folder as files
+from mpc_fenicsx.results.storage import folder as files
 
 folder, writes_left = sys.argv[1], int(sys.argv[2])
 processes, persist = WORLD.allgather(os.getpid()), files._persist

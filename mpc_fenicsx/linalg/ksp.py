@@ -1,0 +1,184 @@
+"""PETSc solvers for one spatial matrix: factorisation or multigrid, whichever is cheaper."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.parallel import Array, total
+
+# Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
+DIRECT_LIMIT = {1: np.inf, 2: 600_000, 3: 15_000}
+# A parallel solve takes 0.4 ms however small it is, so each rank factorises such a matrix itself.
+TINY = 4000
+_prefixes = itertools.count()
+
+
+@dataclass(frozen=True)
+class PetscOptions:
+    """The user's options, which override the toolkit's choices."""
+
+    values: Mapping[str, Any] = field(default_factory=dict)
+    prefix: str | None = None
+
+    def configure(self, ksp: Any, defaults: Mapping[str, Any], group: str = "") -> None:
+        """Set the solver up, and leave the options database as it was."""
+        prefix = f"mpc_fenicsx_{next(_prefixes)}_" if self.prefix is None else self.prefix
+        database = PETSc.Options(prefix)
+        given = {key.lstrip("-"): value for key, value in self.values.items()}
+        if "pc_type" in given and not group or database.hasName(f"{group}pc_type"):
+            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
+        chosen = {
+            group + key: value
+            for key, value in defaults.items()
+            if not database.hasName(group + key)
+        }
+        chosen |= given
+        before = {key: database.getString(key) for key in chosen if database.hasName(key)}
+        try:
+            for key, value in chosen.items():
+                database[key] = value
+            ksp.setOptionsPrefix(prefix + group)
+            ksp.setFromOptions()
+            ksp.setUp()
+        except PETSc.Error as error:
+            raise SolverError(f"PETSc could not set up a solver with {chosen}: {error}") from error
+        finally:
+            for key in chosen:
+                del database[key]
+            for key, value in before.items():
+                database[key] = value
+
+
+def petsc_matrix(comm: MPI.Comm, size: int, indices: Array, local: Any) -> Any:
+    """The sum of the ranks' square `local` matrices. `indices` are global, the owned first."""
+    if comm.size > 1:
+        starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
+        wide = sparse.csr_array(
+            (local.data, indices[local.indices], local.indptr), (len(indices), starts[-1])
+        )
+        ghosts = wide[size:].tocoo()
+        rows = indices[size + ghosts.row]
+        owners = np.searchsorted(starts, rows, side="right") - 1
+        pieces = [
+            (rows[owners == r], ghosts.col[owners == r], ghosts.data[owners == r])
+            for r in range(comm.size)
+        ]
+        rows, columns, values = map(np.concatenate, zip(*comm.alltoall(pieces), strict=True))
+        local = wide[:size]
+        local.sort_indices()
+        local = local + sparse.csr_array((values, (rows - starts[comm.rank], columns)), local.shape)
+    local.sort_indices()
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    return PETSc.Mat().createAIJ(size=((size, None), (size, None)), csr=csr, comm=comm)
+
+
+def restricted(matrix: Matrix, free: Array) -> Any:
+    """The PETSc matrix on the free unknowns, with the identity on the others."""
+    layout, mask = matrix.rows, free.astype(float)
+    fixed = np.zeros(len(layout.indices))
+    fixed[: layout.size] = 1 - mask
+    local = matrix.scaled(mask, mask).local
+    if matrix.symmetric:
+        # Round-off can cancel an entry but not its mirror, and PETSc's ordering then never ends.
+        local = (local + local.T) / 2
+    if len(fixed):
+        local = local + sparse.csr_array(sparse.diags(fixed, shape=local.shape))
+    return petsc_matrix(layout.comm, layout.size, layout.indices, sparse.csr_array(local))
+
+
+class SpatialSolver:
+    """Solves with `matrix` on the free unknowns. It must be closed, collectively.
+
+    `condition` is about its condition number. Multigrid pays only where that is large.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        free: Array,
+        dimension: int,
+        options: PetscOptions = PetscOptions(),
+        condition: float = np.inf,
+        rtol: float = 1e-13,
+    ) -> None:
+        self._free, self._symmetric = free, matrix.symmetric
+        comm, size = matrix.comm, matrix.rows.global_size
+        self.matrix = restricted(matrix, free)
+        is_copied = comm.size > 1 and size <= TINY
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric and not is_copied)
+        self._input, self._output = self.matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(self.matrix)
+        direct = size <= DIRECT_LIMIT[dimension]
+        if not direct:
+            defaults = self._iteration(condition, rtol)
+        elif is_copied:
+            defaults = {"ksp_type": "preonly", "pc_type": "redundant"}
+        else:
+            defaults = self._factorisation(comm)
+        try:
+            options.configure(self._ksp, defaults)
+        except SolverError:
+            self.close()
+            raise
+        entries = total(comm, np.array([float(matrix.local.nnz)]))[0]
+        fill = {1: 2.0, 2: np.log2(size + 1), 3: size ** (1 / 3) * 2}[dimension] if direct else 2.0
+        self.bytes = 12 * entries * (1 + fill) / comm.size
+
+    def _factorisation(self, comm: MPI.Comm) -> dict[str, Any]:
+        defaults = {"ksp_type": "preonly", "pc_type": "cholesky" if self._symmetric else "lu"}
+        if comm.size > 1:
+            return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        return defaults | {"pc_factor_mat_ordering_type": "nd"}
+
+    def _iteration(self, condition: float, rtol: float) -> dict[str, Any]:
+        defaults = {
+            "ksp_type": "cg" if self._symmetric else "gmres",
+            "ksp_rtol": rtol,
+            "ksp_max_it": 2000,
+        }
+        if self._symmetric and 5 < condition < 1000:
+            return defaults | {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+        if condition < 30:
+            return defaults | {"pc_type": "jacobi"}
+        return defaults | {"pc_type": "gamg"}
+
+    def solve(self, vector: Array, transposed: bool = False) -> Array:
+        np.multiply(vector, self._free, out=self._input.array)
+        if transposed and not self._symmetric:
+            self._ksp.solveTranspose(self._input, self._output)
+        else:
+            self._ksp.solve(self._input, self._output)
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            raise SolverError(
+                f"A spatial solve failed: PETSc reports {reason_name(reason)}. "
+                "Check petsc_options, and that the problem is well posed."
+            )
+        return self._output.array_r * self._free
+
+    def multiply(self, vector: Array, transposed: bool = False) -> Array:
+        self._input.array[:] = vector
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def solve_all(self, block: Array, transposed: bool = False) -> Array:
+        return np.array([self.solve(vector, transposed) for vector in block]).reshape(block.shape)
+
+    def close(self) -> None:
+        for item in (self._ksp, self._input, self._output, self.matrix):
+            item.destroy()
+
+
+def reason_name(reason: int) -> str:
+    names = vars(PETSc.KSP.ConvergedReason)
+    return next((name for name, code in names.items() if code == reason), str(reason))

@@ -1,0 +1,1 @@
+"""What the solvers share: settings, solutions, the residual, and cached spatial solvers."""

@@ -1,0 +1,37 @@
+"""The solver settings that `solve`, `Controller` and `Plant` share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpc_fenicsx.errors import instance_of, one_of, positive_number, tolerance
+from mpc_fenicsx.linalg.ksp import PetscOptions
+
+RTOL = 1e-6
+MEMORY_BUDGET = 2e9
+# State bounds are met to this fraction of the largest bound or state.
+BOUND_TOLERANCE = 1e-6
+# A violation whose price outweighs the cost by this factor cannot be removed.
+HOPELESS = 1e4
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str = "auto"
+    rtol: float = RTOL
+    memory_budget: float = MEMORY_BUDGET
+    petsc_options: Mapping[str, Any] | None = None
+    petsc_options_prefix: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("solver", self.solver, ("auto", "subspace", "full"))
+        tolerance("rtol", self.rtol, smallest=1e-12)
+        positive_number("memory_budget", self.memory_budget)
+        if self.petsc_options is not None:
+            instance_of("petsc_options", self.petsc_options, Mapping, "a dictionary")
+        if self.petsc_options_prefix is not None:
+            instance_of("petsc_options_prefix", self.petsc_options_prefix, str, "a string")
+
+    @property
+    def petsc(self) -> PetscOptions:
+        return PetscOptions(dict(self.petsc_options or {}), self.petsc_options_prefix)

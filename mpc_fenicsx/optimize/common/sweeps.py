@@ -1,0 +1,106 @@
+"""Sweeps through the horizon: approximate inverses of the shifted state equation."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.residual import fastest_rate
+from mpc_fenicsx.parallel import Array
+
+GROUPS = 24  # Intervals share spatial solvers in at most this many stretches of the horizon.
+FEW_STEPS = 16
+
+Terms = list[tuple[float, Matrix]]
+
+
+def stretches(system: System) -> list[slice]:
+    """The stages of each group of intervals."""
+    size, count = system.grid.scheme.size, len(system.grid.steps)
+    edges = np.unique(np.linspace(0, count, GROUPS + 1).round().astype(int)) * size
+    return [slice(left, right) for left, right in zip(edges[:-1], edges[1:], strict=True)]
+
+
+def on_ladder(value: float) -> float:
+    """Rounded by at most 9%, so that solvers are shared."""
+    return float(np.sign(value) * 2 ** (np.round(4 * np.log2(abs(value))) / 4)) if value else 0.0
+
+
+class Sweeps:
+    """Solves M y_t + (A + H) y = b forward in time, and its adjoint backward.
+
+    `damping(stages)` gives the terms of H on a stretch. A "dg1" step couples its two stages
+    by a matrix with complex eigenvalues. The nearest triangular matrix with one real
+    eigenvalue takes its place, so that a step costs two solves with one real factorisation.
+    """
+
+    def __init__(self, system: System, factors: Factors, damping: Callable[[slice], Terms]) -> None:
+        self._system, self._factors = system, factors
+        grid, A = system.grid, system.dynamics.A
+        self._butcher = np.linalg.inv(grid.scheme.derivative)
+        self._diagonal = np.linalg.det(self._butcher) ** (1 / grid.scheme.size)
+        shifts = 1 / (self._diagonal * grid.steps)
+        shifts = np.array([float(f"{shift:.6g}") for shift in shifts])
+        # A plant's steps are ever new, and so are those of an irregular grid.
+        if system.cost is None or len(set(shifts)) > FEW_STEPS:
+            shifts = np.array([on_ladder(shift) for shift in shifts])
+        self._shifts, self._stiffness = shifts, fastest_rate(system)
+        self._terms: list[Terms] = []
+        for stages in stretches(system):
+            terms = [
+                (c[0] if np.ptp(c) == 0 else on_ladder(c[stages].mean()), matrix)
+                for c, matrix in A.shared
+            ]
+            terms += [
+                (c, matrix)
+                for stage, c, matrix in A.local
+                if stage == (stages.start + stages.stop - 1) // 2
+            ]
+            self._terms += [terms + damping(stages)] * (
+                (stages.stop - stages.start) // grid.scheme.size
+            )
+
+    def forward(self, right_side: Array) -> Array:
+        return self._sweep(right_side, range(len(self._shifts)), transposed=False)
+
+    def backward(self, right_side: Array) -> Array:
+        mirrored = self._system.grid.mirrored
+        return mirrored(
+            self._sweep(mirrored(right_side), range(len(self._shifts))[::-1], transposed=True)
+        )
+
+    def _sweep(self, right_side: Array, intervals: range, transposed: bool) -> Array:
+        grid, mass = self._system.grid, self._system.states.matrix
+        result = np.empty_like(right_side)
+        before = np.zeros(right_side.shape[1])
+        for interval, loads, stages in zip(
+            intervals, grid.by_interval(right_side), grid.by_interval(result), strict=True
+        ):
+            shift = self._shifts[interval]
+            solver = self._factors.shifted(
+                self._system, self._terms[interval], shift, self._stiffness
+            )
+            inertia = shift * mass.apply(before[None])[0]
+            if grid.scheme.size == 1:
+                stages[0] = solver.solve(loads[0] + inertia, transposed)
+            else:
+                # In increments, so that the sweep stays consistent with the equation.
+                loads = (
+                    self._butcher
+                    @ (loads - (solver.multiply(before, transposed) - inertia))
+                    / self._diagonal
+                )
+                first = solver.solve(loads[0], transposed)
+                coupling = (
+                    self._butcher[1, 0]
+                    / self._diagonal
+                    * (loads[0] - shift * mass.apply(first[None])[0])
+                )
+                stages[0], stages[1] = (
+                    before + first,
+                    before + solver.solve(loads[1] - coupling, transposed),
+                )
+            before = stages[-1]
+        return result

@@ -1,0 +1,230 @@
+"""Bounds in the full space, by semismooth Newton: the primal-dual active set method.
+
+It takes a few steps from a good start, but may cycle from a poor one. Then Mehrotra's
+predictor and corrector follow the central path until Newton's method can take over again.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.residual import relative_residuals
+from mpc_fenicsx.optimize.common.solution import NotConvex, Solution
+from mpc_fenicsx.optimize.full.krylov import Krylov
+from mpc_fenicsx.optimize.full.multipliers import Inequalities, Tangent
+from mpc_fenicsx.optimize.full.penalty import Penalty
+from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.timegrid.schemes import Grid
+
+MOST_NEWTON_STEPS = 16
+MOST_PATH_STEPS = 120
+STEP_RTOL = 1e-4
+
+
+@dataclass(frozen=True)
+class _Remembered:
+    grid: Grid
+    sides: dict[str, tuple[Array, float]]
+
+
+def solve_bounded(
+    krylov: Krylov, system: System, rtol: float, guess: Fields | None, memory: object
+) -> Solution:
+    if system.state_limits is not None and system.gain is not None:
+        raise ValueError(
+            "State bounds together with Dirichlet control are not supported in the full "
+            'space. Use solver="subspace", with at most 1000 intervals times actuators.'
+        )
+    method = _Method(krylov, system, rtol)
+    if guess is not None and isinstance(memory, _Remembered):
+        method.recall(guess, memory)
+    else:
+        method.start_free(guess)
+    if not method.newton(MOST_NEWTON_STEPS):
+        method.follow_path()
+    return method.solution()
+
+
+class _Method:
+    def __init__(self, krylov: Krylov, system: System, rtol: float) -> None:
+        self._krylov, self._system, self._rtol = krylov, system, rtol
+        self._comm = system.states.matrix.comm
+        limits = {"y": system.state_limits, "u": system.control_limits}
+        self._sides = [Inequalities(name, system, band) for name, band in limits.items() if band]
+        self._fields, self._penalty = system.zeros(), Penalty()
+        self._free: Fields | None = None
+        self._iterations = self._steps = 0
+
+    def start_free(self, guess: Fields | None) -> None:
+        if self._free is None:
+            solution = self._krylov.solve(self._system, 0.5 * self._rtol, guess)
+            self._free, self._iterations = solution.fields, self._iterations + solution.iterations
+        self._fields = self._free
+
+    def recall(self, guess: Fields, memory: _Remembered) -> None:
+        system, grid = self._system, self._system.grid
+        y, u, p = (field.dense() for field in guess)
+        free = system.states.free
+        blocks = y * free, system.hold(u) * system.controls.free, p * free
+        self._fields = Fields(*(Tensor.of(f.layout, b) for f, b in zip(guess, blocks, strict=True)))
+        nearest = np.searchsorted(memory.grid.stage_times, grid.stage_times - 1e-6 * grid.weights)
+        for side in self._sides:
+            multipliers, side.stiffness = memory.sides[side.name]
+            side.recall(multipliers[:, np.minimum(nearest, memory.grid.count - 1)])
+
+    def _energy(self) -> float:
+        y, u, _ = self._fields
+        return float(abs(self._system.grid.weights @ self._system.objective.curvature(y, u)))
+
+    def _forces(self, multipliers: list[Array]) -> tuple[Tensor, Tensor]:
+        forces = {"y": self._system.zeros().y, "u": self._system.zeros().u}
+        for side, values in zip(self._sides, multipliers, strict=True):
+            forces[side.name] = side.force(values)
+        return forces["y"], forces["u"]
+
+    def _residual(self) -> float:
+        system, fields = self._system, self._fields
+        residuals = system.residuals(fields, self._forces([s.multipliers for s in self._sides]))
+        return float(np.linalg.norm(relative_residuals(system, fields, residuals, self._rtol)))
+
+    def _direction(self, tangents: list[Tangent], new_slopes: bool = True) -> Fields:
+        """The Newton step of the optimality system, if the multipliers follow the tangents."""
+        system, pairs = self._system, list(zip(self._sides, tangents, strict=True))
+        if new_slopes:
+            weights = {side.name: side.weights(tangent) for side, tangent in pairs}
+            self._penalty, self._steps = (
+                Penalty(weights.get("y"), weights.get("u")),
+                self._steps + 1,
+            )
+        forces = self._forces([side.multipliers + tangent.offset for side, tangent in pairs])
+        state, control, adjoint = system.residuals(self._fields, forces)
+        data = system.with_data(f=state.scaled(-1.0), q=adjoint, r=control.scaled(-1.0))
+        solution = self._krylov.solve(data, STEP_RTOL, penalty=self._penalty)
+        self._iterations += solution.iterations
+        y, u, _ = step = solution.fields
+        pushes = self._penalty.forces(system.grid, step)
+        extra = 0 if pushes is None else y.dot(pushes[0]) + u.dot(pushes[1])
+        if system.grid.weights @ (system.objective.curvature(y, u) + extra) < 0:
+            raise NotConvex
+        return step
+
+    def newton(self, most: int) -> bool:
+        """Whether it converged. It gives up once the active sets stop settling."""
+        sides, before, changes, setbacks = self._sides, None, np.inf, 0
+        for _ in range(most):
+            gaps = [side.gaps(self._fields) for side in sides]
+            met = all(
+                s.is_met(self._fields, g, self._rtol) for s, g in zip(sides, gaps, strict=True)
+            )
+            if met and self._residual() <= self._rtol:
+                energy = self._energy()
+                if any(side.is_too_stiff(self._fields, energy) for side in sides):
+                    return False
+                if not any(side.stiffen(self._fields, energy) for side in sides):
+                    return True
+                gaps = [side.gaps(self._fields) for side in sides]
+            actives = [side.active(gap) for side, gap in zip(sides, gaps, strict=True)]
+            if (
+                self._fields is self._free
+                and sides[0].name == "y"
+                and anywhere(self._comm, actives[0])
+            ):
+                return False  # From here the state's active set would shrink node by node.
+            if before is not None:
+                local = sum(np.sum(a != b) for a, b in zip(actives, before, strict=True))
+                changes, earlier = self._comm.allreduce(int(local)), changes
+                setbacks += changes > 0.7 * earlier
+                if setbacks > 2:
+                    return False
+            before = actives
+            tangents = [s.on_active_set(g, a) for s, g, a in zip(sides, gaps, actives, strict=True)]
+            step = self._direction(tangents)
+            for side, tangent in zip(sides, tangents, strict=True):
+                side.multipliers = side.multipliers + tangent.change(side.signed(step))
+            self._fields = self._fields.plus(step)
+        return False
+
+    def follow_path(self) -> None:
+        self.start_free(None)
+        sides, energy = self._sides, self._energy()
+        next_attempt = 1e-6 if self._system.state_limits is None else 1e-9
+        for side in sides:
+            self._fields = side.centre(self._fields, energy)
+        for _ in range(MOST_PATH_STEPS):
+            self._path_step()
+            energy, residual = self._energy(), self._residual()
+            duality = sum(side.duality() for side in sides) / (energy or 1.0)
+            if not all(side.is_feasible(self._fields) for side in sides) or residual > 1e-2:
+                continue
+            if sum(side.stiffen(self._fields, energy) for side in sides):
+                continue
+            # The duality gap bounds the squared distance from the optimum.
+            if duality <= max((3 * self._rtol) ** 2, 1e-15) and residual <= self._rtol:
+                return
+            if duality < next_attempt:
+                next_attempt = 1e-3 * duality
+                if self._finish():
+                    return
+        times = self._system.grid.times
+        raise SolverError(
+            f"The active sets did not settle in {self._steps} steps on [{times[0]:.6g}, "
+            f"{times[-1]:.6g}]. A larger control penalty makes the problem easier."
+        )
+
+    def _finish(self) -> bool:
+        fields, saved = self._fields, [(s.multipliers, s.stiffness) for s in self._sides]
+        if self.newton(4):
+            return True
+        self._fields = fields
+        for side, (multipliers, stiffness) in zip(self._sides, saved, strict=True):
+            side.multipliers, side.stiffness = multipliers, stiffness
+        return False
+
+    def _path_step(self) -> None:
+        sides = self._sides
+        gaps = [side.gaps(self._fields) for side in sides]
+
+        def attempt(targets: list[Array], first: bool) -> tuple[Fields, list[Array], float]:
+            given = list(zip(sides, gaps, targets, strict=True))
+            tangents = [side.on_path(gap, target) for side, gap, target in given]
+            step = self._direction(tangents, new_slopes=first)
+            moves = [
+                side.moves(tangent, gap, step)
+                for (side, gap, _), tangent in zip(given, tangents, strict=True)
+            ]
+            worst = max(
+                largest(self._comm, side.shrinkage(move))
+                for side, move in zip(sides, moves, strict=True)
+            )
+            return step, moves, min(1.0, 0.995 / (worst or 0.5))
+
+        _, moves, length = attempt([np.zeros(1)] * len(sides), True)
+        duality = sum(side.duality() for side in sides)
+        ahead = sum(side.duality(length * move) for side, move in zip(sides, moves, strict=True))
+        goal = duality * min(ahead / (duality or 1.0), 1.0) ** 3 / len(sides)
+        targets = [
+            goal / side.volume - length * move[0] * move[1]
+            for side, move in zip(sides, moves, strict=True)
+        ]
+        step, moves, length = attempt(targets, False)
+        for side, move in zip(sides, moves, strict=True):
+            side.multipliers = side.multipliers + length * move[0]
+            side.slacks = side.slacks + length * move[1]
+        self._fields = self._fields.plus(step, length)
+
+    def solution(self) -> Solution:
+        krylov, system, penalty, sides = self._krylov, self._system, self._penalty, self._sides
+        return Solution(
+            self._fields,
+            lambda q, r: krylov.solve(system.with_data(q=q, r=r), 1e-3, penalty=penalty).fields,
+            "full",
+            forces=self._forces([side.multipliers for side in sides]),
+            state_force=sum(side.total_force() for side in sides if side.name == "y"),
+            residual=self._residual(),
+            iterations=self._iterations,
+            active_set_iterations=self._steps,
+            memory=_Remembered(system.grid, {s.name: (s.multipliers, s.stiffness) for s in sides}),
+        )

@@ -1,0 +1,270 @@
+"""The full-space solver: PETSc's FGMRES on the optimality system, which is never assembled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.residual import ROUND_OFF, dual_norm, scales
+from mpc_fenicsx.optimize.common.settings import Settings
+from mpc_fenicsx.optimize.common.solution import Solution
+from mpc_fenicsx.optimize.full import monolithic, preconditioners
+from mpc_fenicsx.optimize.full.penalty import Penalty, stiffening
+from mpc_fenicsx.parallel import Array, total
+
+MOST_ITERATIONS = 2000
+PATIENCE = 150
+ADVICE = "Try a larger rtol or more nodes, and check petsc_options."
+ADVICE_WITH_BOUNDS = (
+    "With a field as the control, state bounds and very small control penalties need a "
+    "factorisation, for which this problem is too large. Use actuators, a coarser mesh or "
+    "fewer nodes."
+)
+
+Preconditioner = Callable[[Fields], Fields]
+
+
+class Krylov:
+    def __init__(self, settings: Settings, factors: Factors) -> None:
+        self._settings, self._factors = settings, factors
+        self._sweeps_failed = False
+        self._exact: monolithic.Monolithic | None = None
+        self._local: tuple[Penalty, float, preconditioners.Local] | None = None
+
+    def solve(
+        self,
+        system: System,
+        rtol: float,
+        guess: Fields | None = None,
+        penalty: Penalty | None = None,
+    ) -> Solution:
+        """Ignores the system's bounds; `penalty` stands in for them."""
+        penalty = penalty or Penalty()
+        isotropic = system.isotropy is not None and penalty.is_zero
+        unknowns = "y" if system.cost is None else "yp" if isotropic else "yup"
+        run = _Run(system, penalty, unknowns, rtol, self._settings, guess)
+        can_factorise = system.cost is not None and monolithic.is_affordable(system)
+        patience = monolithic.cost_in_sweeps(system) if can_factorise else PATIENCE
+        # Around an active set the sweeps need dozens of iterations.
+        is_cheap = not penalty.is_zero and patience < 30
+        factorise = can_factorise and not isotropic and (self._sweeps_failed or is_cheap)
+        dampings = [] if factorise else preconditioners.dampings(system)
+        for damping in dampings:
+            is_last = damping == dampings[-1]
+            most = MOST_ITERATIONS if is_last and not can_factorise else max(patience, 60)
+            try:
+                sweeps = self._sweeps(system, unknowns, damping, penalty)
+                run.iterate(sweeps, most, afresh=damping != dampings[0])
+            except SolverError:
+                if is_last:
+                    raise
+            if run.converged:
+                break
+        if not run.converged and can_factorise:
+            self._sweeps_failed |= not factorise
+            if self._exact is None or not self._exact.serves(system):
+                self.close()
+                self._exact = monolithic.Monolithic(system)
+            self._exact.factorise(penalty)
+            run.iterate(self._exact, 30, afresh=True)
+        if not run.converged:
+            raise SolverError(
+                f"The full-space solver reached a residual of {run.residual:.2g}, not {rtol:.2g}, "
+                f"in {run.iterations} iterations on [{system.grid.times[0]:.6g}, "
+                f"{system.grid.times[-1]:.6g}]. {ADVICE if penalty.is_zero else ADVICE_WITH_BOUNDS}"
+            )
+
+        def sensitivity(q: Tensor, r: Tensor) -> Fields:
+            return self.solve(system.with_data(q=q, r=r), 1e-3, penalty=penalty).fields
+
+        return Solution(
+            run.fields, sensitivity, "full", residual=run.residual, iterations=run.iterations
+        )
+
+    def _sweeps(
+        self, system: System, unknowns: str, damping: float, penalty: Penalty
+    ) -> Preconditioner:
+        if unknowns == "y":
+            return preconditioners.Forward(system, self._factors)
+        if unknowns == "yp":
+            return preconditioners.Isotropic(system, self._factors, damping)
+        if penalty.is_zero or self._local is None or self._local[:2] != (penalty, damping):
+            self._local = (
+                penalty,
+                damping,
+                preconditioners.Local(system, self._factors, damping, penalty),
+            )
+        return self._local[2]
+
+    def close(self) -> None:
+        if self._exact is not None:
+            self._exact.close()
+        self._exact = self._local = None
+
+
+class _Run:
+    """One solve. Residuals are weighted so that their Euclidean norm is the relative residual."""
+
+    def __init__(
+        self,
+        system: System,
+        penalty: Penalty,
+        unknowns: str,
+        rtol: float,
+        settings: Settings,
+        guess: Fields | None,
+    ) -> None:
+        self._system, self._penalty, self._unknowns = system, penalty, unknowns
+        self._homogeneous, self._zeros = system.with_data(), system.zeros()
+        self._rtol, self._settings, self._comm = rtol, settings, system.states.matrix.comm
+        self._metrics = {"y": system.states, "u": system.controls, "p": system.states}
+        self._splits = np.cumsum(
+            [system.grid.count * len(self._metrics[name].free) for name in unknowns]
+        )
+        self.iterations, self.residual = 0, np.inf
+        self.fields = (
+            self._zeros
+            if guess is None
+            else self._unpack(self._pack(guess, masked=True), complete=True)
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self.residual <= self._rtol
+
+    def iterate(self, precondition: Preconditioner, most: int, afresh: bool = False) -> None:
+        system, limit = self._system, self.iterations + most
+        data = system.residuals(self._zeros)
+        if not any(
+            dual_norm(system.grid.weights, self._metrics[name], getattr(data, name))
+            for name in self._unknowns
+        ):
+            self.fields, self.residual = self._zeros, 0.0
+            return
+        if afresh or self.fields.y.is_zero:
+            self.fields = self._unpack(
+                -self._pack(precondition(self._unpack(self._pack(data, masked=True)))),
+                complete=True,
+            )
+            self.iterations += 1
+        # The weights depend on the solution, so the last round only confirms the one before.
+        for _ in range(8):
+            weights = self._weights()
+            right_side = -weights * self._pack(self._residuals(system, self.fields))
+            self.residual = float(
+                np.sqrt(total(self._comm, np.array([right_side @ right_side]))[0])
+            )
+            if self.converged or self.iterations >= limit or not np.isfinite(self.residual):
+                return
+            update = self._fgmres(precondition, weights, right_side, limit - self.iterations)
+            self.fields = self._unpack(self._pack(self.fields) + update, complete=True)
+
+    def _residuals(self, system: System, fields: Fields) -> Fields:
+        return system.residuals(fields, self._penalty.forces(system.grid, fields))
+
+    def _weights(self) -> Array:
+        system, grid = self._system, self._system.grid
+        sizes = scales(system, self.fields, self._rtol)._asdict()
+        penalties = ("p", "y", self._penalty.state), ("u", "u", self._penalty.control)
+        for equation, name, penalty in penalties:
+            if penalty is not None:
+                values = getattr(self.fields, name)
+                forces = Tensor.of(values.layout, stiffening(grid, penalty) * values.dense())
+                noise = dual_norm(grid.weights, self._metrics[name], forces)
+                sizes[equation] += 0.1 * ROUND_OFF / self._rtol * noise
+        blocks = []
+        for name in self._unknowns:
+            weights = np.sqrt(np.outer(grid.weights, self._metrics[name].dual_weights))
+            blocks.append(weights.ravel() / (sizes[name] or max(sizes.values()) or 1.0))
+        return np.concatenate(blocks)
+
+    def _pack(self, fields: Fields, masked: bool = False) -> Array:
+        blocks = [getattr(fields, name).dense() for name in self._unknowns]
+        if masked:
+            blocks = [
+                (self._system.hold(block) if name == "u" else block) * self._metrics[name].free
+                for name, block in zip(self._unknowns, blocks, strict=True)
+            ]
+        return np.concatenate([block.ravel() for block in blocks])
+
+    def _unpack(self, vector: Array, complete: bool = False) -> Fields:
+        """With `complete`, an eliminated control is recovered from the adjoint."""
+        found = {}
+        for name, part in zip(self._unknowns, np.split(vector, self._splits[:-1]), strict=True):
+            layout = self._metrics[name].matrix.rows
+            found[name] = Tensor.of(layout, part.reshape(self._system.grid.count, layout.size))
+        isotropy = self._system.isotropy
+        if complete and self._unknowns == "yp" and isotropy is not None:
+            found["u"] = found["p"].scaled(-isotropy.gain / isotropy.penalty)
+        return self._zeros._replace(**found)
+
+    def _fgmres(
+        self, precondition: Preconditioner, weights: Array, right_side: Array, most: int
+    ) -> Array:
+        inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
+        shell = _Shell(
+            lambda x: (
+                weights
+                * self._pack(self._residuals(self._homogeneous, self._unpack(x, complete=True)))
+            ),
+            lambda r: self._pack(precondition(self._unpack(inverse * r))),
+        )
+        sizes = ((len(weights), None),) * 2
+        matrix = PETSc.Mat().createPython(sizes, shell, comm=self._comm)
+        matrix.setUp()
+        update, load = matrix.createVecs()
+        load.array[:] = right_side
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOperators(matrix)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(shell)
+        vector_bytes = 8 * load.getSize() / self._comm.size
+        defaults = {
+            "ksp_type": "fgmres",
+            "ksp_gmres_restart": int(
+                np.clip(self._settings.memory_budget / (2 * vector_bytes), 10, PATIENCE)
+            ),
+            "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+            "ksp_atol": 0.7 * self._rtol,
+            "ksp_rtol": 1e-13,
+            "ksp_divtol": 1e300,
+            "ksp_max_it": most,
+        }
+        try:
+            self._settings.petsc.configure(ksp, defaults, group="spacetime_")
+            ksp.solve(load, update)
+            if shell.error is not None:
+                raise shell.error
+            self.iterations += ksp.getIterationNumber()
+            return update.array_r.copy()
+        finally:
+            for item in (ksp, update, load, matrix):
+                item.destroy()
+
+
+class _Shell:
+    """PETSc's callbacks. An error is kept for later: it must not unwind through PETSc."""
+
+    def __init__(
+        self, multiply: Callable[[Array], Array], precondition: Callable[[Array], Array]
+    ) -> None:
+        self._multiply, self._precondition = multiply, precondition
+        self.error: BaseException | None = None
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self._call(self._multiply, x, y)
+
+    def apply(self, _: Any, x: Any, y: Any) -> None:
+        self._call(self._precondition, x, y)
+
+    def _call(self, function: Callable[[Array], Array], x: Any, y: Any) -> None:
+        try:
+            y.array[:] = function(x.array_r) if self.error is None else np.nan
+        except (SolverError, MemoryError, KeyboardInterrupt) as error:
+            self.error = error
+            y.array[:] = np.nan

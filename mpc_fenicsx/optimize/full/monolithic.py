@@ -1,0 +1,199 @@
+"""The whole optimality system as one distributed matrix, factorised by MUMPS.
+
+It is the preconditioner of last resort: exact for any active set, but costly beyond 1D.
+"""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.ksp import PetscOptions, petsc_matrix
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.tensor import Operator, Tensor
+from mpc_fenicsx.optimize.full.penalty import Penalty
+from mpc_fenicsx.parallel import Array
+
+# Space-time unknowns of the state up to which the factors fit in a few GB, by dimension.
+LIMIT = {1: 2_000_000, 2: 250_000, 3: 50_000}
+OPTIONS = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 300,
+}
+
+
+def unknowns(system: System) -> int:
+    return system.grid.count * system.states.matrix.rows.global_size
+
+
+def is_affordable(system: System) -> bool:
+    return unknowns(system) <= LIMIT[system.dimension]
+
+
+def cost_in_sweeps(system: System) -> int:
+    """About how many Krylov iterations take as long as one factorisation."""
+    return int({1: 0.0, 2: 7e-3, 3: 3e-2}[system.dimension] * unknowns(system))
+
+
+class Monolithic:
+    """Each rank's unknowns are y, u, p in turn; the stages of one node are adjacent."""
+
+    def __init__(self, system: System) -> None:
+        self._system, count = system, system.grid.count
+        self._layouts = [tensor.layout for tensor in system.zeros()]
+        comm = system.states.matrix.comm
+        # The unknowns are the values at the intervals' ends, where the penalties are diagonal.
+        to_stages = sparse.csr_array(
+            sparse.kron(
+                sparse.identity(len(system.grid.steps)), np.linalg.inv(system.grid.scheme.ends)
+            )
+        )
+        self._holding = _holding(system)
+        self._in_time = to_stages, to_stages @ self._holding, to_stages
+        self._selections = [
+            _selection(self._layouts[0], system.states.free, to_stages),
+            _selection(self._layouts[1], system.controls.free, self._in_time[1]),
+        ]
+        self._unpenalised = sparse.csr_array(sparse.bmat(self._blocks(), format="csr"))
+        sizes = np.array([layout.size * count for layout in self._layouts])
+        firsts = sum(comm.allgather(sizes.sum())[: comm.rank]) + np.cumsum(sizes) - sizes
+        indices = np.concatenate(
+            [
+                _numbers(layout, first, count)
+                for layout, first in zip(self._layouts, firsts, strict=True)
+            ]
+        )
+        owned = (indices >= firsts[0]) & (indices < firsts[0] + sizes.sum())
+        self._order = np.argsort(~owned, kind="stable")
+        self._indices, self._ends = indices[self._order], np.cumsum(sizes)
+        self._penalty: Penalty | None = None
+        self._objects: list[Any] = []
+
+    def serves(self, system: System) -> bool:
+        ours = self._system
+        pairs = (ours.dynamics.A, system.dynamics.A), (ours.objective.Q, system.objective.Q)
+        return ours.grid is system.grid and all(one is other for one, other in pairs)
+
+    def factorise(self, penalty: Penalty) -> None:
+        if self._penalty is penalty:
+            return
+        self.close()
+        system, (state, control, _) = self._system, self._layouts
+        on_u = None if penalty.control is None else self._holding.T @ penalty.control
+        entries = [
+            _padded(layout, system.grid.count, weights, metric.free)
+            for layout, weights, metric in (
+                (state, penalty.state, system.states),
+                (control, on_u, system.controls),
+                (state, None, system.states),
+            )
+        ]
+        local = self._unpenalised + _diagonal(np.concatenate(entries))
+        comm, local = self._layouts[0].comm, sparse.csr_array(local)[self._order][:, self._order]
+        matrix = petsc_matrix(comm, int(self._ends[-1]), self._indices, local)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._input, self._output = matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
+        self._objects = [self._ksp, self._input, self._output, matrix]
+        self._ksp.setOperators(matrix)
+        PetscOptions().configure(self._ksp, OPTIONS)
+        self._penalty = penalty
+
+    def _blocks(self) -> list[list[Any]]:
+        """The Hessian of the Lagrangian, with ghost rows and the identity on fixed unknowns."""
+        system, cost = self._system, self._system.objective
+        grid = system.grid
+        change = sparse.csr_array(grid.weights[:, None] * grid.derivative(np.eye(grid.count)))
+        L = sparse.kron(system.states.matrix.local, change) + self._weighted(system.dynamics.A)
+        Q, S, R, B = map(self._weighted, (cost.Q, cost.S, cost.R, system.dynamics.B))
+        (Y, fixed_y), (U, fixed_u) = self._selections
+        L, S, B = Y.T @ L @ Y, Y.T @ S @ U, Y.T @ B @ U
+        return [
+            [Y.T @ Q @ Y + fixed_y, S, -L.T],
+            [S.T, U.T @ R @ U + fixed_u, B.T],
+            [-L, B, fixed_y],
+        ]
+
+    def _weighted(self, operator: Operator) -> Any:
+        weights = self._system.grid.weights
+        count = len(weights)
+        result = sparse.csr_array(
+            (len(operator.rows.indices) * count, len(operator.columns.indices) * count)
+        )
+        for coefficients, matrix in operator.shared:
+            result = result + sparse.kron(
+                matrix.local, sparse.diags(weights * coefficients), format="csr"
+            )
+        for stage, coefficient, matrix in operator.local:
+            factor = sparse.coo_array(
+                ([weights[stage] * coefficient], ([stage], [stage])), (count, count)
+            )
+            result = result + sparse.kron(matrix.local, factor, format="csr")
+        return result
+
+    def __call__(self, residuals: Fields) -> Fields:
+        system, weights = self._system, self._system.grid.weights[:, None]
+        state, control, adjoint = (weights * residual.dense() for residual in residuals)
+        free = system.states.free
+        rows = -adjoint * free, control * system.controls.free, -state * free
+        self._input.array[:] = np.concatenate(
+            [(block.T @ basis).ravel() for block, basis in zip(rows, self._in_time, strict=True)]
+        )
+        self._ksp.solve(self._input, self._output)
+        if self._ksp.getConvergedReason() < 0:
+            raise SolverError(
+                "MUMPS could not factorise the optimality system: it is singular, or too large."
+            )
+        parts = np.split(self._output.array_r, self._ends[:-1])
+        blocks = [
+            basis @ part.reshape(-1, len(weights)).T
+            for part, basis in zip(parts, self._in_time, strict=True)
+        ]
+        return Fields(*map(Tensor.of, self._layouts, blocks))
+
+    def close(self) -> None:
+        while self._objects:
+            self._objects.pop(0).destroy()
+        self._penalty = None
+
+
+def _holding(system: System) -> Any:
+    """Copies the first stage's control to all held stages."""
+    stages = np.arange(system.grid.count)
+    return sparse.csr_array(
+        (np.ones(len(stages)), (stages, np.where(stages < system.held, 0, stages))),
+        (len(stages),) * 2,
+    )
+
+
+def _padded(layout: Layout, count: int, weights: Array | None, free: Array) -> Array:
+    """The weights in the order of the unknowns, with zeros for the ghosts."""
+    entries = np.zeros((len(layout.indices), count))
+    if weights is not None:
+        entries[: layout.size] = (weights * free).T
+    return entries.ravel()
+
+
+def _diagonal(entries: Array) -> Any:
+    return sparse.csr_array(
+        (entries, np.arange(len(entries)), np.arange(len(entries) + 1)), (len(entries),) * 2
+    )
+
+
+def _selection(layout: Layout, free: Array, in_time: Any) -> tuple[Any, Any]:
+    """The map from the unknowns to the values, and the identity on owned unknowns that it drops."""
+    mask = layout.with_ghosts(free[None].astype(float))[:, 0]
+    selection = sparse.csr_array(sparse.kron(_diagonal(mask), in_time))
+    unused = np.ravel(abs(selection).sum(axis=0)) == 0
+    unused[layout.size * in_time.shape[0] :] = False
+    return selection, _diagonal(unused.astype(float))
+
+
+def _numbers(layout: Layout, first: int, count: int) -> Array:
+    bases = layout.with_ghosts((first + count * np.arange(layout.size, dtype=float))[None])
+    return (bases + np.arange(count)).ravel().astype(np.int64)

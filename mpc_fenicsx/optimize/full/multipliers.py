@@ -1,0 +1,187 @@
+"""The bounds of the state or of the control at the ends of the intervals, and their multipliers.
+
+Each bound reads gap = bound ∓ value + multiplier / stiffness ≥ 0. The control's bounds are
+rigid. The state's yield a little, so that there is always a solution, and they are stiffened
+until they are met or that proves hopeless.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpc_fenicsx.discretize.sampled_bounds import Limits
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.residual import ROUND_OFF, state_stiffness
+from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, HOPELESS
+from mpc_fenicsx.parallel import Array, anywhere, largest
+
+# In units of the cost's own curvature.
+SOFT, RIGID = 1e3, {"y": 1e10, "u": 1e9}
+SIGNS = np.array([1.0, -1.0])[:, None, None]
+
+
+class Tangent(NamedTuple):
+    """How the multipliers change in a Newton step that changes the signed values."""
+
+    offset: Array
+    slope: Array
+
+    def change(self, signed: Array) -> Array:
+        return self.offset + self.slope * signed
+
+
+class Inequalities:
+    """Arrays have the shape (upper and lower, ends, nodes). Multipliers are densities."""
+
+    def __init__(self, name: str, system: System, limits: Limits) -> None:
+        metric = system.states if name == "y" else system.controls
+        self.name, self._system, self._limits = name, system, limits
+        self._grid, self._layout, self._comm = system.grid, metric.matrix.rows, metric.matrix.comm
+        size = self._grid.scheme.size
+        self._volumes = np.outer(
+            np.repeat(self._grid.steps / size, size), metric.scale * metric.matrix.diagonal
+        )
+        band = limits.spelled_out(len(self._volumes))
+        sides = np.array([band.upper, -band.lower])
+        # Where both bounds are equal they are one equation, whose multiplier has either sign.
+        pinned = sides[0] == -sides[1]
+        self._pinned, self._present = (
+            np.array([pinned, pinned & False]),
+            np.isfinite(sides) & ~pinned,
+        )
+        self._bounds = np.where(np.isfinite(sides), sides, 0.0)
+        self.volume = self._integral(self._present) or 1.0
+        self._unit = state_stiffness(system) if name == "y" else 1.0
+        self.stiffness = RIGID[name] * self._unit
+        self.multipliers, self.slacks = np.zeros(sides.shape), np.ones(sides.shape)
+
+    def recall(self, multipliers: Array) -> None:
+        """A held control has one multiplier for all its stages."""
+        self.multipliers = np.where(
+            self._pinned, multipliers, np.maximum(multipliers, 0) * self._present
+        )
+        if self.name == "u":
+            self.multipliers = np.array([self._system.hold(side) for side in self.multipliers])
+
+    def _integral(self, density: Array) -> float:
+        return float(self._comm.allreduce(np.sum(self._volumes * density)))
+
+    def signed(self, fields: Fields) -> Array:
+        return SIGNS * self._grid.at_ends(getattr(fields, self.name).dense())
+
+    def _size(self, fields: Fields) -> float:
+        size = largest(self._comm, np.abs(getattr(fields, self.name).dense()))
+        bounds = self._limits.size(self._layout)
+        return min(size, bounds) or size or bounds or 1.0
+
+    def _violation(self, fields: Fields) -> Array:
+        return np.maximum(self.signed(fields) - self._bounds, 0) * self._present
+
+    def gaps(self, fields: Fields) -> Array:
+        yielded = self.multipliers / self.stiffness if self.name == "y" else 0
+        return np.where(
+            self._present | self._pinned, self._bounds - self.signed(fields) + yielded, 1.0
+        )
+
+    def force(self, multipliers: Array) -> Tensor:
+        forces = self._volumes * (multipliers[0] - multipliers[1])
+        return Tensor.of(self._layout, self._grid.from_ends(forces))
+
+    def total_force(self) -> float:
+        return self._integral(np.abs(self.multipliers))
+
+    def weights(self, tangent: Tangent) -> Array | None:
+        if not anywhere(self._comm, tangent.slope != 0):
+            return None
+        return self._volumes * tangent.slope.sum(axis=0)
+
+    def is_met(self, fields: Fields, gaps: Array, rtol: float) -> bool:
+        """Whether gaps and multipliers are complementary, and neither is negative."""
+        pressures = self.multipliers / self._unit
+        defect = largest(
+            self._comm, np.abs(np.where(self._pinned, gaps, np.minimum(gaps, pressures)))
+        )
+        noise = ROUND_OFF * largest(self._comm, np.abs(pressures)) if self.name == "u" else 0.0
+        return defect <= rtol * self._size(fields) + noise
+
+    def _affordable(self, fields: Fields, energy: float) -> float:
+        """The stiffness at which the present violation outweighs the cost hopelessly."""
+        if self.name == "u":
+            return self.stiffness
+        violation = self._violation(fields)
+        if largest(self._comm, violation) <= 0.3 * BOUND_TOLERANCE * self._size(fields):
+            return self.stiffness
+        affordable = HOPELESS * energy / self._integral(violation**2)
+        return float(np.clip(affordable, SOFT * self._unit, 1e3 * RIGID["y"] * self._unit))
+
+    def stiffen(self, fields: Fields, energy: float) -> bool:
+        """Returns whether that has changed the problem."""
+        if self.name == "u":  # Here the stiffness only damps the steps of the multipliers.
+            pressure = largest(self._comm, self.multipliers) / self._size(fields)
+            self.stiffness = max(RIGID["u"], 1e5 * pressure)
+            return False
+        affordable = self._affordable(fields, energy)
+        if affordable < 3 * self.stiffness:
+            return False
+        self.stiffness = min(affordable, 1e3 * self.stiffness)
+        return True
+
+    def is_too_stiff(self, fields: Fields, energy: float) -> bool:
+        """The cost would then be lost in the round-off of the violation's price."""
+        return self.stiffness > 100 * self._affordable(fields, energy)
+
+    def active(self, gaps: Array) -> Array:
+        active = self._present & (self.multipliers > self._unit * gaps)
+        # A value that is pushed past its other bound lets go first, or it would swing between them.
+        return active & ~((self.multipliers == 0) & (self.multipliers[::-1] != 0)) | self._pinned
+
+    def on_active_set(self, gaps: Array, active: Array) -> Tangent:
+        offset = np.where(active, -self.stiffness * gaps, -self.multipliers)
+        return Tangent(offset, self.stiffness * active)
+
+    def centre(self, fields: Fields, energy: float) -> Fields:
+        """Start the central path, with a duality gap of the size of the cost."""
+        if self.name == "y":
+            self.stiffness = SOFT * self._unit
+        else:
+            u = np.clip(fields.u.dense(), self._limits.lower, self._limits.upper)
+            fields = fields._replace(u=Tensor.of(self._layout, self._system.hold(u)))
+        size = self._size(fields)
+        self.slacks = np.maximum(np.abs(self._bounds - self.signed(fields)), 0.3 * size)
+        price = max(energy / self.volume, 1e-2 * self._unit * size**2)
+        self.multipliers = self._present * price / self.slacks
+        return fields
+
+    def on_path(self, gaps: Array, products: Array) -> Tangent:
+        """Toward gaps = slacks and multipliers * slacks = products."""
+        give = self.slacks + self._present * self.multipliers / self.stiffness
+        offset = self._present * (products - self.multipliers * gaps) / give
+        inside = Tangent(offset, self.multipliers / give)
+        return Tangent(*np.where(self._pinned, self.on_active_set(gaps, self._pinned), inside))
+
+    def moves(self, tangent: Tangent, gaps: Array, step: Fields) -> Array:
+        """The changes of the multipliers and of the slacks."""
+        signed = self.signed(step)
+        change = tangent.change(signed)
+        slacks = gaps - self.slacks - signed + change / self.stiffness
+        return np.array([change, slacks * self._present])
+
+    def shrinkage(self, moves: Array) -> Array:
+        return -moves[:, self._present] / [
+            self.multipliers[self._present],
+            self.slacks[self._present],
+        ]
+
+    def duality(self, moves: Array | tuple[float, float] = (0.0, 0.0)) -> float:
+        return self._integral(
+            self._present * (self.multipliers + moves[0]) * (self.slacks + moves[1])
+        )
+
+    def is_feasible(self, fields: Fields) -> bool:
+        """Whether the slacks are the gaps, well enough to judge the violation."""
+        defect = largest(
+            self._comm, self._present * (self.slacks - self.gaps(fields)) - self.slacks
+        )
+        yielded = largest(self._comm, self.multipliers / self.stiffness) * (self.name == "y")
+        return defect <= 0.3 * yielded + 1e-8 * self._size(fields)

@@ -1,0 +1,148 @@
+"""The parameter-robust preconditioner: one shifted sweep backward, and one forward.
+
+With G = B R⁻¹ Bᵀ, the substitution p = P y + φ decouples the optimality system if P solves a
+Riccati equation. Here P is its solution with space and time derivatives left out, √α in the
+paper's problem, and the sweeps are shifted by H = G P. For that problem this is the matching
+preconditioner of Pearson, Stoll and Wathen in triangular form, with eigenvalues in [1/2, 1].
+"""
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.residual import growth_rate, typical
+from mpc_fenicsx.optimize.common.sweeps import Sweeps, Terms, on_ladder, stretches
+from mpc_fenicsx.optimize.full.penalty import ControlSolver, Penalty, stiffening
+from mpc_fenicsx.parallel import Array, anywhere
+
+MOST_GROWTH = 10.0  # The logarithm of the factor by which a sweep may grow.
+WEAK_COUPLING = 3.0  # H times the horizon, below which a shift is not worth its factorisations.
+
+
+def dampings(system: System) -> list[float]:
+    """The least shifts of the sweeps that are worth a try, for an unstable A.
+
+    The first only keeps their growth within bounds, and takes the fewest iterations. The
+    second makes them stable, in case a step of the first is singular.
+    """
+    growth = growth_rate(system) if system.cost is not None else 0.0
+    bounded = max(growth - MOST_GROWTH / system.grid.length, 0.0)
+    return list(dict.fromkeys(on_ladder(rate) for rate in (bounded, 1.2 * growth)))
+
+
+class Forward:
+    """For the state equation alone."""
+
+    def __init__(self, system: System, factors: Factors) -> None:
+        self._sweeps = Sweeps(system, factors, lambda _: [])
+
+    def __call__(self, residuals: Fields) -> Fields:
+        return residuals._replace(
+            y=Tensor.of(residuals.y.layout, self._sweeps.forward(residuals.y.dense()))
+        )
+
+
+class Isotropic:
+    """For control and tracking everywhere, where P is a number."""
+
+    def __init__(self, system: System, factors: Factors, damping: float) -> None:
+        assert system.isotropy is not None
+        tracking, gain, penalty = system.isotropy
+        self._mass, self._free = system.states.matrix, system.states.free
+        self._coupling = (gain**2 / penalty)[:, None]
+        rates = np.maximum(np.sqrt(tracking * gain**2 / penalty), damping)
+        if np.ptp(rates):
+            for stages in stretches(system):
+                rates[stages] = on_ladder(rates[stages].mean())
+        self._riccati = np.divide(
+            rates[:, None],
+            self._coupling,
+            out=np.zeros_like(self._coupling),
+            where=self._coupling > 0,
+        )
+        self._sweeps = Sweeps(system, factors, lambda stages: [(rates[stages.start], self._mass)])
+
+    def __call__(self, residuals: Fields) -> Fields:
+        state, layout = residuals.y.dense(), residuals.y.layout
+        rest = self._sweeps.backward(residuals.p.dense() + self._riccati * state)
+        y = self._sweeps.forward(state - self._coupling * self._mass.apply(rest))
+        return Fields(
+            Tensor.of(layout, y), residuals.u, Tensor.of(layout, self._riccati * y + rest)
+        )
+
+
+class Local:
+    """For all other systems. P varies from node to node, and vanishes where no control acts."""
+
+    def __init__(self, system: System, factors: Factors, damping: float, penalty: Penalty) -> None:
+        self._system = system
+        self._control = ControlSolver(system, penalty.control)
+        self._riccati = np.zeros((system.grid.count, system.states.matrix.rows.size))
+        self._damping: list[tuple[Array, Matrix]] = []
+        uniform: Terms = [(damping, system.states.matrix)] if damping else []
+        if system.has_actuators or not typical(system.dynamics.B, system):
+            self._sweeps = Sweeps(system, factors, lambda _: uniform)
+            return
+        tracking, coupling = self._nodal_coefficients(penalty)
+        self._sweeps = Sweeps(
+            system, factors, lambda stages: uniform + self._match(stages, tracking, coupling)
+        )
+
+    def _nodal_coefficients(self, penalty: Penalty) -> tuple[Array, Array]:
+        """Q / M and G / M at each stage and node."""
+        system, cost = self._system, self._system.objective
+        grid, mass = system.grid, system.states.matrix
+        # Row sums leave out gradient terms, which the operator A outweighs anyway.
+        Q = Matrix.combination([(0.0, mass), *typical(cost.Q, system)])
+        usable = mass.row_sums > 0.1 * mass.diagonal
+        tracking = np.where(
+            usable, Q.row_sums / np.where(usable, mass.row_sums, 1), Q.diagonal / mass.diagonal
+        )
+        tracking = np.maximum(tracking, 0) + stiffening(grid, penalty.state) / mass.diagonal
+        free = system.controls.free
+        stiffness = np.abs(cost.R.diagonals(grid.count)) + stiffening(grid, penalty.control)
+        B = Matrix.combination(typical(system.dynamics.B, system))
+        coupling = _squared(B).apply(free / np.where(free, stiffness, 1)) / _squared(mass).apply(
+            1 / mass.diagonal[None]
+        )
+        return np.broadcast_to(tracking, self._riccati.shape), np.broadcast_to(
+            coupling, self._riccati.shape
+        )
+
+    def _match(self, stages: slice, tracking: Array, coupling: Array) -> Terms:
+        mass, slow = self._system.states.matrix, 1 / self._system.grid.length
+        q, g = tracking[stages].mean(axis=0), coupling[stages].mean(axis=0)
+        rates = np.sqrt(slow**2 + q * g) - slow
+        rates[rates < WEAK_COUPLING * slow] = 0
+        if not anywhere(mass.comm, rates > 0):
+            return []
+        self._riccati[stages] = rates / np.where(rates > 0, g, 1)
+        for known, matrix in self._damping:
+            if not anywhere(mass.comm, ~np.isclose(known, rates, rtol=0.1)):
+                return [(1.0, matrix)]
+        self._damping.append((rates, mass.scaled(np.sqrt(rates), np.sqrt(rates))))
+        return [(1.0, self._damping[-1][1])]
+
+    def __call__(self, residuals: Fields) -> Fields:
+        B = self._system.dynamics.B
+        state, control, adjoint = (residual.dense() for residual in residuals)
+
+        def steered(p: Array | None) -> Tensor:
+            pull = 0 if p is None else B.apply(Tensor.of(B.rows, p), transposed=True).dense()
+            return Tensor.of(B.columns, self._control(control - pull))
+
+        if self._damping:
+            adjoint = adjoint + self._riccati * (state + B.apply(steered(None)).dense())
+        p = self._sweeps.backward(adjoint)
+        u = steered(p)
+        y = self._sweeps.forward(state + B.apply(u).dense())
+        if self._damping:
+            p = p + self._riccati * y
+            u = steered(p)
+        return Fields(Tensor.of(B.rows, y), u, Tensor.of(B.rows, p))
+
+
+def _squared(matrix: Matrix) -> Matrix:
+    return Matrix(matrix.rows, matrix.columns, matrix.local.power(2))

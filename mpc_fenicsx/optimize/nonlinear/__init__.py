@@ -1,0 +1,1 @@
+"""SQP and its safeguards."""

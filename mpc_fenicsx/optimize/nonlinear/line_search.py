@@ -1,0 +1,85 @@
+"""How far to go along a step of SQP."""
+
+import numpy as np
+
+from mpc_fenicsx.discretize.remainder import NotFinite
+from mpc_fenicsx.discretize.system import Fields
+from mpc_fenicsx.discretize.transcription import Transcription
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.residual import dual_norm, norm
+from mpc_fenicsx.optimize.nonlinear.forward import Solve, advance
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
+
+ADVICE = (
+    "The nonlinear terms must be differentiable, which abs and max_value are not, and the state "
+    "must not blow up. If both hold, try an Adaptive grid, more nodes or a shorter horizon."
+)
+SHORT = 0.1
+MOST_FAILURES = 8  # Of solving the equation. Each is costly.
+
+
+class LineSearch:
+    """Backtracks on the cost plus penalties of the equation's defect and the state's bounds.
+
+    Leaving the equation unsolved is cheap, and copes with a plant that would blow up. But it
+    can crawl, or stall on a state that no control gives. So after a short step the search
+    solves the equation at every point that it tries, for as long as that works.
+    """
+
+    def __init__(
+        self, transcription: Transcription, solve: Solve, rtol: float, first: Fields
+    ) -> None:
+        self._transcription, self._solve, self._rtol = transcription, solve, rtol
+        self._first: Fields | None = first
+        self._is_feasible = False
+        self._spare_failures = MOST_FAILURES * transcription.model.spaces.forms.dynamics.nonlinear
+
+    def __call__(self, optimum: Optimum, point: Fields, step: Fields) -> tuple[Fields, float]:
+        """The next point, and the share of the step that it took."""
+        with np.errstate(all="ignore"):
+            found, length = self._backtrack(optimum, point, step)
+            if self._is_feasible and not (length and self._spare_failures):
+                self._is_feasible, self._spare_failures = False, 0
+                if not length:
+                    found, length = self._backtrack(optimum, point, step)
+            if length < SHORT and not self._is_feasible:
+                starts = [self._feasible(start) for start in (found, self._first) if start]
+                self._first, self._is_feasible = None, any(starts)
+                if self._is_feasible:
+                    return min(filter(None, starts), key=lambda s: self._merit(optimum, s)), 0.0
+        if not length:
+            raise SolverError(
+                f"Newton's method found no descent at t = {optimum.grid.times[0]:.6g}. {ADVICE}"
+            )
+        return found, length
+
+    def _backtrack(self, optimum: Optimum, point: Fields, step: Fields) -> tuple[Fields, float]:
+        start = self._merit(optimum, point)
+        for length in 0.5 ** np.arange(20):
+            moved = point.plus(step, length)
+            trial = self._feasible(moved) if self._is_feasible else moved
+            if trial and self._merit(optimum, trial) <= start + 1e-12 * abs(start):
+                return trial, float(length)
+        return point, 0.0
+
+    def _feasible(self, point: Fields) -> Fields | None:
+        if not self._spare_failures:
+            return None
+        try:
+            y = advance(self._transcription, point.u, self._solve, self._rtol, point.y, most=10)
+        except (SolverError, NotFinite):
+            self._spare_failures -= 1
+            return None
+        return point._replace(y=Tensor.of(y.layout, y.dense()))
+
+    def _merit(self, optimum: Optimum, point: Fields) -> float:
+        transcription, system, (y, u, _) = self._transcription, optimum.system, point
+        try:
+            defect = dual_norm(system.grid.weights, system.states, transcription.defect(y, u))
+        except NotFinite:
+            return np.inf
+        price = 0.0 if self._is_feasible else 2 * norm(system, system.states, optimum.fields.p)
+        force = optimum.solution.state_force
+        violation = 2 * force * transcription.violation(y) if force else 0.0
+        return transcription.costs(y, u).total + price * defect + violation

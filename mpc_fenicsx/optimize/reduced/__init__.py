@@ -1,0 +1,1 @@
+"""Solvers in a small basis of the state's space."""

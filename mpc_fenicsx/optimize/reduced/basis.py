@@ -1,0 +1,162 @@
+"""An orthonormal basis that grows, remembers what was used, and shrinks by POD."""
+
+import weakref
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Metric
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.tensor import Operator, Tensor, Vectors, padded
+from mpc_fenicsx.parallel import Array, total
+
+FADING = 0.5  # The weight of the past beside each new solution.
+
+
+class Basis:
+    def __init__(self, metric: Metric) -> None:
+        self.metric, self._comm = metric, metric.matrix.comm
+        self._start(Vectors(metric.matrix.rows))
+        self._history = np.zeros((0, 0))
+        self._used: list[tuple[Array, ...]] = []
+
+    def _start(self, vectors: Vectors) -> None:
+        self.vectors = vectors
+        vectors.orthonormal_in = self.metric.matrix if self.metric.scale == 1 else None
+        self._projections: weakref.WeakKeyDictionary[Matrix, tuple[Vectors, Array]] = (
+            weakref.WeakKeyDictionary()
+        )
+        self._modes: tuple[Matrix, Array, Array] | None = None
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def extend(self, block: Array, threshold: float) -> float:
+        """Add what lies outside the basis by more than `threshold`, relative to each vector.
+
+        Returns the largest such part.
+        """
+        block = block * self.metric.free
+        sizes = self._norms(block)
+        block = self._outside(block[sizes > 0] / sizes[sizes > 0, None])
+        sizes = self._norms(block)
+        new = sizes > threshold
+        if new.any():
+            block = self._orthonormal(self._outside(block[new] / sizes[new, None]), 1e-6)
+            self.vectors.append(self._orthonormal(self._outside(block), 0.5))
+        return float(sizes.max(initial=0))
+
+    def _norms(self, block: Array) -> Array:
+        """By the diagonal alone, which is near enough for a threshold."""
+        squares = np.einsum("kn,kn,n->k", block, block, self.metric.matrix.diagonal)
+        return np.sqrt(self.metric.scale * total(self._comm, squares))
+
+    def _outside(self, block: Array) -> Array:
+        images = self.vectors.image(self.metric.matrix).array
+        return (
+            block - (self.metric.scale * total(self._comm, block @ images.T)) @ self.vectors.array
+        )
+
+    def _orthonormal(self, block: Array, threshold: float) -> Array:
+        gram = self.metric.scale * total(self._comm, block @ self.metric.matrix.apply(block).T)
+        squares, rotation = np.linalg.eigh(gram)
+        kept = squares > threshold**2
+        return (rotation[:, kept] / np.sqrt(squares[kept])).T @ block
+
+    def coordinates(self, tensor: Tensor) -> Array:
+        return self.metric.scale * tensor.tested(self.vectors.image(self.metric.matrix))
+
+    def initial_coordinates(self, initial: Tensor) -> Array:
+        return self.coordinates(initial)[0]
+
+    def project(self, matrix: Matrix, right: "Basis") -> Array:
+        """V A Zᵀ. Only the rows and columns of new vectors are computed."""
+        V, Z = self.vectors, right.vectors
+        partner, known = self._projections.get(matrix, (Z, np.zeros((0, 0))))
+        rows, columns = known.shape if partner is Z else (0, 0)
+        if (rows, columns) != (len(V), len(Z)):
+            grown = np.zeros((len(V), len(Z)))
+            if columns < len(Z):
+                grown[:, columns:] = V.array @ matrix.apply(Z.array[columns:]).T
+            if rows < len(V) and columns:
+                grown[rows:, :columns] = (
+                    matrix.apply(V.array[rows:], transposed=True) @ Z.array[:columns].T
+                )
+            grown = total(self._comm, grown)
+            grown[:rows, :columns] = known[:rows, :columns]
+            self._projections[matrix] = Z, grown
+            return grown
+        return known[:rows, :columns]
+
+    def stages(
+        self, operator: Operator, right: "Basis", count: int, modes: Array | None = None
+    ) -> Array:
+        """The projected operator at each stage, or once if it is constant; also in `modes`."""
+        count = 1 if operator.is_constant else count
+        result = np.zeros((count, len(self), len(right)))
+
+        def rotated(matrix: Array) -> Array:
+            return matrix if modes is None else modes.T @ matrix @ modes
+
+        for coefficients, matrix in operator.shared:
+            result += coefficients[:count, None, None] * rotated(self._shared(matrix, right))
+        for stage, coefficient, matrix in operator.local:
+            result[stage] += coefficient * rotated(self.project(matrix, right))
+        return result
+
+    def _shared(self, matrix: Matrix, right: "Basis") -> Array:
+        """By way of the images, which the residual needs in any case."""
+        return self.vectors.inner(right.vectors.image(matrix))
+
+    def modes(self, matrix: Matrix) -> tuple[Array, Array]:
+        """The eigenvalues of a symmetric matrix in this basis, and its eigenvectors as columns."""
+        if self._modes is None or self._modes[0] is not matrix or len(self._modes[1]) != len(self):
+            self._modes = matrix, *np.linalg.eigh(self._shared(matrix, self))
+        return self._modes[1:]
+
+    def remember(self, *blocks: Array) -> None:
+        """Note the coordinates of a solution's fields, each relative to its own size."""
+        self._used.append(blocks)
+        if len(self._used) >= 16:
+            self._summarise()
+
+    def _summarise(self) -> Array:
+        """Rows with the singular values and vectors of all that is remembered."""
+        rows = [FADING ** len(self._used) * padded(self._history, len(self))]
+        for age, blocks in enumerate(reversed(self._used)):
+            sizes = [np.linalg.norm(block) for block in blocks]
+            rows += [
+                padded(block, len(self)) * (FADING**age / size)
+                for block, size in zip(blocks, sizes, strict=True)
+                if size > 0
+            ]
+        self._history, self._used = np.linalg.qr(np.vstack(rows), mode="r"), []
+        return self._history
+
+    def compress(self, threshold: float, most: int) -> None:
+        """Keep what the remembered solutions need. Earlier results keep their own vectors."""
+        _, sizes, rotation = np.linalg.svd(self._summarise(), full_matrices=False)
+        kept = min(most, int(np.sum(sizes > threshold * sizes.max(initial=0))))
+        before = self.vectors
+        self._start(before.combined(rotation[:kept]))
+        before.forget()
+        self._history = np.diag(sizes[:kept])
+
+
+def leading_directions(
+    tensor: Tensor, in_time: Array, in_space: Array, fraction: float, floor: float, most: int
+) -> Array:
+    """The dominant spatial vectors of a tensor, in a norm with the given diagonal weights.
+
+    They are those above `fraction` of the largest and above `floor`, and always the largest.
+    """
+    tensor = tensor.scaled(np.sqrt(in_time))
+    if tensor.count > 3 * most + 60:
+        sketch = np.random.default_rng(0).standard_normal((2 * most + 20, tensor.count))
+        tensor = tensor.in_time(lambda rows: sketch @ rows / np.sqrt(len(sketch)), len(sketch))
+    gram = np.zeros((tensor.count, tensor.count))
+    for entries, slab in tensor.slabs():
+        weighted = slab * np.sqrt(in_space[entries])
+        gram += weighted @ weighted.T
+    squares, rotation = np.linalg.eigh(total(tensor.layout.comm, gram))
+    count = np.clip(np.sum(squares > max(fraction**2 * squares[-1], floor**2)), 1, most)
+    return tensor.in_time(lambda rows: rotation[:, -count:].T @ rows, int(count)).dense()

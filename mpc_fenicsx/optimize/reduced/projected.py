@@ -1,0 +1,92 @@
+"""The Galerkin solution of a system in given bases. Every rank solves the same small problem."""
+
+from typing import Any
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.solution import Solution
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.least_distance import Bounded
+from mpc_fenicsx.optimize.reduced.modal import has_modes, solve_modal
+from mpc_fenicsx.optimize.reduced.riccati import Riccati
+from mpc_fenicsx.optimize.reduced.stepping import march
+from mpc_fenicsx.parallel import Array
+
+
+def is_modal(system: System) -> bool:
+    return system.isotropy is not None and not system.is_bounded and has_modes(system)
+
+
+def solve_projected(
+    system: System,
+    states: Basis,
+    controls: Basis | None,
+    constraints: dict[Any, Any],
+    warm: object = None,
+) -> Solution:
+    """`controls` is None if the system is modal or has no cost."""
+    zeros = system.zeros()
+    if system.cost is None:
+        return Solution(
+            zeros._replace(y=Tensor.spanned(states.vectors, march(system, states))),
+            lambda q, r: zeros,
+            "subspace",
+        )
+    if controls is None:
+        return Solution(
+            solve_modal(system, states),
+            lambda q, r: _modal_sensitivity(system, states, q, r),
+            "subspace",
+        )
+
+    riccati, rank = Riccati(system, states, controls, constraints), len(states)
+    # The bases may grow, or be replaced, before the sensitivity is asked for.
+    V, Z, width = states.vectors, controls.vectors, len(controls)
+
+    def loads(q: Tensor, r: Tensor) -> Array:
+        return np.hstack([q.tested(V)[:, :rank], r.tested(Z)[:, :width]])
+
+    def fields(solution: Array, load: Array) -> Fields:
+        p = riccati.adjoint(solution, load)
+        return Fields(
+            Tensor.spanned(V, solution[:, :rank]),
+            Tensor.spanned(Z, solution[:, rank:]),
+            Tensor.spanned(V, p),
+        )
+
+    load = loads(system.cost.q, system.cost.r)
+    optimum = riccati.primal((system.dynamics.f + system.inflow).tested(V), load)
+    bounded = Bounded(system, riccati, states, controls) if system.is_bounded else None
+
+    def sensitivity(q: Tensor, r: Tensor) -> Fields:
+        change = loads(q, r)
+        response = riccati.primal(np.zeros((len(change), rank)), change)
+        if bounded is not None:
+            response, forces = bounded.constrain(response)
+            change = change - forces
+        return fields(response, change)
+
+    if bounded is None:
+        return Solution(fields(optimum, load), sensitivity, "subspace")
+    optimum = bounded.solve(optimum, warm)
+    return Solution(
+        fields(optimum, load - bounded.reduced_forces()),
+        sensitivity,
+        "subspace",
+        forces=bounded.full_forces(),
+        state_force=bounded.state_force(),
+        active_set_iterations=bounded.rounds,
+        memory=bounded.active(),
+    )
+
+
+def _modal_sensitivity(system: System, basis: Basis, q: Tensor, r: Tensor) -> Fields:
+    """A load on the control acts as the source B R⁻¹ r, since both are multiples of the mass."""
+    assert system.isotropy is not None
+    _, gain, penalty = system.isotropy
+    y, u, p = solve_modal(system.with_data(f=r.scaled(gain / penalty), q=q), basis)
+    return Fields(
+        y, u + Tensor.spanned(basis.vectors, r.tested(basis.vectors) / penalty[:, None]), p
+    )

@@ -1,0 +1,49 @@
+"""Whether a basis holds the state's response to any control by a few actuators."""
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.optimize.common.residual import relative_residuals
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.stepping import march
+
+
+class Response:
+    """Tries a random control: a new one each time, or the basis would learn only that one."""
+
+    def __init__(self) -> None:
+        self._random = np.random.default_rng(0)
+        self._system: System | None = None
+        # The vectors and operators for which a check passed, its shortest step and its result.
+        self._passed: tuple[object, float, float] | None = None
+
+    def check(self, system: System, basis: Basis, rtol: float) -> tuple[float, Tensor]:
+        """The relative residual of the state equation, and the residual itself."""
+        self._system, shortest = system, system.grid.steps.min()
+        operators = system.dynamics.A, system.dynamics.B
+        key = basis.vectors, [(c[0], matrix) for part in operators for c, matrix in part.shared]
+        known, step, error = self._passed or (None, 0.0, np.inf)
+        if known == key and step < 3 * shortest and error <= rtol / 2:
+            return error, system.zeros().y
+        probe = self._probe(system)
+        y = Tensor.spanned(basis.vectors, march(probe, basis))
+        fields = Fields(y, *probe.zeros()[1:])
+        errors = probe.residuals(fields)
+        error = relative_residuals(probe, fields, errors, rtol).y
+        is_constant = all(part.is_constant for part in operators)
+        self._passed = (key, shortest, error) if is_constant else None
+        return error, errors.y
+
+    def remember_in(self, basis: Basis) -> None:
+        """Before a compression: enough responses to span all the others."""
+        system = self._system
+        if system is not None and system.states is basis.metric:
+            count = 2 + 2 * len(basis) // system.grid.count
+            basis.remember(*(march(self._probe(system), basis) for _ in range(count)))
+
+    def _probe(self, system: System) -> System:
+        layout, metric = system.dynamics.B.columns, system.controls
+        noise = self._random.standard_normal((system.grid.count, layout.global_size))
+        units = Vectors(layout, layout.identity() * np.sqrt(metric.dual_weights))
+        return system.with_data().driven_by(Tensor.spanned(units, noise))

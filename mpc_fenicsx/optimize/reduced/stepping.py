@@ -1,0 +1,140 @@
+"""The projected state equation on one interval, solved for the unknowns that it fixes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.modal import has_modes, modes_of
+from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.schemes import Scheme
+
+MOST_GROWTH = 300.0  # A step that amplifies more than this counts as nearly singular.
+SPARSE_RANK = 50
+
+
+class Solutions(NamedTuple):
+    """All w = (y, u at each stage) that meet the equations: carried x + forced τf + null v.
+
+    x is the state before the interval, followed by the control if that is held on.
+    """
+
+    carried: Any
+    forced: Any
+    null: Array
+    transposed: Any  # Of `carried`, which is slow to make anew if that is sparse.
+
+    def carry_back(self, rows: Array) -> Array:
+        return (self.transposed @ rows.T).T
+
+
+def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) -> Solutions:
+    """A and B are given at each stage; A as its eigenvalues, if it is diagonal.
+
+    The control of each stage in `held` equals that of the stage before.
+    """
+    size, rank, count = B.shape
+    width = rank + count
+    inputs: Array = np.zeros((size, rank, size, count))
+    inputs[np.arange(size), :, np.arange(size)] = step * B
+    inputs = inputs.reshape(size * rank, -1)
+    # The controls at the stages, from the one before and from those that are free.
+    sources = np.maximum.accumulate([0 if s in held else s + 1 for s in range(size)])
+    copies = np.kron(np.eye(size + 1)[sources][:, np.unique(sources)], np.eye(count))
+    old, new = np.hsplit(copies, [count * (0 in held)])
+    is_state = np.arange(size * width) % width < rank
+
+    def joined(y: Array, u: Array | float) -> Array:
+        rows = np.empty((size * width, y.shape[1]))
+        rows[is_state], rows[~is_state] = y, u
+        return rows
+
+    inverse = _inverse(scheme, step, A)
+    if inverse is None:
+        pushes = np.hstack([np.kron(scheme.inflow[:, None], np.eye(rank)), inputs @ old])
+        matrix = np.hstack([_matrix(scheme, step, A), -inputs @ new])
+        right, null = _right_inverse(matrix, step)
+        forced, null = (joined(m[: size * rank], new @ m[size * rank :]) for m in (right, null))
+        carried = forced @ pushes
+        carried[~is_state, rank:] += old
+        return Solutions(carried, forced, null, carried.T)
+    by_state = np.einsum("isr,s->ir", inverse.reshape(-1, size, rank), scheme.inflow)
+    by_control = inverse @ inputs
+    carried = np.hstack([joined(by_state, 0.0), joined(by_control @ old, old)])
+    kind = _sparse if A.ndim == 2 and rank > SPARSE_RANK else np.asarray
+    carried, null = kind(carried), joined(by_control @ new, new)
+    return Solutions(carried, kind(joined(inverse, 0.0)), null, carried.T)
+
+
+def _sparse(matrix: Array) -> Any:
+    places = np.flatnonzero(matrix != 0)
+    starts = np.searchsorted(places, np.arange(len(matrix) + 1) * matrix.shape[1])
+    return sparse.csr_array(
+        (matrix.ravel()[places], places % matrix.shape[1], starts), matrix.shape
+    )
+
+
+def _matrix(scheme: Scheme, step: float, A: Array) -> Array:
+    size, rank = A.shape[:2]
+    matrix = np.zeros((size, rank, size, rank))
+    for stage, block in enumerate(A):
+        matrix[stage, :, stage] = step * (np.diag(block) if A.ndim == 2 else block)
+    matrix[:, np.arange(rank), :, np.arange(rank)] += scheme.derivative
+    return matrix.reshape(size * rank, -1)
+
+
+def _inverse(scheme: Scheme, step: float, A: Array) -> Array | None:
+    size, rank = A.shape[:2]
+    try:
+        if A.ndim == 2:
+            inverse = np.zeros((size, rank, size, rank))
+            blocks = scheme.derivative + step * A.T[:, :, None] * np.eye(size)
+            inverse[:, np.arange(rank), :, np.arange(rank)] = np.linalg.inv(blocks)
+        else:
+            inverse = np.linalg.inv(_matrix(scheme, step, A))
+    except np.linalg.LinAlgError:
+        return None
+    return inverse.reshape(size * rank, -1) if np.abs(inverse).max() < MOST_GROWTH else None
+
+
+def _right_inverse(matrix: Array, step: float) -> tuple[Array, Array]:
+    """With the null space. The control keeps the rank full where M + τA is singular."""
+    # Rows of fast modes are large. Scaled, they do not spoil the slow ones.
+    scales, rows = 1 / np.maximum(np.linalg.norm(matrix, axis=1), 1e-300), len(matrix)
+    orthogonal, triangle = linalg.qr(matrix.T * scales, check_finite=False)
+    if np.abs(np.diag(triangle)).min(initial=1) < 1e-14:
+        raise SolverError(
+            f"A step of {step:.6g} is singular in a mode that the control cannot reach. "
+            "Use more nodes."
+        )
+    inverse = linalg.solve_triangular(triangle[:rows], orthogonal[:, :rows].T, check_finite=False)
+    return inverse.T * scales, orthogonal[:, rows:]
+
+
+def march(system: System, basis: Basis) -> Array:
+    """The projected state equation alone."""
+    grid, scheme = system.grid, system.grid.scheme
+    f = (system.dynamics.f + system.inflow).tested(basis.vectors)
+    modes = modes_of(system, basis) if has_modes(system) else None
+    if modes is None:
+        A = basis.stages(system.dynamics.A, basis, grid.count)
+        A = np.broadcast_to(A, (grid.count, *A.shape[1:]))
+    else:
+        A, f = modes.rates, f @ modes.vectors
+    y, before = grid.by_interval(f.copy()), np.zeros(len(basis))
+    for step, operators, stages in zip(grid.steps, grid.by_interval(A), y, strict=True):
+        load = step * stages + np.outer(scheme.inflow, before)
+        try:
+            if modes is None:
+                stages.flat = np.linalg.solve(_matrix(scheme, step, operators), load.ravel())
+            else:
+                blocks = scheme.derivative + step * operators.T[:, :, None] * np.eye(scheme.size)
+                stages[:] = np.linalg.solve(blocks, load.T[:, :, None])[:, :, 0].T
+        except np.linalg.LinAlgError:
+            raise SolverError(f"A step of {step:.6g} is singular. Use more nodes.") from None
+        before = stages[-1]
+    y = y.reshape(f.shape)
+    return y if modes is None else y @ modes.vectors.T

@@ -1,0 +1,1 @@
+"""Schemes, grids, and functions of time."""
