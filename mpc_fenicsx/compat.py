@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import itertools
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +12,10 @@ import ufl
 from dolfinx import fem, mesh
 
 from mpc_fenicsx.parallel import Array
+
+# A collection is slow, and MPICH has communicators for some hundred dropped meshes.
+PROBLEMS_PER_COLLECTION = 32
+_problems_seen = itertools.count(1)
 
 
 def interpolation_points(space: fem.FunctionSpace) -> Array:
@@ -38,12 +43,14 @@ def takes_values_from(condition: fem.DirichletBC, symbol: fem.Function | fem.Con
     return bool(np.may_share_memory(one, other))
 
 
-def collect_forms() -> None:
+def collect_forms_if_due() -> None:
     """Free the spaces and meshes, and so the communicators, that only UFL's leftovers hold.
 
     Its algorithms leave cycles. Early Python 3.13 also keeps them alive for good, in the cache
     of each `singledispatchmethod`.
     """
+    if next(_problems_seen) % PROBLEMS_PER_COLLECTION:
+        return
     traversers = getattr(ufl.corealg, "dag_traverser", None)
     classes = [traversers.DAGTraverser] if traversers else []
     for kind in classes:

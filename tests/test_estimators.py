@@ -15,25 +15,34 @@ from ufl import dx
 import mpc_fenicsx as mpc
 from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.elliptic import StateEstimator
-from mpc_fenicsx.discretize.semidiscrete import model_of
-from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.modal import Frame
+from mpc_fenicsx.optimize.surrogate import Eigenmodes
 from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
 SELF, NU, MU, ALPHA = MPI.COMM_SELF, 0.3, 2.0, 0.05
 TIMES = np.array([0, 0.1, 0.15, 0.5, 0.8])
 
 
+def on_a_grid(problem, times):
+    model = Semidiscrete(problem)
+    model.move_to(0, times[-1])
+    start = InitialState(model, model.initial_state())
+    return model, Transcription(model, Grid(times, SCHEMES["dg1"]), start).linear_system()
+
+
 def mixed_solution(problem, times):
-    """The nodal values of the toolkit's mixed system in the whole space, and its indicators."""
-    model = model_of(problem)
-    model.prepare(0, times[-1])
-    start = Start(model, model.initial_state())
-    system = Transcription(model, Grid(times, SCHEMES["dg1"]), start).linear_system()
+    """The nodal values of the eigenmode version in the whole space, and its indicators."""
+    model, system = on_a_grid(problem, times)
     basis = Basis(model.states)
-    basis.extend(np.eye(len(start.whole)), 1e-8)
-    estimator = StateEstimator(model, system, basis, np.inf)
-    return estimator.solve(times)[0] @ estimator.vectors.T @ basis.vectors.array, estimator(times)
+    basis.extend(np.eye(model.spaces.state.size), 1e-8)
+    frame = Frame.of(system, basis)
+    initial = frame.inverse @ basis.initial_coordinates(system.initial)
+    modes = Eigenmodes(frame.rates[0], initial, basis.vectors, frame.vectors)
+    estimator = StateEstimator(model, system, modes, np.inf)
+    return estimator.solve(times)[0] @ modes.functions(), estimator(times)
 
 
 def source(t, x):

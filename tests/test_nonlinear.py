@@ -13,9 +13,9 @@ from scipy import integrate, optimize
 from ufl import dx, grad, inner
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.discretize.semidiscrete import model_of
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete as Discretised
 from mpc_fenicsx.discretize.system import Fields
-from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
@@ -93,10 +93,10 @@ def test_optimum_equals_that_of_single_shooting(build, bounds, solver):
 
 @pytest.mark.parametrize("control", [(0.0, 0.0), ("Lagrange", 1)])
 def test_derivatives_pass_a_taylor_test(control):
-    model = model_of(quasilinear(WORLD, control))
-    model.prepare(0, 1)
+    model = Discretised(quasilinear(WORLD, control))
+    model.move_to(0, 1)
     grid = Grid(np.array([0, 0.3, 1]), SCHEMES["dg1"])
-    here = Transcription(model, grid, Start(model, model.initial_state()))
+    here = Transcription(model, grid, InitialState(model, model.initial_state()))
     random = np.random.default_rng([1, WORLD.rank])
     point, direction = (
         Fields(*(Tensor.of(s, random.random((4, s.size))) for s in model.spaces.layouts("yuy")))
@@ -112,9 +112,9 @@ def test_derivatives_pass_a_taylor_test(control):
     by_y, by_u = cost.gradient(y, u)
     pushed = dynamics.A.apply(dy) - dynamics.B.apply(du)
     slope = grid.weights @ (dy.dot(by_y) + du.dot(by_u) - p.dot(pushed))
-    bend = grid.weights @ (cost + model.remainder.curvature(here.sampling, *point)).curvature(
-        dy, du
-    )
+    bend = grid.weights @ (
+        cost + model.assembled.remainder.curvature(here.sampling, *point)
+    ).curvature(dy, du)
     lengths = np.array([0.004, 0.002])
     first = np.array([lagrangian(h) for h in lengths]) - lagrangian(0) - lengths * slope
     second = first - lengths**2 * bend / 2

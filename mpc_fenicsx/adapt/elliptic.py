@@ -3,61 +3,54 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from mpc_fenicsx.adapt.mixed import Hats, Tridiagonal, modal_matrices, solve_from
-from mpc_fenicsx.adapt.structure import coupling_of
-from mpc_fenicsx.discretize.sampling import Sampling
-from mpc_fenicsx.discretize.semidiscrete import Model
+from mpc_fenicsx.adapt.hats import Hats, sampled_loads
+from mpc_fenicsx.adapt.tridiagonal import Tridiagonal, modal_matrices, solve_from
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.structure import coupling_of
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import typical
-from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.modal import modes_of
+from mpc_fenicsx.optimize.surrogate import Eigenmodes
 from mpc_fenicsx.parallel import Array, total
-from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid, gauss_rule
+from mpc_fenicsx.timegrid.schemes import gauss_rule
+
+# Modes count as fast above this many times the rate at which the control steers the state.
+FAST_BESIDE_CONTROL = 20
+# Semismooth Newton for the adjoint: it takes a few steps, and stops when the decrease is nil
+# beside the energy. A step whose end rises by this share of the descent is shortened, roughly.
+MOST_NEWTON_STEPS, NIL_DECREASE, OVERSHOOT, LINE_SEARCH_RTOL = 50, 1e-10, 0.5, 0.05
 
 
 class _Modal:
-    """A problem in the eigenmodes of A in a coarse basis. `system` is the problem on any grid.
+    """A problem in the eigenmodes of A in a coarse space. `system` is the problem on any grid.
 
-    A rich basis holds modes far faster than any grid could follow. They would ask for all
+    A rich space holds modes far faster than any grid could follow. They would ask for all
     nodes at the start, so above the rate `cutoff` their residuals are damped.
     """
 
-    def __init__(self, model: Model, system: System, basis: Basis, cutoff: float) -> None:
-        self.model, self.system, self.basis = model, system, basis
-        rates, self.vectors = modes_of(system, basis)
-        self.rates = rates[0]
+    def __init__(
+        self, model: Semidiscrete, system: System, modes: Eigenmodes, cutoff: float
+    ) -> None:
+        self.model, self.system, self.modes, self.cutoff = model, system, modes, cutoff
+        self.rates, self.initial = modes.rates, modes.initial
         self.tracking = float(system.objective.Q.shared[0][0][0])
-        self.initial = basis.initial_coordinates(system.initial) @ self.vectors
-        self.cutoff = cutoff
 
     def damping(self, coupling: float) -> Array:
-        return 1 / (1 + (self.rates / (self.cutoff + 20 * np.sqrt(coupling))) ** 2)
+        fast = self.cutoff + FAST_BESIDE_CONTROL * np.sqrt(coupling)
+        return 1 / (1 + (self.rates / fast) ** 2)
 
     def sample(self, times: Array) -> tuple[Hats, Array, Array]:
-        """The source f and the target's load q, at the points of a sampling."""
-        model = self.model
-        sampling = model.sampling(Grid(times, SCHEMES["dg1"]))
-        f, q, lift = (
-            sampling.at_points(series)
-            for series in (model.dynamics.load(""), model.cost.load("y"), model.lifting.values())
-        )
-        for coefficients, matrix in self.system.dynamics.A.shared if not lift.is_zero else ():
-            f -= lift.image(matrix).scaled(coefficients[0])
-        # The lift is orthogonal to the basis, so q needs no such term.
-        return Hats(sampling), self._in_modes(f, sampling), self._in_modes(q, sampling)
-
-    def _in_modes(self, data: Tensor, sampling: Sampling) -> Array:
-        return data.tested(self.basis.vectors)[: sampling.size] @ self.vectors
+        hats, f, q = sampled_loads(self.model, self.system, times)
+        return hats, self.modes.of_loads(f), self.modes.of_loads(q)
 
 
 class StateEstimator(_Modal):
-    """η_i² = τ_i² ∫ ‖(y_d - y)/α - f_t + A f - A² y‖² over interval i."""
+    """Computes η_i² = τ_i² ∫ ‖(y_d - y)/α - f_t + A f - A² y‖² over interval i."""
 
-    def __init__(self, model: Model, system: System, basis: Basis, cutoff: float) -> None:
-        super().__init__(model, system, basis, cutoff)
+    def __init__(
+        self, model: Semidiscrete, system: System, modes: Eigenmodes, cutoff: float
+    ) -> None:
+        super().__init__(model, system, modes, cutoff)
         self._control = coupling_of(system) or 0.0
         self._coupling = self._control * self.tracking
 
@@ -72,31 +65,38 @@ class StateEstimator(_Modal):
         y, hats, f, density = self.solve(times)
         damping = self.damping(self._coupling)
         residual = density - (self.rates**2 + self._coupling) * hats.values(y)
-        if self.model.dynamics.load("").is_constant and self.model.lifting.values().is_constant:
+        if (
+            self.model.assembled.dynamics.load("").is_constant
+            and self.model.lifting.values().is_constant
+        ):
             return hats.steps**2 * hats.squares(damping * residual)
-        # Where f jumps, f_t is not square integrable; this is the term that takes its place.
-        jumps = 12 * hats.jumps(damping * f)
+        jumps = hats.jump_terms(np.sum(hats.jumps(damping * f) ** 2, axis=1))
         return hats.steps**2 * hats.squares(damping * (residual - hats.derivative(f))) + jumps
 
 
 class AdjointEstimator(_Modal):
-    """For -p_tt + A² p - B P(-R⁻¹ Bᵀ p) = f - A y_d - (y_d)_t, where P projects onto the bounds.
+    """Computes η_i² from the residual of -p_tt + A² p - B P(-R⁻¹ Bᵀ p) = f - A y_d - (y_d)_t.
 
-    The target's derivative enters as its oscillation, so that it may jump.
+    P projects onto the bounds. The target's derivative enters as its oscillation, so that it
+    may jump.
     """
 
     POINTS, WEIGHTS = gauss_rule(2)
 
     def __init__(
-        self, model: Model, system: System, basis: Basis, cutoff: float, factors: Factors
+        self,
+        model: Semidiscrete,
+        system: System,
+        modes: Eigenmodes,
+        cutoff: float,
+        factors: Factors,
     ) -> None:
-        super().__init__(model, system, basis, cutoff)
+        super().__init__(model, system, modes, cutoff)
         controls, self._comm = system.controls, model.comm
-        pulls = Matrix.combination(typical(system.dynamics.B, system)).apply(
-            self.vectors.T @ basis.vectors.array, True
-        )
+        pulls = Matrix.combination(system.typical(system.dynamics.B)).apply(modes.functions(), True)
         # The control before the projection is p @ responses. Its cost is lumped.
-        self._responses = -factors.control_metric(system).solve_all(pulls) / controls.scale
+        solver = factors.mass_like(controls.matrix, controls.free)
+        self._responses = -solver.solve_all(pulls) / controls.scale
         diagonal = controls.matrix.diagonal * controls.free
         sums = total(self._comm, np.array([controls.matrix.row_sums.sum(), diagonal.sum()]))
         self._lumped = (
@@ -134,7 +134,7 @@ class AdjointEstimator(_Modal):
         """Semismooth Newton on a convex functional. Returns p, and -B u at the Gauss points."""
         steps, times = hats.steps, hats.sampling.grid.times
         matrices = modal_matrices(steps, -self.rates, 0.0)
-        band = self.model.control_band
+        band = self.model.assembled.control_bounds
         limits = band.on(hats.sampling) if band else None
         basis = np.column_stack([1 - self.POINTS, self.POINTS])
 
@@ -155,7 +155,7 @@ class AdjointEstimator(_Modal):
         if self._last is not None:
             p = np.column_stack([np.interp(times, self._last[0], mode) for mode in self._last[1].T])
         gradient, steering, free = evaluate(p)
-        for _ in range(50):
+        for _ in range(MOST_NEWTON_STEPS):
             grams = np.array([self._gram(row) for row in (free[:1] if limits is None else free)])
             grams = np.broadcast_to(grams, (len(free), *grams.shape[1:])).reshape(
                 len(steps), 2, *grams.shape[1:]
@@ -169,10 +169,12 @@ class AdjointEstimator(_Modal):
                 return float(np.vdot(evaluate(p + length * step)[0], step[:-1]))
 
             descent = -np.vdot(gradient, step[:-1])
-            overshoots = descent > 0 and slope(1.0) > 0.5 * descent
-            p = p + step * (optimize.brentq(slope, 0, 1, rtol=0.05) if overshoots else 1.0)
+            overshoots = descent > 0 and slope(1.0) > OVERSHOOT * descent
+            p = p + step * (
+                optimize.brentq(slope, 0, 1, rtol=LINE_SEARCH_RTOL) if overshoots else 1.0
+            )
             gradient, steering, free = evaluate(p)
-            if limits is None or descent <= 1e-10 * np.vdot(p, matrices.apply(p)):
+            if limits is None or descent <= NIL_DECREASE * np.vdot(p, matrices.apply(p)):
                 break
         self._last = times, p
         return p, steering

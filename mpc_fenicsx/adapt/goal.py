@@ -14,24 +14,28 @@ import numpy as np
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.residual import control_gain, ratio
-from mpc_fenicsx.optimize.optimizer import Optimizer
+from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import SCHEMES
 
 # ∫ e² over an interval of "dg1" is about this, times its length, times the squared jump.
 JUMP_CONSTANT = 2 / 15
+NIL_CONTROL = 1e-3  # A control that moves the state by a smaller share needs no relative accuracy.
 
 
 class Comparison:
-    """`window` is the length of the horizon's start that matters; None for all of it."""
+    """Computes error estimates and indicators from the optima on a grid and on its bisection.
+
+    `window` is the length of the horizon's start that matters; None for all of it.
+    """
 
     def __init__(
-        self, optimizer: Optimizer, transcription: Transcription, window: float | None
+        self, surrogate: Surrogate, transcription: Transcription, window: float | None
     ) -> None:
         self._window = window
         self.grid = grid = transcription.grid.bisected(SCHEMES["dg1"])
-        coarse = optimizer.sketch(transcription)
-        self.fine = optimizer.sketch(transcription.on(grid))
+        coarse = surrogate.solve(transcription)
+        self.fine = surrogate.solve(transcription.on(grid))
         self.system = self.fine.system
         self.whole_error = self.fine.fields.plus(coarse.on(grid), -1.0)
         self.error = self.fine.solution.fields.plus(coarse.interior_on(grid), -1.0)
@@ -91,9 +95,8 @@ class Comparison:
     def _sizes(self) -> tuple[float, float]:
         system, (y, u, _) = self.system, self.fine.fields
         state, gain = self._size(system.states.squares(y)), control_gain(system) * self.grid.length
-        # A control that moves the state by less than a thousandth needs no relative accuracy.
         return state, max(
-            self._size(system.controls.squares(u)), 1e-6 * state / gain**2 if gain else 0
+            self._size(system.controls.squares(u)), NIL_CONTROL**2 * state / gain**2 if gain else 0
         )
 
     @functools.cached_property
@@ -113,7 +116,7 @@ class Comparison:
         def backward(rows: Array) -> Array:
             jumps = rows[1::2].copy()
             jumps[:-1] -= (start @ grid.by_interval(rows))[1:]
-            jumps[-1] *= self.fine.transcription.model.terminal is None
+            jumps[-1] *= self.fine.transcription.assembled.terminal is None
             jumps[: system.held // 2] = 0
             return np.repeat(jumps, 2, axis=0)
 

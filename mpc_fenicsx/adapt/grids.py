@@ -8,9 +8,13 @@ from dolfinx import mesh
 
 from mpc_fenicsx.errors import finite_number, instance_of, one_of, tolerance, whole_number
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.panels import SAME_TIME
 
-MOST_NODES = 100_000
-DEFAULT_CAP = 20_000
+MOST_NODES = 100_000  # More are a slip: a horizon would take minutes and gigabytes.
+DEFAULT_CAP = 20_000  # For `tol` alone: "dg1" reaches the smallest tol on smooth data with these.
+MOST_MIXED_NODES = 2000  # The preconditioner of "mixed" decomposes a dense matrix in time.
+SMALLEST_TOL = 1e-8  # Below, the solvers' own error would be estimated.
+ESTIMATORS = "auto", "state", "mixed", "adjoint", "goal"
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,9 @@ class Adaptive:
     Args:
         nodes: The exact number of nodes; with `tol`, the most that may be used.
         tol: The relative L2 error of state and control that the time discretisation may leave.
-        estimator: "state", "adjoint", "goal", or "auto" for one that suits the problem.
-        coarse: A coarse mesh for the estimator. By default it uses the solver's own basis.
+        estimator: "state", "mixed", "adjoint", "goal", or "auto" for one that suits the problem.
+        coarse: A coarse mesh for the estimator. By default it uses the solver's own basis,
+            and "mixed" the problem's own mesh.
         theta: Dörfler's parameter: the share of the squared estimate that each round refines.
         warm_start: Start each horizon from the last grid, shifted and coarsened.
     """
@@ -50,13 +55,19 @@ class Adaptive:
         if self.nodes is not None:
             whole_number("nodes", self.nodes, 2, MOST_NODES)
         if self.tol is not None:
-            tolerance("tol", self.tol, smallest=1e-8)
-        one_of("estimator", self.estimator, ("auto", "state", "adjoint", "goal"))
+            tolerance("tol", self.tol, SMALLEST_TOL)
+        one_of("estimator", self.estimator, ESTIMATORS)
+        if self.estimator == "mixed" and self.nodes is not None:
+            whole_number('With estimator="mixed", nodes', self.nodes, 2, MOST_MIXED_NODES)
         if self.coarse is not None:
             instance_of("coarse", self.coarse, mesh.Mesh, "a DOLFINx mesh")
         if not 0 < finite_number("theta", self.theta) <= 1:
             raise ValueError(f"theta must be above 0 and at most 1, but got {self.theta!r}.")
         instance_of("warm_start", self.warm_start, bool, "True or False")
+
+
+def node_cap(grid: Adaptive) -> int:
+    return grid.nodes or (MOST_MIXED_NODES if grid.estimator == "mixed" else DEFAULT_CAP)
 
 
 def checked_grid(grid: Any, horizon: float | None, start: float) -> Uniform | Adaptive | Array:
@@ -77,7 +88,7 @@ def checked_grid(grid: Any, horizon: float | None, start: float) -> Uniform | Ad
         raise ValueError("The times of grid must be finite and strictly increasing.")
     if horizon is None:
         raise ValueError('horizon="auto" needs grid=Uniform(...) or Adaptive(...), not a sequence.')
-    margin = 1e-9 * horizon
+    margin = SAME_TIME * horizon
     if (
         abs(times[-1] - times[0] - horizon) > margin
         or min(abs(times[0]), abs(times[0] - start)) > margin

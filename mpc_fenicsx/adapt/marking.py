@@ -3,9 +3,13 @@
 import numpy as np
 
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.panels import SAME_TIME
 
-TIE = 1e-5
-NEGLIGIBLE = 1e-14
+TIE = 1e-5  # Indicators this close differ by the solvers' error, which depends on the ranks.
+NEGLIGIBLE = 1e-14  # A squared indicator this far below the largest is that error alone.
+# A warm start bisects intervals that hold more than this many earlier ones. It is a little over
+# two, to leave room for refinement, and no dyadic fraction, so that round-off never decides.
+CROWDED = 2.4321
 
 
 def ranked(squares: Array, steps: Array) -> Array:
@@ -52,9 +56,9 @@ def first_grid(horizon: float, required: Array, longest: float, most: int) -> Ar
             nodes.append(node)
 
     if longest < np.min(required, initial=horizon):
-        add(longest, 1e-9 * horizon)
+        add(longest, SAME_TIME * horizon)
     for node in required:
-        add(node, 1e-9 * horizon)
+        add(node, SAME_TIME * horizon)
     # Halves, down to the first step: a grid that bisection could have made.
     node = horizon / 2
     add(node, node / 4)
@@ -69,7 +73,7 @@ def shifted_and_coarsened(offsets: Array, previous: Array, most: int) -> Array:
     Nodes that were simply moved would give ever new steps, and each needs its own solver.
     The part that has been applied since counts as if it came again.
     """
-    passed = previous[previous <= 1e-9 * offsets[-1]] - previous[0]
+    passed = previous[previous <= SAME_TIME * offsets[-1]] - previous[0]
     while True:
         counts = np.maximum(
             *(
@@ -77,7 +81,7 @@ def shifted_and_coarsened(offsets: Array, previous: Array, most: int) -> Array:
                 for nodes in (previous, passed if len(passed) else offsets[:1])
             )
         )
-        marked = np.flatnonzero(counts > 2.4321)
+        marked = np.flatnonzero(counts > CROWDED)
         if not len(marked) or len(offsets) + len(marked) > most:
             return offsets
         offsets = bisected(offsets, marked)

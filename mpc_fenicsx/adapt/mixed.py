@@ -1,131 +1,119 @@
-"""The paper's elliptic equation in space-time, second order in time and fourth in space:
+"""The paper's estimator as the paper has it: from the mixed system, solved on a mesh."""
 
-    ∫ (y_t + A y, v_t + A v) + σ² (y, v) dt
-        = ∫ (y_t, v_t) + ((A² + σ²) y, v) dt + (A y(T), v(T))    for v(t₀) = 0.
-
-It is a sum of three tensor products, with y continuous and linear in time. Eliminating
-w = -νΔy from the paper's mixed form gives A² = A M⁻¹ A. In the eigenmodes of A each spatial
-factor is a number, and the system is tridiagonal.
-"""
-
-from typing import NamedTuple
+import weakref
 
 import numpy as np
-from scipy.linalg import lapack
+from dolfinx import mesh
 
-from mpc_fenicsx.discretize.sampling import Sampling
-from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.timegrid.schemes import gauss_rule, lagrange
-
-_POINTS, _WEIGHTS = gauss_rule(2)
-_VALUES, _SLOPES = (
-    lagrange(np.array([0.0, 1.0]), _POINTS, derivative) for derivative in (False, True)
-)
-# ∫ y v and ∫ y_t v_t on the reference interval.
-MASS, STIFFNESS = (basis.T @ (_WEIGHTS[:, None] * basis) for basis in (_VALUES, _SLOPES))
-
-
-class Tridiagonal(NamedTuple):
-    """Symmetric matrices in time. A last axis, if there is one, runs over the modes."""
-
-    diagonal: Array
-    beside: Array
-
-    def apply(self, values: Array) -> Array:
-        result = self.diagonal * values
-        result[:-1] += self.beside * values[1:]
-        result[1:] += self.beside * values[:-1]
-        return result
+from mpc_fenicsx.adapt.hats import Hats, sampled_loads
+from mpc_fenicsx.adapt.mixed_system import MixedSolution, MixedSystem, SpaceFactors, TimeFactors
+from mpc_fenicsx.discretize.prolongation import Prolongation
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.structure import coupling_of
+from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.residual import growth_rate
+from mpc_fenicsx.optimize.common.settings import Settings
+from mpc_fenicsx.parallel import Array, anywhere
 
 
-def time_factors(steps: Array) -> tuple[Tridiagonal, Tridiagonal, Tridiagonal]:
-    """∫ y_t v_t, ∫ y v and [y v] from t₀ to T: the factors of M, of A² + σ² M and of A."""
+class MixedEstimator:
+    """Computes η_i² = τ_i² ∫ ‖(y_d - y)/α - f_t + A f - A w‖² over interval i.
 
-    def assembled(reference: Array, scales: Array) -> Tridiagonal:
-        diagonal = np.append(scales, 0) * reference[0, 0] + np.append(0, scales) * reference[1, 1]
-        return Tridiagonal(diagonal, scales * reference[0, 1])
+    It works on the mesh `coarse`, or else on the problem's own, for as long as it `serves`:
+    until the equation's coefficients change.
+    """
 
-    ends = np.zeros(len(steps) + 1)
-    ends[[0, -1]] = -1, 1
-    return assembled(STIFFNESS, 1 / steps), assembled(MASS, steps), Tridiagonal(ends, 0 * steps)
+    def __init__(
+        self,
+        model: Semidiscrete,
+        system: System,
+        coarse: mesh.Mesh | None,
+        factors: Factors,
+        settings: Settings,
+    ) -> None:
+        self._model, self._factors = model, factors
+        self._built_from = system.mass, system.typical(system.dynamics.A)
+        mass, free = system.mass, system.states.free
+        operator = Matrix.combination([(0.0, mass), *system.typical(system.dynamics.A)])
+        self._prolongation = P = coarse and Prolongation(coarse, model.spaces, free)
+        if P is not None:
+            _require_coarser(P)
+            mass, operator, free = P.galerkin(mass), P.galerkin(operator), P.free
+        self._space = SpaceFactors(mass, operator, free, growth_rate(system))
+        in_time = TimeFactors.on_unit_interval(model.comm)
+        self._system = MixedSystem(in_time, self._space, factors, settings)
+        self._represented: weakref.WeakKeyDictionary[Vectors, Vectors] = weakref.WeakKeyDictionary()
+
+    def serves(self, system: System) -> bool:
+        return self._built_from == (system.mass, system.typical(system.dynamics.A))
+
+    def solve(self, system: System, times: Array) -> MixedSolution:
+        """`system` is the problem on any grid."""
+        return self._solve(system, times, *self._data(system, times))
+
+    def __call__(self, system: System, times: Array) -> Array:
+        mass, operator, *_ = self._space
+        hats, f, density = self._data(system, times)
+        y, w, _ = self._solve(system, times, hats, f, density)
+        sampling, grid = hats.sampling, hats.sampling.grid
+        source = self._functions(f)
+        data = self._functions(density) - source.in_time(hats.derivative, source.count)
+        # The data's best line on each interval cancels against the solution, so that is done on
+        # the vectors. What the line leaves is orthogonal to the difference.
+        nodal = _coupling(system) * y + self._solve_with_mass(operator.apply(w))
+        lines = nodal[:-1, None] + grid.scheme.stages[:, None] * np.diff(nodal, axis=0)[:, None]
+        fitted = data.in_time(sampling.projected, grid.count).dense()
+        difference = Tensor.of(mass.rows, fitted - lines.reshape(fitted.shape))
+        rest = data.in_time(lambda rows: hats.deviation(rows, linear=True), data.count)
+        squares = grid.integrals(difference.squares(mass)) + sampling.integrals(rest.squares(mass))
+        return hats.steps**2 * squares + hats.jump_terms(source.in_time(hats.jumps).squares(mass))
+
+    def _data(self, system: System, times: Array) -> tuple[Hats, Tensor, Tensor]:
+        """The loads of f and of y_d/α + A f."""
+        hats, f, q = sampled_loads(self._model, system, times)
+        if self._prolongation is not None:
+            f, q = (load.image(self._prolongation.matrix, transposed=True) for load in (f, q))
+        pull = self._functions(f).image(self._space.operator)
+        return hats, f, q.scaled(coupling_of(system) or 0.0) + pull
+
+    def _solve(
+        self, system: System, times: Array, hats: Hats, f: Tensor, density: Tensor
+    ) -> MixedSolution:
+        load = density.in_time(lambda rows: hats.load(rows, 0 * rows), len(times))
+        load += f.in_time(lambda rows: hats.load(0 * rows, rows), len(times))
+        initial = system.initial.dense()
+        if self._prolongation is not None:
+            initial = self._prolongation.injected(initial)
+        return self._system.solve(times, _coupling(system), load.dense(), initial)
+
+    def _solve_with_mass(self, block: Array) -> Array:
+        return self._factors.mass_like(self._space.mass, self._space.free).solve_all(block)
+
+    def _functions(self, loads: Tensor) -> Tensor:
+        """M⁻¹ loads. The data's vectors are few, and each is solved for once."""
+        for vectors in loads.parts:
+            if vectors not in self._represented:
+                block = self._solve_with_mass(vectors.array)
+                self._represented[vectors] = Vectors(loads.layout, block)
+        parts = {self._represented[vectors]: rows for vectors, rows in loads.parts.items()}
+        return Tensor(loads.layout, loads.count, parts)
 
 
-def modal_matrices(steps: Array, rates: Array, coupling: float) -> Tridiagonal:
-    """The system in each mode, where A is one of `rates` and σ² is `coupling`."""
-    in_space = np.array([np.ones_like(rates), rates**2 + coupling, rates])
-    diagonals, besides = zip(*time_factors(steps), strict=True)
-    return Tridiagonal(np.transpose(diagonals) @ in_space, np.transpose(besides) @ in_space)
+def _coupling(system: System) -> float:
+    """σ², which is 1/α in the paper."""
+    return (coupling_of(system) or 0.0) * system.typical(system.objective.Q)[0][0]
 
 
-def solve_from(matrices: Tridiagonal, load: Array, initial: Array) -> Array:
-    """The nodal values in each mode, with the first one imposed."""
-    load = load[1:].copy()
-    load[0] -= matrices.beside[0] * initial
-    beside = np.vstack([matrices.beside[1:], np.zeros_like(initial)]).T.ravel()
-    diagonal = matrices.diagonal[1:].T.ravel()
-    values = (
-        lapack.dptsv(diagonal, beside[:-1], load.T.ravel())[2]
-        if len(diagonal) > 1
-        else load / diagonal
-    )
-    return np.vstack([initial, values.reshape(len(initial), -1).T])
-
-
-class Hats:
-    """The nodal basis in time, at the points of a sampling."""
-
-    def __init__(self, sampling: Sampling) -> None:
-        self.sampling, self.steps = sampling, sampling.grid.steps
-        self._rising = sampling.positions[:, None]
-
-    def values(self, nodal: Array) -> Array:
-        intervals = self.sampling.intervals
-        return nodal[intervals] + self._rising * (nodal[intervals + 1] - nodal[intervals])
-
-    def load(self, density: Array, flux: Array) -> Array:
-        """∫ density v + flux v_t, for each hat function v."""
-        integrals = self.sampling.integrals
-        change = integrals(flux) / self.steps[:, None]
-        rising = integrals(self._rising * density)
-        load = np.zeros((len(self.steps) + 1, density.shape[1]))
-        load[1:] += rising + change
-        load[:-1] += integrals(density) - rising - change
-        return load
-
-    def squares(self, values: Array) -> Array:
-        """The squared L2 norm over each interval."""
-        return self.sampling.integrals(np.einsum("pm,pm->p", values, values))
-
-    def oscillation(self, values: Array, linear: bool = False) -> Array:
-        """The squared distance from the mean, or from the best line, over each interval."""
-        sampling = self.sampling
-        for shape in [1.0, np.sqrt(3) * (2 * self._rising - 1)][: 1 + linear]:
-            moments = sampling.integrals(shape * values) / self.steps[:, None]
-            values = values - shape * moments[sampling.intervals]
-        return self.squares(values)
-
-    def _by_piece(self, values: Array) -> Array:
-        return values.reshape(len(self.sampling.widths), -1, values.shape[1])
-
-    def derivative(self, values: Array) -> Array:
-        """Of data, which are polynomials on each piece of the sampling."""
-        points, pieces = self.sampling.rule[0], self._by_piece(values)
-        widths = self.sampling.widths[:, None, None]
-        # What changes within round-off of a node is a jump there, and does no harm.
-        slopes = (
-            lagrange(points, points, True)
-            @ (pieces - pieces[:, :1])
-            / widths
-            * (widths > 1e-9 * self.steps.sum())
+def _require_coarser(prolongation: Prolongation) -> None:
+    """If each coarse function is the larger one at some fine node, none can be lost."""
+    comm = prolongation.layout.comm
+    if not anywhere(comm, prolongation.free):
+        raise ValueError("coarse has no node off the Dirichlet boundary. Use a finer mesh.")
+    if anywhere(comm, prolongation.free & (prolongation.peaks <= 1 / 2)):
+        raise ValueError(
+            "coarse is about as fine as the problem's mesh in places, or finer, which estimator="
+            '"mixed" does not support. Use a coarser mesh, or leave coarse out.'
         )
-        return slopes.reshape(values.shape)
-
-    def jumps(self, values: Array) -> Array:
-        """Like `oscillation`, for the part of it that jumps of the data inside intervals cause."""
-        sampling = self.sampling
-        lasting = sampling.widths > 1e-9 * self.steps.sum()
-        ends = lagrange(sampling.rule[0], np.array([0.0, 1.0])) @ self._by_piece(values)[lasting]
-        sizes = np.sum((ends[1:, 0] - ends[:-1, 1]) ** 2, axis=1)
-        intervals = sampling.intervals[:: len(sampling.rule[0])][lasting]
-        inside = intervals[1:] == intervals[:-1]
-        return np.bincount(intervals[1:][inside], sizes[inside], len(self.steps)) * self.steps / 4

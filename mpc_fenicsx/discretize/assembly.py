@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -18,9 +19,31 @@ from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.model.expressions import Expr, components, is_uniform, scalar_form_of
 from mpc_fenicsx.model.signals import evaluate
-from mpc_fenicsx.parallel import Array, total
+from mpc_fenicsx.parallel import Array, anywhere, total
+from mpc_fenicsx.timegrid.panels import DataError
 
 MOST_BLOCK = 9  # The largest block that DOLFINx assembles without PETSc.
+
+
+class NotFiniteAtAnyTime(DataError):
+    """A factor of the data that does not depend on time is not finite."""
+
+
+def require_finite_data(comm: MPI.Comm, values: Array) -> None:
+    if anywhere(comm, ~np.isfinite(values)):
+        raise NotFiniteAtAnyTime("The problem's data are not finite.")
+
+
+@contextmanager
+def needed_at(time: float) -> Iterator[None]:
+    """Name the time in the error of `require_finite_data`."""
+    try:
+        yield
+    except NotFiniteAtAnyTime:
+        raise DataError(
+            f"The problem's data are not finite at t = {time:.6g}. "
+            "Check its coefficients for NaN and division by zero."
+        ) from None
 
 
 class Assembler:

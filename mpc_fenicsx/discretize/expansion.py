@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mpc_fenicsx.discretize.assembly import Assembler
+from mpc_fenicsx.discretize.assembly import Assembler, require_finite_data
+from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.spaces import Spaces, require_finite_data
 from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.tensor import Operator, Tensor
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.model.forms import Parts
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.timegrid.timeline import Timeline
 
 
 def _sum(one: Any, other: Any) -> Any:
@@ -25,7 +25,7 @@ def _sum(one: Any, other: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Dynamics:
+class LinearDynamics:
     """M y_t + A y = B u + f."""
 
     A: Operator
@@ -39,7 +39,7 @@ class Dynamics:
 
 
 @dataclass(frozen=True)
-class Cost:
+class QuadraticCost:
     """y.Q y / 2 + y.S u + u.R u / 2 - q.y - r.u at each stage."""
 
     Q: Operator
@@ -67,10 +67,14 @@ class Cost:
 
 
 class FixedTerms:
-    """The terms of one form whose space factors are assembled once."""
+    """Computes the operators and loads of one form on any grid, from space factors that are
+    assembled once.
+    """
 
-    def __init__(self, spaces: Spaces, parts: Parts, is_dynamics: bool) -> None:
-        self._spaces = spaces
+    def __init__(
+        self, discretizer: Discretizer, mass: Cached[Matrix], parts: Parts, is_dynamics: bool
+    ) -> None:
+        self._spaces = discretizer.spaces
         self._matrices: dict[str, list[tuple[tuple[int, ...], Cached[tuple[float, Matrix]]]]] = {}
         self._loads: dict[str, Cached[Series]] = {}
         self._operators: dict[str, tuple[object, Operator]] = {}  # Those that are constant in time.
@@ -78,20 +82,24 @@ class FixedTerms:
             terms = parts.by_degree.get((variables.count("y"), variables.count("u")), [])
             if len(variables) + is_dynamics < 2:
                 sign = -1.0 if variables or is_dynamics else 1.0
-                self._loads[variables] = spaces.load(terms, variables, sign, is_dynamics)
+                self._loads[variables] = discretizer.load(terms, variables, sign, is_dynamics)
                 continue
             self._matrices[variables] = []
             for term in terms:
-                spaces.timeline.include(term.signals)
-                assembler = spaces.assembler(term.form, variables, is_dynamics)
+                discretizer.clock.register_product(term.signals)
+                assembler = discretizer.assembler(term.form, variables, is_dynamics)
                 if assembler is not None:
-                    sources = spaces.watch.sources_of([term.form]) + spaces.mass.sources
-                    compute = functools.partial(_assemble, assembler, spaces.mass, spaces.timeline)
-                    self._matrices[variables].append((term.signals, Cached(sources, compute)))
+                    inputs = discretizer.watch.inputs_of([term.form]) + mass.inputs
+                    compute = functools.partial(_assemble, assembler, mass)
+                    self._matrices[variables].append((term.signals, Cached(inputs, compute)))
 
     @property
     def has_constant_operators(self) -> bool:
         return not any(signals for terms in self._matrices.values() for signals, _ in terms)
+
+    def cached_values(self) -> list[Cached[Any]]:
+        matrices = [matrix for terms in self._matrices.values() for _, matrix in terms]
+        return [*self._loads.values(), *matrices]
 
     def load(self, variable: str) -> Series:
         return self._loads[variable]()
@@ -99,27 +107,27 @@ class FixedTerms:
     def loads(self) -> list[Series]:
         return [load() for load in self._loads.values()]
 
-    def dynamics(self, sampling: Sampling) -> Dynamics:
+    def dynamics(self, sampling: Sampling) -> LinearDynamics:
         ones = np.ones(sampling.grid.count)
-        return Dynamics(
+        return LinearDynamics(
             self._operator("y", "yy", sampling, ones),
             self._operator("u", "yu", sampling, -ones),
             sampling.load(self.load("")),
         )
 
-    def cost(self, sampling: Sampling) -> Cost:
+    def cost(self, sampling: Sampling) -> QuadraticCost:
         ones = np.ones(sampling.grid.count)
         Q, S, R = (self._operator(pair, pair, sampling, ones) for pair in ("yy", "yu", "uu"))
-        return Cost(Q, S, R, sampling.load(self.load("y")), sampling.load(self.load("u")))
+        return QuadraticCost(Q, S, R, sampling.load(self.load("y")), sampling.load(self.load("u")))
 
-    def terminal_cost(self, sampling: Sampling) -> Cost:
+    def terminal_cost(self, sampling: Sampling) -> QuadraticCost:
         """As a running cost at the last stage, which lies at the horizon's end."""
         factors = final_factors(sampling)
         Q, S, R = (
             self._operator(pair, pair, sampling, factors, True) for pair in ("yy", "yu", "uu")
         )
         q, r = (sampling.at_stages(self.load(variable)).scaled(factors) for variable in "yu")
-        return Cost(Q, S, R, q, r)
+        return QuadraticCost(Q, S, R, q, r)
 
     def _operator(
         self,
@@ -150,11 +158,9 @@ def final_factors(sampling: Sampling) -> Array:
     return factors
 
 
-def _assemble(
-    assembler: Assembler, mass: Cached[Matrix], timeline: Timeline
-) -> tuple[float, Matrix]:
+def _assemble(assembler: Assembler, mass: Cached[Matrix]) -> tuple[float, Matrix]:
     """A multiple of the mass matrix is kept as such: the solvers make use of that."""
     matrix = assembler.matrix()
-    require_finite_data(matrix.comm, matrix.local.data, timeline.kept[0])
+    require_finite_data(matrix.comm, matrix.local.data)
     multiple = matrix.multiple_of(mass())
     return (1.0, matrix) if multiple is None else (multiple, mass())

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from mpc_fenicsx.discretize.assembly import Assembler
-from mpc_fenicsx.discretize.expansion import Cost, Dynamics, final_factors
+from mpc_fenicsx.discretize.discretizer import Discretizer
+from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost, final_factors
 from mpc_fenicsx.discretize.sampling import Sampling
-from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.linalg.layout import assign
-from mpc_fenicsx.linalg.tensor import Operator, Tensor
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.model.forms import Forms
 from mpc_fenicsx.parallel import Array, anywhere
 
 HESSIANS = ("yy", "yu", "uu")
@@ -24,22 +26,25 @@ class NotFinite(ArithmeticError):
 
 
 class Remainder:
-    def __init__(self, spaces: Spaces) -> None:
-        self._spaces, forms = spaces, spaces.forms
+    """Computes those terms' values, tangents and Hessians along a trajectory."""
+
+    def __init__(self, discretizer: Discretizer, forms: Forms) -> None:
+        self._discretizer, self._spaces = discretizer, discretizer.spaces
+        self._has_nonlinear_dynamics = forms.dynamics.nonlinear
         self._forms = {
             "dynamics": forms.dynamics.remainder,
             "cost": forms.cost.remainder,
             "tracking": forms.tracking.remainder if forms.tracking else None,
             "terminal": forms.terminal.remainder,
-            "curvature": forms.tested_with_adjoint(forms.dynamics.remainder)
+            "curvature": discretizer.splitter.tested_with_adjoint(forms.dynamics.remainder)
             if forms.dynamics.nonlinear
             else None,
         }
         present = [form for form in self._forms.values() if form is not None]
         self.is_empty = not present
-        spaces.watch.sources_of(present)
-        for number in forms.clock.numbers_in(present):
-            spaces.timeline.include((number,))
+        discretizer.watch.inputs_of(present)
+        for number in discretizer.clock.numbers_in(present):
+            discretizer.clock.register_product((number,))
         self._assemblers: dict[tuple[str, str], Assembler | None] = {}
 
     def dynamics_value(self, sampling: Sampling, y: Tensor, u: Tensor) -> Tensor:
@@ -54,23 +59,25 @@ class Remainder:
                 values[stage] = assembler.number()
         return values
 
-    def dynamics(self, sampling: Sampling, y: Tensor, u: Tensor) -> Dynamics:
+    def dynamics(self, sampling: Sampling, y: Tensor, u: Tensor) -> LinearDynamics:
         """The tangent at (y, u)."""
         value, A, B = self._assemble("dynamics", ("", "y", "u"), sampling, y, u)
         B = B.mapped(B.rows, B.columns, lambda matrix: matrix, -1.0)
-        if not self._spaces.forms.dynamics.nonlinear:
-            return Dynamics(A, B, Tensor(y.layout, y.count))
-        return Dynamics(A, B, A.apply(y) - B.apply(u) - value)
+        if not self._has_nonlinear_dynamics:
+            return LinearDynamics(A, B, Tensor(y.layout, y.count))
+        return LinearDynamics(A, B, A.apply(y) - B.apply(u) - value)
 
-    def cost(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> Cost:
+    def cost(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> QuadraticCost:
         """The Taylor polynomial of the running or the terminal cost at (y, u)."""
         by_y, by_u, Q, S, R = self._assemble(name, ("y", "u", *HESSIANS), sampling, y, u)
-        return centred(Cost(Q, S, R, by_y.scaled(-1.0), by_u.scaled(-1.0)), y, u)
+        return centred(QuadraticCost(Q, S, R, by_y.scaled(-1.0), by_u.scaled(-1.0)), y, u)
 
-    def curvature(self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor) -> Cost:
+    def curvature(self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor) -> QuadraticCost:
         """What the dynamics add to the Hessian of the Lagrangian, cost - p.F."""
         Q, S, R = self._assemble("curvature", HESSIANS, sampling, y, u, p.scaled(-1.0))
-        return centred(Cost(Q, S, R, Tensor(y.layout, y.count), Tensor(u.layout, u.count)), y, u)
+        return centred(
+            QuadraticCost(Q, S, R, Tensor(y.layout, y.count), Tensor(u.layout, u.count)), y, u
+        )
 
     def _assembler(self, name: str, variables: str) -> Assembler | None:
         if (name, variables) not in self._assemblers:
@@ -78,7 +85,7 @@ class Remainder:
             derived = (
                 None
                 if form is None
-                else self._spaces.assembler(form, variables, name == "dynamics")
+                else self._discretizer.assembler(form, variables, name == "dynamics")
             )
             self._assemblers[name, variables] = derived
         return self._assemblers[name, variables]
@@ -126,24 +133,24 @@ class Remainder:
 
     def _stages(self, name: str, sampling: Sampling, *point: Tensor) -> Iterator[tuple[int, float]]:
         """Put each stage's values into the forms' symbols, and yield the stage and its factor."""
-        forms, terminal = self._spaces.forms, name == "terminal"
+        symbols, terminal = self._discretizer.splitter, name == "terminal"
         signals = sampling.signals[sampling.size :] if terminal else sampling.stage_signals
         y, u, *p = (tensor.dense() for tensor in point)
         if self._spaces.has_actuators:
             u = self._spaces.control.with_ghosts(u).T
         for stage in range(len(y) - 1 if terminal else 0, len(y)):
-            forms.clock.show(signals[stage])
-            assign(forms.state, y[stage])
+            symbols.clock.show(signals[stage])
+            assign(symbols.state, y[stage])
             if self._spaces.has_actuators:
-                forms.control.value = u[stage].reshape(forms.control.ufl_shape)
+                symbols.control.value = u[stage].reshape(symbols.control.ufl_shape)
             else:
-                assign(forms.control, u[stage])
+                assign(symbols.control, u[stage])
             if p:
-                assign(forms.adjoint, p[0][stage])
+                assign(symbols.adjoint, p[0][stage])
             yield stage, final_factors(sampling)[-1] if terminal else 1.0
 
 
-def centred(cost: Cost, y: Tensor, u: Tensor) -> Cost:
+def centred(cost: QuadraticCost, y: Tensor, u: Tensor) -> QuadraticCost:
     """The cost with its origin moved to (y, u)."""
     by_y, by_u = cost.gradient(y.scaled(-1.0), u.scaled(-1.0))
-    return Cost(cost.Q, cost.S, cost.R, by_y.scaled(-1.0), by_u.scaled(-1.0))
+    return QuadraticCost(cost.Q, cost.S, cost.R, by_y.scaled(-1.0), by_u.scaled(-1.0))

@@ -6,28 +6,41 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.discretize.assembly import Interpolator
+from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.spaces import Spaces
+from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.model.bounds import Bounds
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
+# Bounds that are meant to be equal cross by round-off: as given, and once fitted to an interval.
+CROSSED_AS_GIVEN, CROSSED_AS_FITTED, CROSSED_AT_ZERO = 1e-13, 1e-9, 1e-12
+# The samples stop just short of an interval's ends, where the bounds may be a little tighter.
+# This many times their mean slope covers that.
+STEEPEST_END = 8
+CURVATURE_MARGIN = 1.05  # A curved bound sags a little further between its samples than at them.
+
 
 @dataclass(frozen=True, eq=False)
-class Limits:
-    """Infinite where there is no bound. The last row stands for all later times."""
+class SampledBounds:
+    """Lower and upper bounds, with one row for each end of an interval.
+
+    They are infinite where there is no bound. The last row stands for all later times.
+    """
 
     lower: Array
     upper: Array
     # The band moves so fast that no polynomial stays inside on some interval.
     unresolved: bool = False
 
-    def spelled_out(self, count: int, entries: slice | Array = slice(None)) -> "Limits":
+    def expanded(self, count: int, entries: slice | Array = slice(None)) -> "SampledBounds":
         """A copy with `count` rows."""
         rows = np.minimum(np.arange(count), len(self.lower) - 1)
-        return Limits(self.lower[:, entries][rows], self.upper[:, entries][rows], self.unresolved)
+        return SampledBounds(
+            self.lower[:, entries][rows], self.upper[:, entries][rows], self.unresolved
+        )
 
     def worst(self, values: Tensor) -> tuple[Array, Array]:
         """The largest excess on this rank and its entry, above and below, at each time."""
@@ -44,12 +57,12 @@ class Limits:
                 sizes[side] = np.maximum(found, sizes[side])
         return sizes, where
 
-    def shifted(self, offset: Array) -> "Limits":
-        full = self.spelled_out(len(offset))
-        return Limits(full.lower - offset, full.upper - offset, self.unresolved)
+    def shifted(self, offset: Array) -> "SampledBounds":
+        full = self.expanded(len(offset))
+        return SampledBounds(full.lower - offset, full.upper - offset, self.unresolved)
 
-    def only(self, where: Array) -> "Limits":
-        return Limits(
+    def only(self, where: Array) -> "SampledBounds":
+        return SampledBounds(
             np.where(where, self.lower, -np.inf),
             np.where(where, self.upper, np.inf),
             self.unresolved,
@@ -61,13 +74,13 @@ class Limits:
         return largest(layout.comm, sides[np.isfinite(sides)])
 
 
-class Band:
-    """The bounds of the state or the control at all times."""
+class BoundSeries:
+    """Computes the bounds of the state or the control, at any times or on any grid."""
 
     def __init__(
         self,
         name: str,
-        spaces: Spaces,
+        discretizer: Discretizer,
         bounds: Bounds,
         layout: Layout,
         space: fem.FunctionSpace | None,
@@ -77,22 +90,26 @@ class Band:
             None
             if bound is None
             else (
-                spaces.series(layout, *spaces.nodal_pieces(bound.value, layout, space)),
+                discretizer.series(layout, *discretizer.nodal_pieces(bound.value, layout, space)),
                 Interpolator.of(bound.present, layout, space)() > 0,
             )
             for bound in bounds
         ]
-        self._constant: tuple[list[Series], Limits] | None = None
+        self._constant: tuple[list[Series], SampledBounds] | None = None
 
-    def at(self, times: Array, signals: Array) -> Limits:
+    def cached_values(self) -> list[Cached[Series]]:
+        return [side[0] for side in self._sides if side is not None]
+
+    def at(self, times: Array, signals: Array) -> SampledBounds:
         lower, upper = (
             np.full((len(times), self._layout.size), absent)
             if side is None
-            else np.where(side[1], side[0]().at(times, signals, exactly=True).dense(), absent)
+            else np.where(side[1], side[0]().exactly(times, signals).dense(), absent)
             for side, absent in zip(self._sides, (-np.inf, np.inf), strict=True)
         )
         crossed = np.any(
-            lower > upper + 1e-13 * np.abs(np.where(np.isfinite(lower), lower, 0)), axis=1
+            lower > upper + CROSSED_AS_GIVEN * np.abs(np.where(np.isfinite(lower), lower, 0)),
+            axis=1,
         )
         first = -largest(self._layout.comm, -times[crossed], default=-np.inf)
         if first < np.inf:
@@ -100,11 +117,11 @@ class Band:
                 f"{self.name} are crossed at t = {first:.6g}: "
                 "the lower bound is above the upper bound."
             )
-        return Limits(np.minimum(lower, upper), upper)
+        return SampledBounds(np.minimum(lower, upper), upper)
 
-    def on(self, sampling: Sampling, pointwise: bool = False) -> Limits:
-        """Limits that keep a polynomial in the band; `pointwise` ones only at the stages."""
-        series = [side[0]() for side in self._sides if side is not None]
+    def on(self, sampling: Sampling, pointwise: bool = False) -> SampledBounds:
+        """Bounds that keep a polynomial in the band; `pointwise` ones only at the stages."""
+        series = [side() for side in self.cached_values()]
         if all(side.is_constant for side in series):
             if self._constant is None or self._constant[0] != series:
                 self._constant = series, self.at(sampling.grid.times[:1], sampling.signals[:1])
@@ -116,8 +133,11 @@ class Band:
         crossed = lower > upper
         with np.errstate(invalid="ignore"):
             middle = (lower + upper) / 2
-            unresolved = anywhere(self._layout.comm, lower - upper > 1e-9 * np.abs(middle) + 1e-12)
-        return Limits(
+            unresolved = anywhere(
+                self._layout.comm,
+                lower - upper > CROSSED_AS_FITTED * np.abs(middle) + CROSSED_AT_ZERO,
+            )
+        return SampledBounds(
             np.where(crossed, middle, lower), np.where(crossed, middle, upper), unresolved
         )
 
@@ -129,9 +149,8 @@ class Band:
             np.concatenate([edges[:-1] + sampling.nudge, edges[1:] - sampling.nudge, points])
         )
         band = self.at(times, sampling.clock.sample(times))
-        # The samples stop just short of the ends, where the bounds may be a little tighter.
-        spare = 8 * sampling.nudge / (end - start)
-        band = Limits(
+        spare = STEEPEST_END * sampling.nudge / (end - start)
+        band = SampledBounds(
             band.lower + spare * _range(band.lower), band.upper - spare * _range(band.upper)
         )
         positions = ((times - times[0]) / (times[-1] - times[0]))[:, None]
@@ -157,5 +176,6 @@ def _below(samples: Array, positions: Array | None) -> Array:
     else:
         ends = values[[0, -1]]
         chord = ends[0] + positions * (ends[1] - ends[0])
-    # The margin covers a curved bound between its samples.
-    return np.where(finite, ends - 1.05 * np.maximum((chord - values).max(axis=0), 0), np.inf)
+    return np.where(
+        finite, ends - CURVATURE_MARGIN * np.maximum((chord - values).max(axis=0), 0), np.inf
+    )

@@ -1,7 +1,6 @@
 """Data on one time grid: accurate integrals, and the stage values that a scheme uses."""
 
 import functools
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,34 +8,25 @@ from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.model.signals import product
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.timegrid.panels import split_at
 from mpc_fenicsx.timegrid.schemes import Grid, gauss_rule, lagrange
 from mpc_fenicsx.timegrid.timeline import Timeline
 
+# The first is exact for a panel's polynomial times one of degree 7; the second serves constants.
 FINE_RULE, PLAIN_RULE = gauss_rule(10), gauss_rule(2)
-
-
-def data_edges(
-    timeline: Timeline, data: Iterable[Series], start: float, end: float
-) -> Array | None:
-    """Times between which all data are polynomials; None if they are constant."""
-    edges = timeline.edges(start, end)
-    moving = [edge for series in data for edge in series.edges(start, end)]
-    if not edges and not moving:
-        return None
-    return split_at(start, end, np.unique(np.concatenate([*edges, moving])))
+# Stage values are read this much earlier: some hundred ulps, and a sliver of the shortest step.
+NUDGE_OF_TIME, NUDGE_OF_STEP = 1e-13, 1e-3
 
 
 class Sampling:
     """A Gauss rule on the pieces into which the data's panels cut the grid's intervals.
 
-    `times` holds its points, and after them the stage times.
+    `edges` are those of the panels, or None if the data are constant. `times` holds the rule's
+    points, and after them the stage times.
     """
 
-    def __init__(self, grid: Grid, timeline: Timeline, data: Iterable[Series]) -> None:
-        self.grid, self.clock = grid, timeline.clock
+    def __init__(self, grid: Grid, timeline: Timeline, edges: Array | None) -> None:
+        self.grid, self.clock, self._timeline = grid, timeline.clock, timeline
         nodes = grid.times
-        edges = data_edges(timeline, data, nodes[0], nodes[-1])
         self.rule = PLAIN_RULE if edges is None else FINE_RULE
         self.edges = nodes if edges is None else np.union1d(nodes, edges)
         self.widths, each = self.edges[1:] - self.edges[:-1], len(self.rule[0])
@@ -47,7 +37,9 @@ class Sampling:
         self.intervals = (nodes.searchsorted(self.edges[:-1], side="right") - 1).repeat(each)
         self.positions = (points - nodes[self.intervals]) / grid.steps[self.intervals]
         # An interval that ends at a jump of the data reads the value from before the jump.
-        self.nudge = min(1e-13 * max(abs(nodes[0]), abs(nodes[-1])), 1e-3 * grid.steps.min())
+        self.nudge = min(
+            NUDGE_OF_TIME * max(abs(nodes[0]), abs(nodes[-1])), NUDGE_OF_STEP * grid.steps.min()
+        )
         self.times = np.concatenate([points, grid.stage_times - self.nudge])
         self.signals = self.clock.sample(self.times)
 
@@ -69,7 +61,7 @@ class Sampling:
         return np.add.reduceat(moments, self.firsts).reshape(self.grid.count, rows.shape[1])
 
     def at_points(self, series: Series) -> Tensor:
-        return series.at(self.times, self.signals)
+        return series.at(self.times, self.signals, self._timeline)
 
     def load(self, series: Series) -> Tensor:
         if series.is_constant:
@@ -77,7 +69,7 @@ class Sampling:
         return self.at_points(series).in_time(self.projected, self.grid.count)
 
     def at_stages(self, series: Series) -> Tensor:
-        return series.at(self.times[self.size :], self.signals[self.size :])
+        return series.at(self.times[self.size :], self.signals[self.size :], self._timeline)
 
     def boundary_values(self, series: Series) -> Tensor:
         """Exact at the right ends; with two stages, exact in the mean as well."""

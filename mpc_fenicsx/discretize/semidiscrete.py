@@ -1,166 +1,85 @@
-"""A problem discretised in space. It is built once, and shared by all who solve the problem."""
+"""A problem discretised in space, as one controller or one plant sees it."""
 
-import itertools
-import weakref
+from collections.abc import Sequence
 
 import numpy as np
-import ufl
 
-from mpc_fenicsx import compat
-from mpc_fenicsx.discretize.assembly import Interpolator
-from mpc_fenicsx.discretize.expansion import FixedTerms
+from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.lifting import Lifting
-from mpc_fenicsx.discretize.remainder import Remainder
-from mpc_fenicsx.discretize.sampled_bounds import Band
-from mpc_fenicsx.discretize.sampling import Sampling, data_edges
-from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.spaces import Spaces
-from mpc_fenicsx.discretize.system import Metric
+from mpc_fenicsx.discretize.metrics import control_metric, state_metric
+from mpc_fenicsx.discretize.sampling import Sampling
+from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.watch import Cached
-from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.tensor import Operator
-from mpc_fenicsx.model.diffusion import diffusion_range, gradient_terms
-from mpc_fenicsx.model.expressions import Expr
-from mpc_fenicsx.model.problem import Problem
-from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.model.problem import Problem, derived
+from mpc_fenicsx.parallel import Array, anywhere
+from mpc_fenicsx.timegrid.panels import split_at
 from mpc_fenicsx.timegrid.schemes import Grid
-
-_MODELS: "weakref.WeakKeyDictionary[Problem, Model]" = weakref.WeakKeyDictionary()
-
-
-_built = itertools.count()
+from mpc_fenicsx.timegrid.timeline import Timeline
 
 
-def model_of(problem: Problem) -> "Model":
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, but got {type(problem).__name__}.")
-    if problem not in _MODELS:
-        if next(_built) % 32 == 31:
-            compat.collect_forms()
-        _MODELS[problem] = Model(problem)
-    return _MODELS[problem]
+class Semidiscrete:
+    """The problem's matrices and vectors, with all that depends on who uses them and when.
 
+    That is the timeline around the present horizon, the lifting with its PETSc solver, and
+    the metrics. It must be closed, collectively.
 
-class Model:
+    Attributes:
+        version: Counts the changes of the user's coefficients. None before the first horizon.
+    """
+
     def __init__(self, problem: Problem) -> None:
-        self.spaces = spaces = Spaces(problem)
-        self.comm, self.timeline, forms = spaces.comm, spaces.timeline, spaces.forms
-        self.dynamics = FixedTerms(spaces, forms.dynamics, is_dynamics=True)
-        self.cost = FixedTerms(spaces, forms.cost, is_dynamics=False)
-        self.terminal = (
-            None
-            if problem.terminal_cost is None
-            else FixedTerms(spaces, forms.terminal, is_dynamics=False)
+        self.assembled = assembled = derived(problem, AssembledProblem)
+        self.spaces, self.comm = assembled.spaces, assembled.spaces.comm
+        self.timeline = Timeline(
+            assembled.discretizer.splitter, problem.breakpoints, assembled.probe_points
         )
-        self.tracking = forms.tracking and FixedTerms(spaces, forms.tracking, is_dynamics=False)
-        self.remainder = Remainder(spaces)
-        self.is_nonlinear = (
-            forms.dynamics.nonlinear or forms.cost.nonlinear or forms.terminal.nonlinear
+        self.lifting = Lifting(self.spaces, assembled.mass, assembled.boundary)
+        self.version: int | None = None
+        self._states = Cached(
+            assembled.mass.inputs, lambda: state_metric(assembled.mass(), assembled.boundary.free)
         )
-        self.lifting = Lifting(spaces, problem.bcs)
-        self.control_band = self.state_band = None
-        if problem.control_bounds is not None:
-            self.control_band = Band(
-                "control_bounds",
-                spaces,
-                problem.control_bounds,
-                spaces.control,
-                problem.control_space,
-            )
-        if problem.state_bounds is not None:
-            self.state_band = Band(
-                "state_bounds", spaces, problem.state_bounds, spaces.state, problem.space
-            )
-        self._initial = Interpolator.of(problem.initial, spaces.state, problem.space)
-        self._symbols = problem.state, problem.control, problem.time
-        self._diffusion = gradient_terms(problem.dynamics, problem.state)
-        self._states: Metric | None = None
         self._controls: Metric | None = None
-        self._checked = False
-        self.version = 0  # Counts the user's changes.
-        self.timeline.seal()
 
-    def prepare(self, start: float, horizon: float) -> None:
-        """Take up whatever the user has changed, and turn to the times that come next."""
+    def move_to(self, start: float, horizon: float) -> None:
+        """Turn to the times that come next, and take up whatever the user has changed."""
         self.timeline.focus(start, horizon)
-        self.spaces.watch.sources_of(self.timeline.clock.new_signals())
-        if self.spaces.watch.look() or not self._checked:
-            self._checked, self.version = False, self.version + 1
+        version = self.assembled.discretizer.watch.look()
+        if version != self.version:
             self.timeline.reset()
             self._controls = None
-            self._require_forward_diffusion(start)
-            self._checked = True
+            self.assembled.check(start)
+            self.version = version
 
     def initial_state(self) -> Array:
-        values = self._initial()
+        values = self.assembled.initial()
         if anywhere(self.comm, ~np.isfinite(values)):
             raise ValueError("initial is not finite everywhere.")
         return values
 
-    def source(self, density: Expr) -> Cached[Series]:
-        """The load of a further source term."""
-        forms = self.spaces.forms
-        parts = forms.sort(ufl.inner(density, ufl.TestFunction(forms.space)) * ufl.dx, highest=1)
-        return self.spaces.load(parts.by_degree.get((0, 0), []), "", 1.0, tested=True)
+    def edges(self, start: float, end: float, sources: Sequence[Source] = ()) -> Array | None:
+        """Times between which all data are polynomials; None if they are constant."""
+        assembled, edges = self.assembled, self.timeline.edges(start, end)
+        for series in (*assembled.dynamics.loads(), *assembled.cost.loads(), self.lifting.values()):
+            edges += series.edges(self.timeline, start, end)
+        for source in sources:
+            edges += source.edges(start, end)
+        return split_at(start, end, np.unique(np.concatenate(edges))) if edges else None
 
-    def data(self) -> list[Series]:
-        return [*self.dynamics.loads(), *self.cost.loads(), self.lifting.values()]
-
-    def sampling(self, grid: Grid) -> Sampling:
-        return Sampling(grid, self.timeline, self.data())
-
-    def edges(self, start: float, end: float, more: list[Series]) -> Array | None:
-        return data_edges(self.timeline, self.data() + more, start, end)
+    def sampling(self, grid: Grid, sources: Sequence[Source] = ()) -> Sampling:
+        return Sampling(grid, self.timeline, self.edges(grid.times[0], grid.times[-1], sources))
 
     @property
     def states(self) -> Metric:
-        if self._states is None or self._states.matrix is not self.spaces.mass():
-            self._states = Metric(self.spaces.mass(), 1.0, self.lifting.free)
-        return self._states
+        return self._states()
 
     def controls(self, R: Operator, B: Operator, weights: Array) -> Metric:
-        """The mean of R when it is first seen. Where it vanishes, there is no control."""
+        """From the first R that is seen, so that a basis can outlast a horizon."""
         if self._controls is None:
-            terms = R.averaged(weights / weights.sum())
-            diagonal = sum((c * matrix.diagonal for c, matrix in terms), np.zeros(R.rows.size))
-            free = diagonal > (
-                0 if self.spaces.has_actuators else 1e-14 * largest(self.comm, diagonal)
-            )
-            if (
-                not anywhere(self.comm, free)
-                or anywhere(self.comm, diagonal < 0)
-                or self._acts_outside(B, weights, free)
-            ):
-                raise ValueError(
-                    "cost does not penalise the control wherever it acts. It needs a term such "
-                    "as alpha / 2 * u**2 with alpha > 0, for each actuator or over the whole "
-                    "region of control."
-                )
-            single = len(terms) == 1 and terms[0][0] > 0
-            scale, matrix = terms[0] if single else (1.0, Matrix.combination(terms))
-            self._controls = Metric(matrix, scale, free)
+            free, has_actuators = self.lifting.free, self.spaces.has_actuators
+            self._controls = control_metric(R, B, weights, free, has_actuators)
         return self._controls
-
-    def _acts_outside(self, B: Operator, weights: Array, free: Array) -> bool:
-        if self.spaces.has_actuators:
-            return anywhere(self.comm, ~free)
-        noise = self.spaces.state.noise(2) * self.lifting.free
-        effects = [
-            np.abs(matrix.apply(noise, transposed=True)[0]) for _, matrix in B.averaged(weights)
-        ]
-        return any(
-            largest(self.comm, effect[~free]) > 1e-6 * largest(self.comm, effect)
-            for effect in effects
-        )
-
-    def _require_forward_diffusion(self, time: float) -> None:
-        values = diffusion_range(self._diffusion, self._symbols, time, self.timeline.points)
-        if anywhere(self.comm, values < 0) and not anywhere(self.comm, ~(values <= 0)):
-            raise ValueError(
-                "dynamics has a negative diffusion coefficient (nu < 0), so the equation is ill "
-                "posed. Its sign follows (y_t, v) + dynamics = 0: "
-                "write + nu * inner(grad(y), grad(v))."
-            )
 
     def close(self) -> None:
         self.lifting.projector.close()

@@ -11,39 +11,14 @@ import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
-from mpc_fenicsx.discretize.expansion import Cost, Dynamics
-from mpc_fenicsx.discretize.sampled_bounds import Limits
-from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.norms import WeightedNorm
-from mpc_fenicsx.linalg.tensor import Operator, Tensor, Vectors
-from mpc_fenicsx.parallel import Array, total
+from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost
+from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
+from mpc_fenicsx.linalg.matrix import Matrix, Terms
+from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
-
-
-@dataclass(frozen=True, eq=False)
-class Metric:
-    """The inner product `scale * matrix` on the unknowns that are `free`."""
-
-    matrix: Matrix
-    scale: float
-    free: Array
-
-    def squares(self, tensor: Tensor) -> Array:
-        return self.scale * tensor.squares(self.matrix)
-
-    @functools.cached_property
-    def dual_weights(self) -> Array:
-        """Σ weights r² stands in for the squared dual norm of a residual r."""
-        return self.free / np.where(self.free, self.scale * self.matrix.diagonal, 1.0)
-
-    @functools.cached_property
-    def _dual_norm(self) -> WeightedNorm:
-        return WeightedNorm(self.dual_weights)
-
-    def dual_squares(self, residual: Tensor) -> Array:
-        return total(self.matrix.comm, self._dual_norm.local_squares(residual))
 
 
 class Fields(NamedTuple):
@@ -67,26 +42,31 @@ class Isotropy(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Without a `cost` it is the state equation alone, and the control is part of f."""
+    """The operators, data and bounds on one grid. It computes the residuals of any fields.
+
+    `mass` is the M of the equations. `states` and `controls` only measure: they are the metrics of
+    norms and bases. Without a `cost` it is the state equation alone, and the control is part of f.
+    """
 
     grid: Grid
+    mass: Matrix
     states: Metric
     controls: Metric
     dimension: int
-    has_actuators: bool
+    actuators: int  # 0 if the control is a field.
     initial: Tensor
-    dynamics: Dynamics
-    cost: Cost | None = None
+    dynamics: LinearDynamics
+    cost: QuadraticCost | None = None
     # The whole state is y + lift + gain u.
     lift: Tensor | None = None
     gain: Matrix | None = None
-    control_limits: Limits | None = None
-    state_limits: Limits | None = None
+    control_limits: SampledBounds | None = None
+    state_limits: SampledBounds | None = None
     # The control is constant on this many leading stages.
     held: int = 0
 
     @property
-    def objective(self) -> Cost:
+    def objective(self) -> QuadraticCost:
         assert self.cost is not None
         return self.cost
 
@@ -94,8 +74,27 @@ class System:
     def is_bounded(self) -> bool:
         return self.control_limits is not None or self.state_limits is not None
 
+    @property
+    def has_actuators(self) -> bool:
+        return self.actuators > 0
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether A is one symmetric matrix plus a multiple of the mass, at all times."""
+        A = self.dynamics.A
+        others = [matrix for _, matrix in A.shared if matrix is not self.mass]
+        return not A.local and len(others) <= 1 and all(matrix.symmetric for matrix in others)
+
+    def typical(self, operator: Operator) -> Terms:
+        """The terms of one matrix that can stand for all stages."""
+        if operator.is_constant:
+            return [(float(c[0]), matrix) for c, matrix in operator.shared]
+        weights, middle = self.grid.weights / self.grid.length, self.grid.count // 2
+        terms = [(float(weights @ c), matrix) for c, matrix in operator.shared]
+        return terms + [(c, matrix) for stage, c, matrix in operator.local if stage == middle]
+
     def zeros(self) -> Fields:
-        y = Tensor(self.states.matrix.rows, self.grid.count)
+        y = Tensor(self.mass.rows, self.grid.count)
         return Fields(y, Tensor(self.controls.matrix.rows, self.grid.count), y)
 
     def with_data(
@@ -117,7 +116,7 @@ class System:
     def driven_by(self, u: Tensor) -> "System":
         """The state equation for a given control."""
         A, B, f = self.dynamics.A, self.dynamics.B, self.dynamics.f
-        dynamics = Dynamics(A, B.nothing(), f + B.apply(u))
+        dynamics = LinearDynamics(A, B.nothing(), f + B.apply(u))
         return replace(
             self, dynamics=dynamics, cost=None, control_limits=None, state_limits=None, held=0
         )
@@ -141,13 +140,11 @@ class System:
     @functools.cached_property
     def inflow(self) -> Tensor:
         column = self.grid.inflow()
-        return self.initial.image(self.states.matrix).in_time(
-            lambda rows: column * rows, self.grid.count
-        )
+        return self.initial.image(self.mass).in_time(lambda rows: column * rows, self.grid.count)
 
     def inertia(self, y: Tensor) -> Tensor:
         """M y_t."""
-        return y.image(self.states.matrix).in_time(self.grid.derivative, y.count) - self.inflow
+        return y.image(self.mass).in_time(self.grid.derivative, y.count) - self.inflow
 
     def residuals(
         self, fields: Fields, forces: tuple[Tensor, Tensor] | None = None, with_control: bool = True
@@ -159,7 +156,7 @@ class System:
         by_y, by_u = self.cost.gradient(y, u)
         if forces is not None:
             by_y, by_u = by_y + forces[0], by_u + forces[1]
-        change = p.image(self.states.matrix).in_time(self.grid.adjoint_derivative, p.count)
+        change = p.image(self.mass).in_time(self.grid.adjoint_derivative, p.count)
         adjoint = change + self.dynamics.A.apply(p, transposed=True) - by_y
         if not with_control:
             return Fields(state, Tensor(u.layout, u.count), adjoint)
@@ -189,29 +186,22 @@ class System:
         return Isotropy(tracking, gain, penalty)
 
     def mass_multiple(self, operator: Operator) -> Array | None:
-        if (
-            operator.local
-            or len(operator.shared) != 1
-            or operator.shared[0][1] is not self.states.matrix
-        ):
+        if operator.local or len(operator.shared) != 1 or operator.shared[0][1] is not self.mass:
             return None
         return operator.shared[0][0]
 
 
-def single(metric: Metric, vector: Array) -> Tensor:
-    """One vector, in a form whose products are kept."""
-    return Tensor.spanned(Vectors(metric.matrix.rows, vector[None]), np.ones((1, 1)))
-
-
-def homogeneous_dynamics(dynamics: Dynamics, lift: Tensor, gain: Matrix | None) -> Dynamics:
+def homogeneous_dynamics(
+    dynamics: LinearDynamics, lift: Tensor, gain: Matrix | None
+) -> LinearDynamics:
     """The dynamics of z, where y = z + lift + gain u."""
     A, B = dynamics.A, dynamics.B
     if gain is not None:
         B += A.mapped(B.rows, B.columns, lambda matrix: matrix.times(gain), -1.0)
-    return Dynamics(A, B, dynamics.f - A.apply(lift))
+    return LinearDynamics(A, B, dynamics.f - A.apply(lift))
 
 
-def homogeneous_cost(cost: Cost, lift: Tensor, gain: Matrix | None) -> Cost:
+def homogeneous_cost(cost: QuadraticCost, lift: Tensor, gain: Matrix | None) -> QuadraticCost:
     """The cost in z, where y = z + lift + gain u, less a constant."""
     Q, S, R = cost.Q, cost.S, cost.R
     q, r = cost.q - Q.apply(lift), cost.r - S.apply(lift, transposed=True)
@@ -220,4 +210,4 @@ def homogeneous_cost(cost: Cost, lift: Tensor, gain: Matrix | None) -> Cost:
         S += Q.mapped(S.rows, S.columns, lambda matrix: matrix.times(gain))
         R += S.mapped(R.rows, R.columns, lambda matrix: gain.times(matrix, transposed=True))
         r += q.image(gain, transposed=True)
-    return Cost(Q, S, R, q, r)
+    return QuadraticCost(Q, S, R, q, r)

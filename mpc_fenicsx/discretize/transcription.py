@@ -1,31 +1,37 @@
 """A model on one time grid, from one initial state: its systems and its costs."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.expansion import Cost, Dynamics, FixedTerms
-from mpc_fenicsx.discretize.sampled_bounds import Limits
-from mpc_fenicsx.discretize.sampling import Sampling
-from mpc_fenicsx.discretize.semidiscrete import Model
-from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics, single
-from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.discretize.expansion import FixedTerms, LinearDynamics, QuadraticCost
+from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.sources import Source
+from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, anywhere, largest
 from mpc_fenicsx.timegrid.schemes import Grid
 
+# Just after the start the state is given, not chosen. There its bounds make room for it, with
+# this share of their size to spare, or the control would only fight the scheme's own jump.
+START_MARGIN = 1e-6
 
-class Start:
+
+class InitialState:
     """An initial state: `whole`, and `interior`, which is zero on the Dirichlet boundary."""
 
-    def __init__(self, model: Model, whole: Array) -> None:
+    def __init__(self, model: Semidiscrete, whole: Array) -> None:
         self.whole = whole
-        self.interior = single(model.states, whole - model.lifting.projector.lift(whole))
+        # As Vectors, whose products are kept from grid to grid.
+        interior = Vectors(model.spaces.state, (whole - model.lifting.projector.lift(whole))[None])
+        self.interior = Tensor.spanned(interior, np.ones((1, 1)))
 
 
-class Costs(NamedTuple):
+class CostIntegrals(NamedTuple):
     """The running cost over each interval, in the terms without and with the control."""
 
     state: Array
@@ -38,20 +44,25 @@ class Costs(NamedTuple):
 
 
 class Transcription:
-    """Here y is the whole state. The systems are in its interior part."""
+    """Computes the costs, the defect and the linearised `System` of a problem on one grid.
+
+    Here y is the whole state. The systems are in its interior part.
+    """
 
     def __init__(
         self,
-        model: Model,
+        model: Semidiscrete,
         grid: Grid,
-        start: Start,
+        start: InitialState,
         hold_until: float | None = None,
-        sources: tuple[Series, ...] = (),
+        sources: Sequence[Source] = (),
     ) -> None:
         self.model, self.grid, self.start, self.hold_until = model, grid, start, hold_until
-        self.sampling = sampling = Sampling(grid, model.timeline, [*model.data(), *sources])
-        dynamics = model.dynamics.dynamics(sampling)
-        self._dynamics = replace(dynamics, f=sum(map(sampling.load, sources), dynamics.f))
+        self.sampling = sampling = model.sampling(grid, sources)
+        self.assembled = model.assembled
+        dynamics = self.assembled.dynamics.dynamics(sampling)
+        f = sum((source.load(sampling) for source in sources), dynamics.f)
+        self._dynamics = replace(dynamics, f=f)
         self.lift = sampling.boundary_values(model.lifting.values())
         self.gain = model.lifting.gain()
 
@@ -59,36 +70,44 @@ class Transcription:
         return Transcription(self.model, grid, self.start, self.hold_until)
 
     @functools.cached_property
-    def _running(self) -> Cost:
-        return self.model.cost.cost(self.sampling)
+    def _running(self) -> QuadraticCost:
+        return self.assembled.cost.cost(self.sampling)
 
     @functools.cached_property
-    def _terminal(self) -> Cost | None:
-        terminal = self.model.terminal
+    def _terminal(self) -> QuadraticCost | None:
+        terminal = self.assembled.terminal
         return terminal.terminal_cost(self.sampling) if terminal else None
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(self.assembled.control_bounds or self.assembled.state_bounds)
 
     def boundary_part(self, u: Tensor) -> Tensor:
         return self.lift if self.gain is None else self.lift + u.image(self.gain)
 
-    def dynamics(self, y: Tensor, u: Tensor) -> Dynamics:
+    def dynamics(self, y: Tensor, u: Tensor) -> LinearDynamics:
         """The tangent at (y, u)."""
-        if self.model.remainder.is_empty:
+        if self.assembled.remainder.is_empty:
             return self._dynamics
-        return self._dynamics + self.model.remainder.dynamics(self.sampling, y, u)
+        return self._dynamics + self.assembled.remainder.dynamics(self.sampling, y, u)
 
-    def running_cost(self, y: Tensor, u: Tensor) -> Cost:
+    def running_cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
         """The Taylor polynomial at (y, u)."""
-        if self.model.remainder.is_empty:
+        if self.assembled.remainder.is_empty:
             return self._running
-        return self._running + self.model.remainder.cost("cost", self.sampling, y, u)
+        return self._running + self.assembled.remainder.cost("cost", self.sampling, y, u)
 
-    def cost(self, y: Tensor, u: Tensor) -> Cost:
+    def cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
         cost = self.running_cost(y, u)
         if self._terminal is None:
             return cost
-        return cost + self._terminal + self.model.remainder.cost("terminal", self.sampling, y, u)
+        return (
+            cost + self._terminal + self.assembled.remainder.cost("terminal", self.sampling, y, u)
+        )
 
-    def system(self, dynamics: Dynamics, cost: Cost, added: Cost | None = None) -> System:
+    def system(
+        self, dynamics: LinearDynamics, cost: QuadraticCost, added: QuadraticCost | None = None
+    ) -> System:
         """The optimal control problem; `added` is curvature beyond that of the cost."""
         model, grid = self.model, self.grid
         controls = model.controls(cost.R, dynamics.B, grid.weights)
@@ -111,14 +130,15 @@ class Transcription:
         """The state equation for the control u, linearised at y."""
         return self._equation(self.dynamics(y, u)).driven_by(u)
 
-    def _equation(self, dynamics: Dynamics) -> System:
+    def _equation(self, dynamics: LinearDynamics) -> System:
         model = self.model
         return System(
             self.grid,
+            self.assembled.mass(),
             model.states,
             model.states,
             model.spaces.dimension,
-            model.spaces.has_actuators,
+            model.spaces.actuators,
             self.start.interior,
             homogeneous_dynamics(dynamics, self.lift, self.gain),
             lift=None if self.lift.is_zero else self.lift,
@@ -127,39 +147,47 @@ class Transcription:
 
     def forces(self, y: Tensor, u: Tensor) -> Tensor:
         """The form `dynamics` at each stage."""
-        return self._dynamics.apply(y, u) + self.model.remainder.dynamics_value(self.sampling, y, u)
+        return self._dynamics.apply(y, u) + self.assembled.remainder.dynamics_value(
+            self.sampling, y, u
+        )
 
     def defect(self, y: Tensor, u: Tensor) -> Tensor:
         """The residual of the nonlinear state equation."""
         return self._equation(self._dynamics).inertia(y - self.boundary_part(u)) + self.forces(y, u)
 
-    def costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> Costs:
-        model, sampling, grid = self.model, self.sampling, self.grid
+    def costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
+        sampling, grid = self.sampling, self.grid
 
-        def but_control_part(name: str, terms: FixedTerms, cost: Cost) -> Array:
+        def but_control_part(name: str, terms: FixedTerms, cost: QuadraticCost) -> Array:
             constant = sampling.load(terms.load("")).dense()[:, 0]
-            return cost.state_part(y) + constant + model.remainder.cost_values(name, sampling, y, u)
+            return (
+                cost.state_part(y)
+                + constant
+                + self.assembled.remainder.cost_values(name, sampling, y, u)
+            )
 
-        state = but_control_part("cost", model.cost, self._running)
+        state = but_control_part("cost", self.assembled.cost, self._running)
         control = self._running.control_part(y, u)
-        if model.tracking is not None:
-            tracking = but_control_part("tracking", model.tracking, model.tracking.cost(sampling))
+        if self.assembled.tracking is not None:
+            tracking = but_control_part(
+                "tracking", self.assembled.tracking, self.assembled.tracking.cost(sampling)
+            )
             state, control = tracking, control + state - tracking
         terminal = 0.0
-        if with_terminal and model.terminal is not None and self._terminal is not None:
+        if with_terminal and self.assembled.terminal is not None and self._terminal is not None:
             terminal += grid.weights[-1] * self._terminal.state_part(y)[-1]
-            terminal += sampling.at_stages(model.terminal.load("")).dense()[-1, 0]
-            terminal += model.remainder.cost_values("terminal", sampling, y, u)[-1]
-        return Costs(grid.integrals(state), grid.integrals(control), float(terminal))
+            terminal += sampling.at_stages(self.assembled.terminal.load("")).dense()[-1, 0]
+            terminal += self.assembled.remainder.cost_values("terminal", sampling, y, u)[-1]
+        return CostIntegrals(grid.integrals(state), grid.integrals(control), float(terminal))
 
     @functools.cached_property
-    def control_limits(self) -> Limits | None:
-        band = self.model.control_band
+    def control_limits(self) -> SampledBounds | None:
+        band = self.assembled.control_bounds
         return band.on(self.sampling) if band else None
 
     @functools.cached_property
-    def state_limits(self) -> Limits | None:
-        band = self.model.state_band
+    def state_limits(self) -> SampledBounds | None:
+        band = self.assembled.state_bounds
         pointwise = not self.grid.scheme.averages_data
         return band.on(self.sampling, pointwise) if band else None
 
@@ -171,22 +199,20 @@ class Transcription:
         return largest(self.model.comm, excess)
 
     def violation_at_stages(self, y: Tensor) -> float:
-        band = self.model.state_band
+        band = self.assembled.state_bounds
         return largest(self.model.comm, band.on(self.sampling, True).worst(y)[0]) if band else 0.0
 
     @functools.cached_property
-    def _interior_limits(self) -> Limits | None:
+    def _interior_limits(self) -> SampledBounds | None:
         limits, grid = self.state_limits, self.grid
         if limits is None:
             return None
         if grid.scheme.size > 1:
-            # Just after the start the state is given, not chosen. Bounding it there would
-            # only make the control fight the scheme's own jump.
             start = self.start.whole
             margin = START_MARGIN * max(
                 limits.size(self.model.spaces.state), largest(self.model.comm, np.abs(start))
             )
-            limits = limits.spelled_out(max(len(limits.lower), 2))
+            limits = limits.expanded(max(len(limits.lower), 2))
             limits.lower[0] = np.minimum(limits.lower[0], start - margin)
             limits.upper[0] = np.maximum(limits.upper[0], start + margin)
         if not self.lift.is_zero:
@@ -197,9 +223,6 @@ class Transcription:
         return limits.only(movable) if anywhere(self.model.comm, ~movable) else limits
 
 
-START_MARGIN = 1e-6
-
-
 def _with_held_limits(system: System) -> System:
     """A held control must meet the bounds of all its stages."""
     limits, held = system.control_limits, system.held
@@ -207,9 +230,9 @@ def _with_held_limits(system: System) -> System:
         return system
     lower, upper = limits.lower.copy(), limits.upper.copy()
     lower[:held], upper[:held] = lower[:held].max(axis=0), upper[:held].min(axis=0)
-    if anywhere(system.states.matrix.comm, lower > upper):
+    if anywhere(system.mass.comm, lower > upper):
         raise ValueError(
             "control_bounds leave no constant control for the whole window. "
             "Shorten it, or do not hold."
         )
-    return replace(system, control_limits=Limits(lower, upper, limits.unresolved))
+    return replace(system, control_limits=SampledBounds(lower, upper, limits.unresolved))

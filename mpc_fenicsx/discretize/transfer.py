@@ -7,6 +7,8 @@ from mpc_fenicsx import compat
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
+COVERED = 1e-6  # A point is found if the constant 1 comes back to within this; else it gives 0.
+
 
 def owned_values(function: fem.Function) -> Array:
     dofmap = function.function_space.dofmap
@@ -41,7 +43,7 @@ class Transfer:
                 for of, to in self._pairs
             ]
         if anywhere(
-            target.mesh.comm, np.abs(self(np.ones(len(owned_values(self._from)))) - 1) > 1e-6
+            target.mesh.comm, np.abs(self(np.ones(len(owned_values(self._from)))) - 1) > COVERED
         ):
             raise ValueError(f"The mesh of {name} does not cover the mesh that it is needed on.")
 

@@ -10,13 +10,15 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.model.expressions import terminals
-from mpc_fenicsx.model.forms import Forms
+from mpc_fenicsx.model.forms import FormSplitter
 from mpc_fenicsx.parallel import Array, anywhere, total
 
 Value = TypeVar("Value")
 
+SHORT = 1000  # Below this many entries, comparing bytes is faster than a call of NumPy.
 
-class Source:
+
+class Input:
     """An array of the user's, and the number of times that it was seen to change."""
 
     def __init__(self, read: Callable[[], Array]) -> None:
@@ -25,48 +27,52 @@ class Source:
     def differs(self) -> bool:
         """Bit by bit, so that NaN equals NaN."""
         now = self.read()
-        if now.size < 1000:
+        if now.size < SHORT:
             return bool(now.tobytes() != self.seen.tobytes())
         return not np.array_equal(now.view(np.int64), self.seen.view(np.int64))
 
 
 class Watch:
-    def __init__(self, forms: Forms) -> None:
-        self.comm: MPI.Comm = forms.domain.comm
-        self._owns = forms.owns
-        geometry = forms.domain.geometry
-        self._sources: dict[object, Source] = {"mesh": Source(lambda: geometry.x)}
-        self._constants: list[Source] = []
+    """Compares the user's arrays with copies of them. `version` counts the changes found."""
 
-    def add(self, key: object, read: Callable[[], Array]) -> Source:
-        if key not in self._sources:
-            self._sources[key] = Source(read)
-        return self._sources[key]
+    def __init__(self, splitter: FormSplitter) -> None:
+        self.comm: MPI.Comm = splitter.domain.comm
+        self._owns = splitter.owns
+        geometry = splitter.domain.geometry
+        self._inputs: dict[object, Input] = {"mesh": Input(lambda: geometry.x)}
+        self._constants: list[Input] = []
+        self.version = 0
 
-    def sources_of(self, expressions: Iterable[Any]) -> list[Source]:
+    def add(self, key: object, read: Callable[[], Array]) -> Input:
+        if key not in self._inputs:
+            self._inputs[key] = Input(read)
+        return self._inputs[key]
+
+    def inputs_of(self, expressions: Iterable[Any]) -> list[Input]:
         """The mesh, and the Constants and Functions in some forms or expressions."""
-        found = [self._sources["mesh"]]
+        found = [self._inputs["mesh"]]
         for leaf in (leaf for expression in expressions for leaf in terminals(expression)):
             if isinstance(leaf, fem.Constant | fem.Function) and not self._owns(leaf):
-                is_new = id(leaf) not in self._sources
+                is_new = id(leaf) not in self._inputs
                 found.append(self.add(id(leaf), _reader(leaf)))
                 if is_new and isinstance(leaf, fem.Constant):
                     self._constants.append(found[-1])
         return found
 
-    def look(self) -> bool:
-        """Whether anything has changed since the last look."""
-        sources = list(self._sources.values())
-        differs = [source.differs() for source in sources]
+    def look(self) -> int:
+        """Take up what has changed since the last look, and return the version."""
+        inputs = list(self._inputs.values())
+        differs = [watched.differs() for watched in inputs]
         changed = total(self.comm, np.array(differs, dtype=float)) > 0
-        for source in itertools.compress(sources, changed):
-            source.seen, source.version = source.read().copy(), source.version + 1
+        for watched in itertools.compress(inputs, changed):
+            watched.seen, watched.version = watched.read().copy(), watched.version + 1
+        self.version += int(changed.any())
         self._require_equal_constants()
-        return bool(changed.any())
+        return self.version
 
     def _require_equal_constants(self) -> None:
         if self.comm.size > 1:
-            values = b"".join(source.seen.tobytes() for source in self._constants)
+            values = b"".join(watched.seen.tobytes() for watched in self._constants)
             if anywhere(self.comm, values != self.comm.bcast(values)):
                 raise ValueError(
                     "A Constant of the problem differs between the ranks, or is not finite on "
@@ -79,15 +85,15 @@ def _reader(leaf: fem.Constant | fem.Function) -> Callable[[], Array]:
 
 
 class Cached(Generic[Value]):
-    """A value that is computed on first use, and again after one of its sources has changed."""
+    """A value that is computed on first use, and again after one of its inputs has changed."""
 
-    def __init__(self, sources: list[Source], compute: Callable[[], Value]) -> None:
-        self.sources, self._compute = sources, compute
+    def __init__(self, inputs: list[Input], compute: Callable[[], Value]) -> None:
+        self.inputs, self._compute = inputs, compute
         self._versions: list[int] | None = None
         self._value: Value
 
     def __call__(self) -> Value:
-        versions = [source.version for source in self.sources]
+        versions = [watched.version for watched in self.inputs]
         if versions != self._versions:
             self._value, self._versions = self._compute(), versions
         return self._value

@@ -1,6 +1,5 @@
 """PETSc solvers for one spatial matrix: factorisation or multigrid, whichever is cheaper."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,7 +18,15 @@ from mpc_fenicsx.parallel import Array, total
 DIRECT_LIMIT = {1: np.inf, 2: 600_000, 3: 15_000}
 # A parallel solve takes 0.4 ms however small it is, so each rank factorises such a matrix itself.
 TINY = 4000
-_prefixes = itertools.count()
+# Condition numbers that choose the preconditioner: Jacobi's for a mass matrix, an incomplete
+# factor while its iterations cost less than multigrid's set-up, and multigrid above.
+INCOMPLETE_FACTOR_RANGE = 5, 1000
+JACOBI_LIMIT = 30
+EXACT_RTOL = 1e-13  # An iteration that stands in for a factorisation goes down to round-off.
+MOST_ITERATIONS = 2000  # A preconditioner that suits the matrix needs under a tenth of these.
+# For a preconditioner of the user's, of which nothing is known.
+CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
+DEFAULT_PREFIX = "mpc_fenicsx_"
 
 
 @dataclass(frozen=True)
@@ -31,11 +38,11 @@ class PetscOptions:
 
     def configure(self, ksp: Any, defaults: Mapping[str, Any], group: str = "") -> None:
         """Set the solver up, and leave the options database as it was."""
-        prefix = f"mpc_fenicsx_{next(_prefixes)}_" if self.prefix is None else self.prefix
+        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
         database = PETSc.Options(prefix)
         given = {key.lstrip("-"): value for key, value in self.values.items()}
         if "pc_type" in given and not group or database.hasName(f"{group}pc_type"):
-            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
+            defaults = CAUTIOUS_ITERATION
         chosen = {
             group + key: value
             for key, value in defaults.items()
@@ -108,7 +115,7 @@ class SpatialSolver:
         dimension: int,
         options: PetscOptions = PetscOptions(),
         condition: float = np.inf,
-        rtol: float = 1e-13,
+        rtol: float = EXACT_RTOL,
     ) -> None:
         self._free, self._symmetric = free, matrix.symmetric
         comm, size = matrix.comm, matrix.rows.global_size
@@ -130,6 +137,7 @@ class SpatialSolver:
         except SolverError:
             self.close()
             raise
+        # An entry takes 12 bytes, and nested dissection fills in as follows.
         entries = total(comm, np.array([float(matrix.local.nnz)]))[0]
         fill = {1: 2.0, 2: np.log2(size + 1), 3: size ** (1 / 3) * 2}[dimension] if direct else 2.0
         self.bytes = 12 * entries * (1 + fill) / comm.size
@@ -144,11 +152,12 @@ class SpatialSolver:
         defaults = {
             "ksp_type": "cg" if self._symmetric else "gmres",
             "ksp_rtol": rtol,
-            "ksp_max_it": 2000,
+            "ksp_max_it": MOST_ITERATIONS,
         }
-        if self._symmetric and 5 < condition < 1000:
+        low, high = INCOMPLETE_FACTOR_RANGE
+        if self._symmetric and low < condition < high:
             return defaults | {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-        if condition < 30:
+        if condition < JACOBI_LIMIT:
             return defaults | {"pc_type": "jacobi"}
         return defaults | {"pc_type": "gamg"}
 

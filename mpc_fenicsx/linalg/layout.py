@@ -50,16 +50,16 @@ class Layout:
         columns[self.size + self._by_owner] = received
         return columns
 
-    def sum_ghosts(self, columns: Array) -> Array:
-        """A block from columns with ghost rows, which are added to their owners."""
+    def sum_ghosts(self, columns: Array, combine: np.ufunc = np.add) -> Array:
+        """A block from columns with ghost rows, which are added to their owners, or combined."""
         if self.comm.size > 1:
             ghosts = columns[self.size + self._by_owner]
             received = self._exchange(ghosts, self._ghost_counts, self._shared_counts)
-            np.add.at(columns, self._shared, received)
+            combine.at(columns, self._shared, received)
         return np.ascontiguousarray(columns[: self.size].T)
 
     def identity(self) -> Array:
-        """All unit vectors. For actuators only."""
+        """All unit vectors. For a few unknowns only, such as actuators."""
         return np.eye(self.global_size)[:, self.start : self.start + self.size].copy()
 
     def noise(self, seed: int) -> Array:

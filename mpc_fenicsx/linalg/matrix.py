@@ -1,7 +1,6 @@
 """Distributed spatial matrices that act on many vectors at once."""
 
 import functools
-import itertools
 import weakref
 from collections.abc import Iterable
 from typing import Any
@@ -12,9 +11,10 @@ from scipy import sparse
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.parallel import Array, largest, total
 
+# Matrices that agree to this are equal but for the round-off of assembly.
 SAME = 1e-12
+# From this length on, SciPy's transposed copy of a block costs more than a loop over its vectors.
 LONG = 3000
-_serial_numbers = itertools.count()
 
 
 class Matrix:
@@ -27,7 +27,7 @@ class Matrix:
     def __init__(self, rows: Layout, columns: Layout, local: Any, transpose: Any = None) -> None:
         self.rows, self.columns, self.local = rows, columns, local
         self.comm, self._transpose = rows.comm, transpose
-        self.number = next(_serial_numbers)
+        self.key = object()  # Names the matrix in a cache without keeping it alive.
         self._largest_ratio: float | None = None
         self._products: weakref.WeakKeyDictionary[Matrix, dict[bool, Matrix]]
         self._products = weakref.WeakKeyDictionary()
@@ -99,8 +99,10 @@ class Matrix:
         return proportion(self.rows, self.apply(noise), other.apply(noise))
 
 
+Terms = list[tuple[float, Matrix]]  # A linear combination.
+
+
 def _product(matrix: Any, columns: Array) -> Array:
-    """Long vectors go one by one: SciPy would transpose the block, which takes longer."""
     if min(matrix.shape) < LONG:
         return matrix @ columns
     rows = np.empty((columns.shape[1], matrix.shape[0]))

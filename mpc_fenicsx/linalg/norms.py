@@ -9,12 +9,17 @@ from mpc_fenicsx.linalg.tensor import Tensor, Vectors, padded
 from mpc_fenicsx.parallel import Array
 
 LONG = 2000  # Shorter vectors are not worth a factor.
+FEW_TIMES = 8  # So few rows are summed directly as fast.
+KEPT_FACTORS = 4  # The state's and the adjoint's, with and without a new initial state.
 SIGHTINGS = 4  # After so many norms with no change, a block of vectors is likely to last.
 
 
 class WeightedNorm:
-    """A Gram matrix would lose half the digits. The R of a QR factorisation keeps them all,
-    and once it is known a norm no longer touches the vectors."""
+    """Computes Σ weights r² at each time of a tensor r.
+
+    A Gram matrix would lose half the digits. The R of a QR factorisation keeps them all, and once
+    it is known a norm no longer touches the vectors.
+    """
 
     def __init__(self, weights: Array) -> None:
         self.weights = weights
@@ -29,7 +34,7 @@ class WeightedNorm:
         if tensor.is_zero:
             return squares
         direct = np.full(tensor.count, True)
-        if tensor.full is None and len(self.weights) > LONG and tensor.count > 8:
+        if tensor.full is None and len(self.weights) > LONG and tensor.count > FEW_TIMES:
             lasting = [vectors for vectors in tensor.parts if self._lasts(vectors)]
             others = [rows for vectors, rows in tensor.parts.items() if vectors not in lasting]
             touched = np.hstack([squares[:, None], *others]).any(axis=1)
@@ -56,5 +61,5 @@ class WeightedNorm:
                 slab = np.vstack([block.array[:, entries] for block in blocks])
                 stacked = np.hstack([factor.T, slab * np.sqrt(self.weights[entries])]).T
                 factor = linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1]
-            self._factors = dict(list(self._factors.items())[-3:]) | {key: factor}
+            self._factors = dict(list(self._factors.items())[1 - KEPT_FACTORS :]) | {key: factor}
         return self._factors[key]

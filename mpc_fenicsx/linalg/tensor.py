@@ -1,9 +1,7 @@
-"""Space-time arrays and operators, as sums of (time factor) ⊗ (space factor)."""
+"""Space-time arrays, as sums of (time factor) ⊗ (space factor)."""
 
-import functools
 import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array, total
 
 SLAB = 100_000  # Entries that are worked on at once, so that they stay in the cache.
+LEAST_SLAB_WIDTH = 256  # Narrower products would leave BLAS idle.
 NO_PRODUCTS = np.zeros((0, 0))
 
 
@@ -22,7 +21,7 @@ class Vectors:
         self.layout = layout
         self.orthonormal_in: Matrix | None = None
         # If this is an image under a symmetric matrix, what it is the image of.
-        self._mirror: Callable[[], Vectors | None] = lambda: None
+        self.preimage: Callable[[], Vectors | None] = lambda: None
         self.array = self._store = np.zeros((0, layout.size)) if block is None else block
         self.forget()
 
@@ -34,14 +33,14 @@ class Vectors:
         self._images = weakref.WeakKeyDictionary()
         self._inner: weakref.WeakKeyDictionary[Vectors, Array] = weakref.WeakKeyDictionary()
 
-    def _reserve(self, count: int) -> None:
+    def reserve(self, count: int) -> None:
         if count > len(self._store):
             self._store = np.empty((2 * count, self.layout.size))
             self._store[: len(self)] = self.array
 
     def append(self, block: Array) -> None:
         old, new = len(self), len(self) + len(block)
-        self._reserve(new)
+        self.reserve(new)
         self._store[old:new] = block
         self.array = self._store[:new]
 
@@ -51,10 +50,10 @@ class Vectors:
         if transposed not in known:
             known[transposed] = Vectors(matrix.columns if transposed else matrix.rows)
             if matrix.symmetric:
-                known[transposed]._mirror = weakref.ref(self)
+                known[transposed].preimage = weakref.ref(self)
         image = known[transposed]
         if len(image.array) < len(self.array):
-            image._reserve(len(self))
+            image.reserve(len(self))
             batch = max(2 * SLAB // self.layout.global_size, 4)
             for first in range(len(image), len(self), batch):
                 image.append(matrix.apply(self.array[first : first + batch], transposed))
@@ -67,7 +66,7 @@ class Vectors:
         if rows != len(self.array) or columns != len(other.array):
             grown = np.zeros((len(self), len(other)))
             grown[rows:] = self.array[rows:] @ other.array.T
-            if other._mirror() is self and len(self) == len(other) and rows == columns:
+            if other.preimage() is self and len(self) == len(other) and rows == columns:
                 grown[:rows, rows:] = grown[rows:, :rows].T
             else:
                 grown[:rows, columns:] = self.array[:rows] @ other.array[columns:].T
@@ -180,7 +179,7 @@ class Tensor:
 
     def slabs(self) -> Iterator[tuple[slice, Array]]:
         """The dense array, a few columns at a time."""
-        width = max(SLAB // self.count, 256)
+        width = max(SLAB // self.count, LEAST_SLAB_WIDTH)
         for start in range(0, self.layout.size, width):
             entries = slice(start, start + width)
             yield entries, self.dense(entries)
@@ -218,73 +217,3 @@ def padded(rows: Array, width: int) -> Array:
     if rows.shape[1] == width:
         return rows
     return np.hstack([rows, np.zeros((len(rows), width - rows.shape[1]))])
-
-
-@dataclass(frozen=True)
-class Operator:
-    """A spatial matrix for each stage of a time grid.
-
-    `shared` holds fixed matrices with a coefficient for each stage, and `local` holds
-    (stage, coefficient, matrix) for those that were assembled for one stage.
-    """
-
-    rows: Layout
-    columns: Layout
-    shared: tuple[tuple[Array, Matrix], ...] = ()
-    local: tuple[tuple[int, float, Matrix], ...] = ()
-
-    @property
-    def is_zero(self) -> bool:
-        return not self.shared and not self.local
-
-    @functools.cached_property
-    def is_constant(self) -> bool:
-        spreads = ((c.max() - c.min(), abs(c[0])) for c, _ in self.shared)
-        return not self.local and all(spread <= 1e-13 * size for spread, size in spreads)
-
-    def __add__(self, other: "Operator") -> "Operator":
-        shared: dict[Matrix, Array] = {}
-        for coefficients, matrix in self.shared + other.shared:
-            shared[matrix] = shared.get(matrix, 0) + coefficients
-        terms = tuple((c, matrix) for matrix, c in shared.items() if c.any())
-        return Operator(self.rows, self.columns, terms, self.local + other.local)
-
-    def nothing(self) -> "Operator":
-        return Operator(self.rows, self.columns)
-
-    def mapped(
-        self, rows: Layout, columns: Layout, function: Callable[[Matrix], Matrix], sign: float = 1.0
-    ) -> "Operator":
-        shared = tuple((sign * c, function(matrix)) for c, matrix in self.shared)
-        local = tuple((stage, sign * c, function(matrix)) for stage, c, matrix in self.local)
-        return Operator(rows, columns, shared, local)
-
-    def apply(self, tensor: Tensor, transposed: bool = False) -> Tensor:
-        layout = self.columns if transposed else self.rows
-        result = Tensor(layout, tensor.count)
-        if tensor.is_zero:
-            return result
-        for coefficients, matrix in self.shared:
-            result += tensor.image(matrix, transposed).scaled(coefficients)
-        if self.local:
-            values, full = tensor.dense(), np.zeros((tensor.count, layout.size))
-            for stage, coefficient, matrix in self.local:
-                full[stage] += coefficient * matrix.apply(values[stage : stage + 1], transposed)[0]
-            result += Tensor.of(layout, full)
-        return result
-
-    def averaged(self, weights: Array) -> list[tuple[float, Matrix]]:
-        """The terms of Σ weights[k] (matrix of stage k)."""
-        terms = [(float(weights @ c), matrix) for c, matrix in self.shared]
-        terms += [(weights[stage] * c, matrix) for stage, c, matrix in self.local]
-        return [term for term in terms if term[0]]
-
-    def diagonals(self, count: int) -> Array:
-        """The diagonal at each stage; one row for all, if the operator is constant."""
-        count = 1 if self.is_constant else count
-        result = np.zeros((count, self.rows.size))
-        for coefficients, matrix in self.shared:
-            result += np.outer(coefficients[:count], matrix.diagonal)
-        for stage, coefficient, matrix in self.local:
-            result[stage] += coefficient * matrix.diagonal
-        return result

@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
-from mpc_fenicsx.discretize.semidiscrete import model_of
-from mpc_fenicsx.discretize.transcription import Start
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.errors import finite_number, instance_of, positive_number
 from mpc_fenicsx.loop.horizon import AutomaticHorizon
-from mpc_fenicsx.loop.planner import Planner
+from mpc_fenicsx.loop.planner import Planner, PlanSettings, Previous
+from mpc_fenicsx.loop.reporting import trajectory_of
 from mpc_fenicsx.loop.window import Window, default_longest
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings
@@ -55,14 +56,22 @@ def solve(
         horizon, start = positive_number("horizon", horizon), finite_number("start", start)
         settings = Settings(solver, rtol, memory_budget, petsc_options, petsc_options_prefix)
         choices = checked_grid(grid, horizon, start), scheme_named(scheme)
-    model = model_of(problem)
-    with closing(Planner(model, *choices, None, settings)) as planner:
-        model.prepare(start, horizon)
-        return planner.trajectory(planner.plan(start, Start(model, model.initial_state()), horizon))
+    model = Semidiscrete(problem)
+    with closing(Planner(model, PlanSettings(*choices, None), settings)) as planner:
+        model.move_to(start, horizon)
+        initial = InitialState(model, model.initial_state())
+        return trajectory_of(planner.plan(start, initial, horizon, Previous()), planner)
+
+
+class Checkpoint(NamedTuple):
+    """What a controller needs to go on as it would have: the next horizon, and the last grid."""
+
+    horizon: float
+    times: Array | None = None
 
 
 class Controller:
-    """Model predictive control: each `step` solves the problem over the horizon ahead.
+    """Semidiscrete predictive control: each `step` solves the problem over the horizon ahead.
 
     Args:
         horizon: Its length, or "auto" for one on which the applied control does not depend.
@@ -73,7 +82,8 @@ class Controller:
         min_window: The shortest window; by default 1e-5 horizons.
 
     The other arguments are those of `solve`. `close`, or a `with` block, frees the PETSc
-    solvers at once.
+    solvers at once. `settings`, `checkpoint` and `restore` serve stored runs, and are no part
+    of the public interface.
     """
 
     def __init__(
@@ -99,31 +109,27 @@ class Controller:
                 raise ValueError(
                     f'horizon must be a positive number or "auto", but got {horizon!r}.'
                 )
-            self._horizon = (
-                None if isinstance(horizon, str) else positive_number("horizon", horizon)
-            )
+            length = None if isinstance(horizon, str) else positive_number("horizon", horizon)
             settings = Settings(solver, rtol, memory_budget, petsc_options, petsc_options_prefix)
-            choices = checked_grid(grid, self._horizon, 0.0), scheme_named(scheme)
-            tol = grid.tol if isinstance(grid, Adaptive) else None
+            choices = checked_grid(grid, length, 0.0), scheme_named(scheme)
             window = Window(apply, hold, max_window, min_window, default_longest(grid))
-            if self._horizon is not None and window.least_horizon > self._horizon:
+            if length is not None and window.least_horizon > length:
                 name = "min_window" if apply is None else "apply"
                 raise ValueError(
                     f"{name} = {window.least_horizon:g} must not be longer than horizon = "
                     f"{horizon}."
                 )
-            if (
-                hold
-                and apply is not None
-                and getattr(grid, "nodes", None) == 2
-                and isinstance(grid, Adaptive)
-            ):
+            if hold and apply is not None and isinstance(grid, Adaptive) and grid.nodes == 2:
                 raise ValueError(
                     "hold with apply needs a node at the window's end: nodes must be at least 3."
                 )
-        self._space, self._window = problem.space, window
-        self._planner = Planner(model_of(problem), *choices, window, settings)
-        self._automatic = AutomaticHorizon(self._planner.optimizer, tol, window)
+        self._space, self.settings = problem.space, PlanSettings(*choices, window)
+        self._planner = Planner(Semidiscrete(problem), self.settings, settings)
+        self._automatic: AutomaticHorizon | None = None
+        if length is None:
+            self._automatic = AutomaticHorizon(self._planner, window)
+            length = self._automatic.first_length
+        self._horizon, self._previous = length, Previous()
         self._transfer: Transfer | None = None
 
     @single_threaded
@@ -134,16 +140,15 @@ class Controller:
             time = finite_number("t", t)
             instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
         values = self._measured(state, time)
-        model.prepare(time, self._next_horizon)
-        start = Start(model, values)
-        if self._horizon is not None:
-            return planner.trajectory(planner.plan(time, start, self._horizon))
-        adapted = self._automatic.plan(
-            lambda horizon: planner.plan(time, start, horizon),
-            lambda horizon: planner.task(time, start, horizon),
-            first=planner.previous_times is None,
-        )
-        return planner.trajectory(adapted)
+        model.move_to(time, self._horizon)
+        start, horizon = InitialState(model, values), self._horizon
+        if self._automatic is None:
+            adapted = planner.plan(time, start, horizon, self._previous)
+        else:
+            adapted, horizon = self._automatic.plan(time, start, horizon, self._previous)
+        self._horizon = horizon
+        self._previous = Previous(adapted.optimum.grid.times, adapted.optimum)
+        return trajectory_of(adapted, planner)
 
     def _measured(self, state: fem.Function, time: float) -> Array:
         values = owned_values(state)
@@ -156,17 +161,16 @@ class Controller:
             self._transfer = Transfer("state", source, self._space)
         return self._transfer(values)
 
-    @property
-    def _next_horizon(self) -> float:
-        return self._horizon or self._automatic.length
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(self._horizon, self._previous.times)
 
-    def _recall(self, times: Array, horizon: float) -> None:
-        """Go on from a stored step, whose grid had these times."""
-        self._planner.previous_times, self._automatic.length = times, horizon
+    def restore(self, checkpoint: Checkpoint) -> None:
+        self._horizon, self._previous = checkpoint.horizon, Previous(checkpoint.times)
 
     def close(self) -> None:
         """Free the cached solvers, on all ranks at once. A further step builds them again."""
         self._planner.close()
+        self._previous = self._previous._replace(optimum=None)
 
     def __enter__(self) -> Self:
         return self

@@ -1,18 +1,18 @@
 """What happens to the plant without the controller's knowledge."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
-
-from mpc_fenicsx.discretize.assembly import Interpolator
-from mpc_fenicsx.discretize.semidiscrete import Model
-from mpc_fenicsx.discretize.spaces import require_finite_data
+from mpc_fenicsx.discretize.assembly import Interpolator, needed_at, require_finite_data
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.sources import Source, Sources
 from mpc_fenicsx.errors import finite_number, instance_of, positive_number
 from mpc_fenicsx.model.checks import forbid
 from mpc_fenicsx.model.expressions import as_expression
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.parallel import Array, collectively
+from mpc_fenicsx.timegrid.panels import SAME_TIME
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,9 @@ class Disturbance:
 
 
 class Event:
-    """A disturbance in a plant's space."""
+    """A disturbance in a plant's space: when it acts, its jump, and the `density` of its source."""
 
-    def __init__(self, disturbance: Disturbance, problem: Problem, model: Model) -> None:
+    def __init__(self, disturbance: Disturbance, problem: Problem, model: Semidiscrete) -> None:
         self.disturbance, self._model = disturbance, model
         expressions = {}
         with collectively(model.comm):
@@ -68,20 +68,14 @@ class Event:
             if "state" in expressions
             else None
         )
-        self.source = model.source(expressions["source"]) if "source" in expressions else None
-
-    def compile(self) -> None:
-        """Ahead of time, so that the step that is hit does not wait for the form compiler."""
-        if self.source is not None:
-            for _, part in self.source().moving:
-                part.exactly(np.array([self.disturbance.at + (self.disturbance.duration or 0) / 2]))
+        self.density = expressions.get("source")
 
     def span(self, start: float, end: float, is_first: bool) -> tuple[float, float, bool]:
         """When the source begins and ends, and whether the disturbance begins in this window.
 
         A window holds its end and not its start, so the next step sees what happens there.
         """
-        at, margin = self.disturbance.at, 1e-9 * (end - start)
+        at, margin = self.disturbance.at, SAME_TIME * (end - start)
         begins = start + (-margin if is_first else margin) < at <= end + margin
         if self.disturbance.whole_window:
             return (start, end, True) if begins else (at, at, False)
@@ -91,5 +85,24 @@ class Event:
         if self._jump is None:
             return 0.0
         values = self._jump() * self._model.lifting.free
-        require_finite_data(self._model.comm, values, self.disturbance.at)
+        with needed_at(self.disturbance.at):
+            require_finite_data(self._model.comm, values)
         return values
+
+
+class Schedule:
+    """All disturbances of a plant, as `events`, and the loads of their sources."""
+
+    def __init__(
+        self, disturbances: Iterable[Disturbance], problem: Problem, model: Semidiscrete
+    ) -> None:
+        self.events = [Event(disturbance, problem, model) for disturbance in disturbances]
+        self._forcing = [event for event in self.events if event.density is not None]
+        densities = [event.density for event in self._forcing]
+        self._sources = Sources(problem, model.spaces, densities) if densities else None
+
+    def sources(self, start: float, horizon: float) -> dict[Event, Source]:
+        """For the events that have one, and for the times ahead."""
+        if self._sources is None:
+            return {}
+        return dict(zip(self._forcing, self._sources.around(start, horizon), strict=True))

@@ -4,31 +4,36 @@ They come from evaluating the problem, not from its text, so they survive a new 
 UFL and notice a changed coefficient.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from mpc_fenicsx.discretize.remainder import NotFinite
-from mpc_fenicsx.discretize.sampled_bounds import Limits
-from mpc_fenicsx.discretize.semidiscrete import Model, model_of
-from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.loop.disturbance import Event
+from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.parallel import Array, total
 from mpc_fenicsx.results.storage.keys import describe_element, mesh_key, node_keys
 from mpc_fenicsx.timegrid.panels import DataError
 from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
+# These and the other numbers here are part of the stored format: a change refuses old runs.
 PROBES = 7
 
 
 def fingerprint(
-    problem: Problem, events: list[Event], start: float, until: float, horizon: float
+    problem: Problem,
+    disturbances: Iterable[Disturbance],
+    start: float,
+    until: float,
+    horizon: float,
 ) -> dict[str, Any]:
     """For each part of the problem, a text that must be equal or numbers that must be close."""
-    model = model_of(problem)
     parts: dict[str, Any] = {
         "mesh": mesh_key(problem.space.mesh),
         "state space": str(describe_element(problem.space.ufl_element())),
@@ -39,21 +44,24 @@ def fingerprint(
         ),
         "breakpoints": problem.breakpoints.tolist(),
     }
-    probe = _Probe(model, problem)
-    for time in start + (until - start) * (np.arange(PROBES) / (PROBES - 1.05)) ** 1.1:
-        model.prepare(time, horizon)
-        for name, measure in probe.measures(time, horizon / 64, events).items():
-            try:
-                numbers = measure()
-            except (DataError, NotFinite):  # The run itself will say so, if it gets that far.
-                numbers = [np.nan]
-            parts.setdefault(name, []).extend(map(float, numbers))
+    with closing(Semidiscrete(problem)) as model:
+        probe = _Probe(model, problem, Schedule(disturbances, problem, model))
+        for time in start + (until - start) * (np.arange(PROBES) / (PROBES - 1.05)) ** 1.1:
+            model.move_to(time, horizon)
+            for name, measure in probe.measures(time, horizon).items():
+                try:
+                    numbers = measure()
+                except (DataError, NotFinite):  # The run itself will say so, if it gets that far.
+                    numbers = [np.nan]
+                parts.setdefault(name, []).extend(map(float, numbers))
     return parts
 
 
 class _Probe:
-    def __init__(self, model: Model, problem: Problem) -> None:
-        self._model, self._initial = model, model.initial_state()
+    """Computes a few numbers from each part of a problem, at arbitrary but fixed arguments."""
+
+    def __init__(self, model: Semidiscrete, problem: Problem, schedule: Schedule) -> None:
+        self._model, self._initial, self._schedule = model, model.initial_state(), schedule
         self._y = node_keys(problem.space, model.spaces.state) / 2.0**64
         if problem.control_space is None:
             self._u = np.cos(np.arange(model.spaces.control.size)) ** 2
@@ -68,11 +76,9 @@ class _Probe:
         )
         return list(total(self._model.comm, local))
 
-    def measures(
-        self, time: float, step: float, events: list[Event]
-    ) -> dict[str, Callable[[], Any]]:
+    def measures(self, time: float, horizon: float) -> dict[str, Callable[[], Any]]:
         model, spaces = self._model, self._model.spaces
-        grid = Grid(np.array([time, time + step]), SCHEMES["euler"])
+        grid = Grid(np.array([time, time + horizon / 64]), SCHEMES["euler"])
         points = [
             (self._initial, 0 * self._u),
             (self._initial, self._u / 10),
@@ -80,7 +86,7 @@ class _Probe:
         ]
 
         def at(state: Array) -> Transcription:
-            return Transcription(model, grid, Start(model, state))
+            return Transcription(model, grid, InitialState(model, state))
 
         def tensors(y: Array, u: Array) -> tuple[Tensor, Tensor]:
             return Tensor.of(spaces.state, y[None]), Tensor.of(spaces.control, u[None])
@@ -88,7 +94,7 @@ class _Probe:
         def costs() -> Array:
             return np.array([np.hstack(at(y).costs(*tensors(y, u))) for y, u in points])
 
-        def band(limits: Limits | None, weights: Array) -> list[float]:
+        def band(limits: SampledBounds | None, weights: Array) -> list[float]:
             return (
                 []
                 if limits is None
@@ -96,8 +102,8 @@ class _Probe:
             )
 
         def disturbances() -> list[float]:
-            numbers = []
-            for event in events:
+            numbers, sources = [], self._schedule.sources(time, horizon)
+            for event in self._schedule.events:
                 given = event.disturbance
                 numbers += [
                     given.at,
@@ -105,19 +111,14 @@ class _Probe:
                     given.whole_window,
                     *self._size(event.jump() + 0 * self._y, self._y),
                 ]
-                if event.source is not None:
+                if event in sources:
                     times = np.array([given.at + (given.duration or 0) / 3])
-                    numbers += self._size(
-                        event.source()
-                        .at(times, model.timeline.clock.sample(times), exactly=True)
-                        .dense(),
-                        self._y,
-                    )
+                    numbers += self._size(sources[event].exactly(times).dense(), self._y)
             return numbers
 
         return {
             "initial": lambda: self._size(self._initial, self._y),
-            "mass": lambda: self._size(model.states.matrix.apply(self._y[None]), self._y),
+            "mass": lambda: self._size(model.assembled.mass().apply(self._y[None]), self._y),
             "bcs": lambda: (
                 self._size(~model.lifting.free, self._y)
                 + self._size(

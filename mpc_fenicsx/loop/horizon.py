@@ -1,103 +1,102 @@
 """horizon="auto": long enough that the applied control does not depend on it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from mpc_fenicsx.adapt.refinement import Adapted, Task
+from mpc_fenicsx.adapt.refinement import Adapted, HorizonProblem
+from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.loop.planner import Planner, Previous
 from mpc_fenicsx.loop.window import Window
 from mpc_fenicsx.optimize.common.residual import ratio
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
-from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.parallel import Array, anywhere
+from mpc_fenicsx.timegrid.panels import SAME_TIME
 
-FIRST = 1.0
-MOST_WINDOWS = 100  # In the first horizon.
-DEFAULT_TOLERANCE = 1e-3
-MOST_CHANGES = 20
-TAIL = np.array([1.25, 1.5, 1.75, 2.0])
+FIRST = 1.0  # Any length would do: the search doubles and halves it.
+MOST_WINDOWS = 100  # In the first horizon. A control at its bounds never shortens it.
+DEFAULT_TOLERANCE = 1e-3  # For a grid that has none.
+MOST_CHANGES = 20  # A factor of a million. A plant that needs more cannot be stabilised.
+TAIL = np.array([1.25, 1.5, 1.75, 2.0])  # The nodes that double a horizon.
+# Changes of the applied control, in units of tol. The horizon doubles above the first. Halving
+# is tried below the second and kept below the third, so the length does not swing to and fro.
+TOO_SHORT, TRY_HALF, HALF_WILL_DO = 1 / 2, 1 / 10, 1 / 5
+SOLVER_SHARE = 1e-3  # Of tol, for the solves that are compared.
+MOST_APPLIED = 0.51  # Of a halved horizon: a half, with room for round-off.
+LAST_NODE = 0.99  # Nodes beyond this share of a halved horizon would leave a sliver.
+# Where the control passes through zero, this share of its mean square sets the scale.
+LEAST_SCALE = 1e-2
 
 
 class AutomaticHorizon:
     """Compares the plan with that for twice, and for half, the horizon on the same nodes."""
 
-    def __init__(self, optimizer: Optimizer, tol: float | None, window: Window) -> None:
-        self._optimizer, self._tol = optimizer, tol or DEFAULT_TOLERANCE
-        self._least, self.length = 2 * window.least_horizon, FIRST
-        # A control at its bounds never shortens the horizon, so a fast plant must start short.
-        while self.length > MOST_WINDOWS * (window.apply or window.longest or np.inf):
-            self.length /= 2
-        self.length = max(self.length, self._least)
+    def __init__(self, planner: Planner, window: Window) -> None:
+        self._planner, self._tol = planner, planner.adaptive.tol or DEFAULT_TOLERANCE
+        self._least, length = 2 * window.least_horizon, FIRST
+        while length > MOST_WINDOWS * (window.apply or window.longest or np.inf):
+            length /= 2
+        self.first_length = max(length, self._least)
 
     def plan(
-        self, plan: Callable[[float], Adapted], task: Callable[[float], Task], first: bool
-    ) -> Adapted:
-        """The first step searches in both directions; a later one shortens only the next."""
+        self, time: float, start: InitialState, length: float, previous: Previous
+    ) -> tuple[Adapted, float]:
+        """The plan, from a search that begins at `length`, and the length for the next step.
+
+        The first step searches in both directions; a later one shortens only the next.
+        """
         may_shorten = True
         for _ in range(MOST_CHANGES):
-            horizon = self.length
-            adapted = plan(horizon)
-            change = self._change(
-                adapted, task(horizon), np.concatenate([adapted.offsets, horizon * TAIL])
-            )
-            if change > self._tol / 2:
-                self.length, may_shorten = 2 * horizon, False
+            horizon, problem = length, self._planner.problem(time, start, length)
+            adapted = self._planner.plan(time, start, horizon, previous)
+            longer = self._solve(adapted, problem, np.append(adapted.offsets, horizon * TAIL))
+            change = _change(adapted, problem, longer) / self._tol
+            if change > TOO_SHORT:
+                length, may_shorten = 2 * horizon, False
+                previous = previous._replace(optimum=longer)
                 continue
-            if (
-                may_shorten
-                and change < self._tol / 10
-                and self._half_would_do(adapted, task(horizon))
-            ):
-                self.length = horizon / 2
-                if first:
+            if may_shorten and change < TRY_HALF and self._half_would_do(adapted, problem):
+                length = horizon / 2
+                if previous.times is None:
+                    previous = previous._replace(optimum=adapted.optimum)
                     continue
-            self._optimizer.latest = adapted.optimum
-            return adapted
+            return adapted, length
         if may_shorten:
-            return adapted
+            return adapted, length
         raise SolverError(
             f"The applied control still depends on the horizon at a length of {horizon:g}. The "
             "plant may not be stabilisable; give horizon a number."
         )
 
-    def _half_would_do(self, adapted: Adapted, task: Task) -> bool:
+    def _half_would_do(self, adapted: Adapted, problem: HorizonProblem) -> bool:
         offsets, optimum = adapted.offsets, adapted.optimum
-        half, stages = offsets[-1] / 2, _applied_stages(adapted, task)
-        if half < self._least or optimum.grid.weights[:stages].sum() > 0.51 * half:
+        half, stages = offsets[-1] / 2, _applied_stages(adapted, problem)
+        if half < self._least or optimum.grid.weights[:stages].sum() > MOST_APPLIED * half:
             return False
         # A control that is zero, or at its bounds, says nothing about the horizon.
         forces = optimum.solution.forces
         saturated = forces is not None and anywhere(
-            optimum.system.states.matrix.comm, forces[1].rows(slice(stages)).dense() != 0
+            optimum.system.mass.comm, forces[1].rows(slice(stages)).dense() != 0
         )
         if saturated or not optimum.system.controls.squares(optimum.fields.u)[:stages].any():
             return False
-        return (
-            self._change(adapted, task, np.append(offsets[offsets < 0.99 * half], half))
-            < self._tol / 5
+        shorter = self._solve(
+            adapted, problem, np.append(offsets[offsets < LAST_NODE * half], half)
         )
+        return _change(adapted, problem, shorter) < HALF_WILL_DO * self._tol
 
-    def _change(self, adapted: Adapted, task: Task, offsets: Array) -> float:
-        """The relative change of the applied control if the problem is solved on `offsets`."""
-        optimum, optimizer = adapted.optimum, self._optimizer
-        optimizer.latest = optimum
-        other = optimizer.solve(
-            task.transcribe(offsets), max(optimizer.settings.rtol, 1e-3 * self._tol)
-        )
-        stages = slice(_applied_stages(adapted, task))
-        one, two = optimum.fields.u.rows(stages), other.fields.u.rows(stages)
-        metric, weights = optimum.system.controls, optimum.grid.weights[stages]
-        difference = weights @ metric.squares(one - two) / weights.sum()
-        # Where the control passes through zero, its size over the horizon sets the scale.
-        return float(
-            np.sqrt(
-                ratio(
-                    difference,
-                    max(weights @ metric.squares(two) / weights.sum(), 1e-2 * _mean_square(other)),
-                )
-            )
-        )
+    def _solve(self, adapted: Adapted, problem: HorizonProblem, offsets: Array) -> Optimum:
+        optimizer = self._planner.optimizer
+        rtol = max(optimizer.settings.rtol, SOLVER_SHARE * self._tol)
+        return optimizer.solve(problem.transcribe(offsets), adapted.optimum, rtol)
+
+
+def _change(adapted: Adapted, problem: HorizonProblem, other: Optimum) -> float:
+    """The relative change of the applied control from the plan to another optimum."""
+    optimum, stages = adapted.optimum, slice(_applied_stages(adapted, problem))
+    one, two = optimum.fields.u.rows(stages), other.fields.u.rows(stages)
+    metric, weights = optimum.system.controls, optimum.grid.weights[stages]
+    difference, size = (weights @ metric.squares(u) / weights.sum() for u in (one - two, two))
+    return float(np.sqrt(ratio(difference, max(size, LEAST_SCALE * _mean_square(other)))))
 
 
 def _mean_square(optimum: Optimum) -> float:
@@ -108,7 +107,7 @@ def _mean_square(optimum: Optimum) -> float:
     )
 
 
-def _applied_stages(adapted: Adapted, task: Task) -> int:
-    assert task.window is not None
-    intervals = np.sum(adapted.offsets < task.window(adapted.offsets) * (1 - 1e-9))
+def _applied_stages(adapted: Adapted, problem: HorizonProblem) -> int:
+    assert problem.window is not None
+    intervals = np.sum(adapted.offsets < problem.window(adapted.offsets) * (1 - SAME_TIME))
     return int(intervals) * adapted.optimum.grid.scheme.size

@@ -1,15 +1,14 @@
 """Time stepping for the plant. Each step is checked against two steps of half the length."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpc_fenicsx.adapt.refinement import shortest_step
 from mpc_fenicsx.discretize.remainder import NotFinite
-from mpc_fenicsx.discretize.semidiscrete import Model
-from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.transcription import Start, Transcription
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.sources import Source
+from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.linear import LinearSolver
@@ -18,11 +17,18 @@ from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
-MOST_STEPS = 100_000  # In one window.
+MOST_STEPS = 100_000  # In one window. A state that needs more is blowing up.
+# Stops closer than this share of the window are merged. A step of the second share of that is
+# the last resort: if it fails, no shorter one is tried.
+NEAREST_STOP, LAST_RESORT = 1e-7, 1e-2
+ONE_STEP_MORE = 1e-6  # A stretch that is longer than whole steps by less needs no further one.
+SOLVER_SHARE = 1e-2  # Of tol, so that the solver's error is not taken for the scheme's.
+# The usual step-size control: aim a little short, and change by no more than these factors.
+SAFETY, LEAST_FACTOR, MOST_FACTOR, AFTER_FAILURE = 0.85, 0.1, 10, 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
-class Stride:
+class TimeStep:
     """One accepted step."""
 
     state: Piecewise
@@ -36,57 +42,64 @@ class Stride:
 
 
 class Integrator:
+    """Computes the state under a given control, in steps whose local error is within `tol`."""
+
     def __init__(
-        self, model: Model, scheme: Scheme, tol: float | None, solver: LinearSolver
+        self, model: Semidiscrete, scheme: Scheme, tol: float | None, solver: LinearSolver
     ) -> None:
         self._model, self._scheme, self._tol, self._solver = model, scheme, tol, solver
-        self._step = np.inf
+        self._length = np.inf
         self._size = 0.0
 
     def begin_window(self, size: float) -> None:
         """Nothing is carried over from the last window, so a resumed run takes the same steps."""
-        self._step, self._size = np.inf, size
+        self._length, self._size = np.inf, size
 
-    def strides(
+    def steps(
         self,
         start: float,
         end: float,
         state: Array,
         control: Piecewise,
-        sources: tuple[Series, ...],
-    ) -> Iterator[Stride]:
+        sources: Sequence[Source],
+    ) -> Iterator[TimeStep]:
         if self._tol is None:
             transcription = Transcription(
                 self._model,
                 Grid(np.array([start, end]), self._scheme),
-                Start(self._model, state),
+                InitialState(self._model, state),
                 None,
                 sources,
             )
             try:
-                yield self._stride(transcription, *self._solve(transcription, control))
+                yield self._accepted(transcription, *self._solve(transcription, control))
             except NotFinite as error:
                 raise SolverError(f"The plant failed: {error}.") from None
             return
-        edges = self._model.edges(start, end, list(sources))
+        edges = self._model.edges(start, end, sources)
         # The solution is smooth between the control's nodes and the edges of the data's panels.
         stops = np.union1d(control.times, [] if edges is None else edges)
         margin = max(
-            1e-7 * (end - start), shortest_step(Grid(np.array([start, end]), self._scheme))
+            NEAREST_STOP * (end - start), Grid(np.array([start, end]), self._scheme).shortest_step
         )
-        time, beginning = start, Start(self._model, state)
+        time, beginning = start, InitialState(self._model, state)
         for _ in range(MOST_STEPS):
             stop = min([end, *stops[(stops > time + margin) & (stops < end - margin)][:1]])
-            count = max(np.ceil((stop - time) / self._step - 1e-6), 1)
+            count = max(np.ceil((stop - time) / self._length - ONE_STEP_MORE), 1)
             until = stop if count == 1 else time + (stop - time) / count
-            stride = self._attempt(
-                time, until, beginning, control, sources, forced=until - time <= margin / 100
+            step = self._attempt(
+                time,
+                until,
+                beginning,
+                control,
+                sources,
+                forced=until - time <= LAST_RESORT * margin,
             )
-            if stride is not None:
-                yield stride
+            if step is not None:
+                yield step
                 if until == end:
                     return
-                time, beginning = until, Start(self._model, stride.final)
+                time, beginning = until, InitialState(self._model, step.final)
         raise SolverError(
             f"The plant needs more than the limit of {MOST_STEPS} steps in the window at t = "
             f"{start:g}."
@@ -96,18 +109,18 @@ class Integrator:
         self, transcription: Transcription, control: Piecewise, guess: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         u = control.projected(transcription.grid)
-        rtol = min(self._solver.settings.rtol, 1e-2 * (self._tol or 1.0))
+        rtol = min(self._solver.settings.rtol, SOLVER_SHARE * (self._tol or 1.0))
         return advance(transcription, u, self._solver.solve, rtol, guess), u
 
     def _attempt(
         self,
         start: float,
         end: float,
-        state: Start,
+        state: InitialState,
         control: Piecewise,
-        sources: tuple[Series, ...],
+        sources: Sequence[Source],
         forced: bool,
-    ) -> Stride | None:
+    ) -> TimeStep | None:
         assert self._tol is not None
         model, scheme = self._model, self._scheme
         whole = Transcription(model, Grid(np.array([start, end]), scheme), state, None, sources)
@@ -123,7 +136,7 @@ class Integrator:
                 raise SolverError(
                     f"The plant cannot pass t = {start:.6g}; its state may blow up. Cause: {error}"
                 ) from None
-            self._step = (end - start) / 4
+            self._length = AFTER_FAILURE * (end - start)
             return None
         better, rougher = self._continuous(halves, *fine), self._continuous(whole, *coarse)
         checks = halves.grid.times[1:]
@@ -131,9 +144,8 @@ class Integrator:
         self._size = max(self._size, float(np.sqrt(model.states.squares(values).max())))
         difference = float(np.sqrt(model.states.squares(values - rougher.at(checks)).max()))
         excess = difference / (self._tol * self._size) if difference else 0.0
-        self._step = (end - start) * np.clip(
-            0.85 * max(excess, 1e-9) ** (-1 / (scheme.order + 1)), 0.1, 10
-        )
+        factor = SAFETY * excess ** (-1 / (scheme.order + 1)) if excess else MOST_FACTOR
+        self._length = (end - start) * np.clip(factor, LEAST_FACTOR, MOST_FACTOR)
         if not excess <= 1:
             if forced:
                 raise SolverError(
@@ -141,18 +153,18 @@ class Integrator:
                     "blow up."
                 )
             return None
-        stride = self._stride(halves, *fine, better)
+        step = self._accepted(halves, *fine, better)
         return (
-            stride
+            step
             if scheme.order > 1
-            else _extrapolated(stride, self._stride(whole, *coarse, rougher))
+            else _extrapolated(step, self._accepted(whole, *coarse, rougher))
         )
 
-    def _stride(
+    def _accepted(
         self, transcription: Transcription, y: Tensor, u: Tensor, state: Piecewise | None = None
-    ) -> Stride:
+    ) -> TimeStep:
         costs = transcription.costs(y, u, with_terminal=False)
-        return Stride(
+        return TimeStep(
             state or Piecewise.on(transcription.grid, y),
             float(costs.state.sum()),
             float(costs.control.sum()),
@@ -177,10 +189,10 @@ class Integrator:
         )
 
 
-def _extrapolated(fine: Stride, coarse: Stride) -> Stride:
+def _extrapolated(fine: TimeStep, coarse: TimeStep) -> TimeStep:
     """Richardson's step. Without it a first-order scheme's error would be the root of tol."""
     values = fine.state.values.rows([0, -1]).scaled(2.0) - coarse.state.values
-    return Stride(
+    return TimeStep(
         Piecewise(coarse.state.times, coarse.state.stages, values),
         2 * fine.state_cost - coarse.state_cost,
         2 * fine.control_cost - coarse.control_cost,

@@ -1,40 +1,60 @@
 """The simulated reality."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.semidiscrete import model_of
-from mpc_fenicsx.discretize.transfer import Transfer
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.errors import finite_number, instance_of, tolerance
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
-from mpc_fenicsx.loop.disturbance import Disturbance, Event
-from mpc_fenicsx.loop.integrator import Integrator, Stride
+from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
+from mpc_fenicsx.loop.integrator import Integrator, TimeStep
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.optimize.linear import LinearSolver
-from mpc_fenicsx.parallel import Array, collectively, single_threaded
-from mpc_fenicsx.results.base import Course
+from mpc_fenicsx.parallel import collectively, single_threaded
+from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.trajectory import Trajectory
-from mpc_fenicsx.timegrid.panels import split_at
+from mpc_fenicsx.timegrid.panels import SAME_TIME, split_at
 from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
-from mpc_fenicsx.timegrid.schemes import scheme_named
+from mpc_fenicsx.timegrid.schemes import Scheme, scheme_named
 
 RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
+SMALLEST_TOL = 1e-10  # The solver must do a hundred times better, and that is round-off.
+PLAN_MARGIN = 1e-8  # Of the horizon: the round-off in a clock that the user keeps.
+# A state that starts from rest is measured against at least this share of the plan's largest.
+LEAST_SIZE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Passage:
-    """What happened in one window."""
+class Outcome:
+    """What happened in one window.
 
-    course: Course
+    Attributes:
+        segment: State and control, for the recorders.
+        cost: The plant's cost over the window.
+        state_cost: The part of `cost` from the terms without the control.
+        violation: By how much the plant passed the state bounds of its own problem.
+    """
+
+    segment: Segment = field(repr=False)
     cost: float
     state_cost: float
     violation: float
+
+
+class PlantSettings(NamedTuple):
+    """What decides a plant's path, besides its problem."""
+
+    tol: float | None
+    scheme: Scheme
+    disturbances: tuple[Disturbance, ...]
 
 
 class Plant:
@@ -50,8 +70,10 @@ class Plant:
     The other arguments are those of `solve`.
 
     Attributes:
+        problem: As given.
         time: How far the plant has come.
         cost: The time integral of its cost so far.
+        settings: For stored runs. It is no part of the public interface.
     """
 
     def __init__(
@@ -69,91 +91,94 @@ class Plant:
     ) -> None:
         instance_of("problem", problem, Problem, "a Problem")
         with collectively(problem.space.mesh.comm):
-            self._tol = None if tol is None else tolerance("tol", tol, smallest=1e-10)
-            self._scheme, start = scheme_named(scheme), finite_number("start", start)
+            tol = None if tol is None else tolerance("tol", tol, SMALLEST_TOL)
+            method, start = scheme_named(scheme), finite_number("start", start)
             instance_of("disturbances", disturbances, Iterable, "a list of Disturbances")
-            disturbances = list(disturbances)
+            disturbances = tuple(disturbances)
             for disturbance in disturbances:
                 instance_of("Each of disturbances", disturbance, Disturbance, "a Disturbance")
-            self._solver = LinearSolver(
-                Settings(solver, RTOL, memory_budget, petsc_options, petsc_options_prefix)
-            )
-        self._problem, self._model = problem, model_of(problem)
-        self._events = [Event(disturbance, problem, self._model) for disturbance in disturbances]
-        self._uncompiled = list(self._events)
-        self._integrator = Integrator(self._model, self._scheme, self._tol, self._solver)
+            settings = Settings(solver, RTOL, memory_budget, petsc_options, petsc_options_prefix)
+        self.problem, self.settings = problem, PlantSettings(tol, method, disturbances)
+        self._model = Semidiscrete(problem)
+        self._schedule = Schedule(disturbances, problem, self._model)
+        self._solver = LinearSolver(settings, Factors(settings, self._model.spaces.dimension))
+        self._integrator = Integrator(self._model, method, tol, self._solver)
         self._transfer: Transfer | None = None
-        self._restart(start)
+        self.reset(start)
 
-    def _restart(self, time: float, state: Array | None = None) -> None:
-        """From the initial state, or from a stored `state` in the middle of a run."""
+    def reset(self, time: float = 0.0, state: fem.Function | None = None) -> None:
+        """Start again at `time`, with no cost, from the problem's initial state.
+
+        A `state` takes its place. It stands for the middle of a run, so it is taken to hold a
+        disturbance at `time` already.
+        """
+        with collectively(self._model.comm):
+            time = finite_number("time", time)
+            if state is not None:
+                instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
+                if state.function_space != self.problem.space:
+                    raise ValueError("state must be a Function on the plant's own state space.")
+                if not np.isfinite(owned_values(state)).all():
+                    raise ValueError(f"state is not finite at t = {time:g}.")
+        self._state = self._model.initial_state() if state is None else owned_values(state)
         self.time, self.cost, self._is_new = time, 0.0, state is None
-        self._state = self._model.initial_state() if state is None else state
 
     @property
     def state(self) -> fem.Function:
         """The state at `time`, as a new Function."""
-        return assign(fem.Function(self._problem.space, name="state"), self._state)
-
-    def advance(self, plan: Trajectory, until: float | None = None) -> None:
-        """Apply a plan from `time` to `until`, which by default is its `apply_until`."""
-        self._advance(plan, until)
+        return assign(fem.Function(self.problem.space, name="state"), self._state)
 
     @single_threaded
-    def _advance(self, plan: Trajectory, until: float | None) -> Passage:
+    def advance(self, plan: Trajectory, until: float | None = None) -> Outcome:
+        """Apply a plan from `time` to `until`, which by default is its `apply_until`."""
         instance_of("plan", plan, Trajectory, "a Trajectory")
         start, end = self.time, finite_number("until", plan.apply_until if until is None else until)
-        margin = slack(plan.times) + 1e-8 * (plan.times[-1] - plan.times[0])
+        horizon = plan.times[-1] - plan.times[0]
+        margin = slack(plan.times) + PLAN_MARGIN * horizon
         if not plan.times[0] - margin <= start < end <= plan.times[-1] + margin:
             raise ValueError(
                 f"The plant cannot go from t = {start:g} to until = {end:g} with a plan for "
                 f"[{plan.times[0]:g}, {plan.times[-1]:g}]."
             )
-        self._model.prepare(start, plan.times[-1] - plan.times[0])
-        while self._uncompiled:
-            self._uncompiled.pop().compile()
+        self._model.move_to(start, horizon)
+        sources = self._schedule.sources(start, horizon)
         kept, applied = self._control(plan, start, end)
-        spans = [event.span(start, end, self._is_new) for event in self._events]
-        stops = split_at(start, end, np.unique([time for span in spans for time in span[:2]]), 1e-9)
-        self._integrator.begin_window(1e-3 * plan._details.state_size())
+        spans = {event: event.span(start, end, self._is_new) for event in self._schedule.events}
+        switches = np.unique([time for span in spans.values() for time in span[:2]])
+        stops = split_at(start, end, switches, SAME_TIME)
+        self._integrator.begin_window(LEAST_SIZE * plan.details.state_size())
         state = self._state
-        strides: list[Stride] = []
+        steps: list[TimeStep] = []
         for number, stop in enumerate(stops):
             if number:
                 middle = (stops[number - 1] + stop) / 2
-                sources = tuple(
-                    event.source()
-                    for event, span in zip(self._events, spans, strict=True)
-                    if event.source and span[0] < middle < span[1]
-                )
-                strides += self._integrator.strides(
-                    stops[number - 1], stop, state, applied, sources
-                )
-                state = strides[-1].final
-            for event, (at, _, begins) in zip(self._events, spans, strict=True):
+                acting = [load for e, load in sources.items() if spans[e][0] < middle < spans[e][1]]
+                steps += self._integrator.steps(stops[number - 1], stop, state, applied, acting)
+                state = steps[-1].final
+            for event, (at, _, begins) in spans.items():
                 if begins and np.argmin(np.abs(stops - at)) == number:
                     state = state + event.jump()
-        times = np.concatenate([[start], *(stride.state.times[1:] for stride in strides)])
+        times = np.concatenate([[start], *(step.state.times[1:] for step in steps)])
         states = Piecewise(
             times,
-            strides[0].state.stages,
-            Tensor.stacked([stride.state.values for stride in strides]),
+            steps[0].state.stages,
+            Tensor.stacked([step.state.values for step in steps]),
         )
-        state_cost = sum(stride.state_cost for stride in strides)
-        cost = state_cost + sum(stride.control_cost for stride in strides)
+        state_cost = sum(step.state_cost for step in steps)
+        cost = state_cost + sum(step.control_cost for step in steps)
         self.time, self.cost, self._state, self._is_new = end, self.cost + cost, state, False
-        return Passage(
-            Course(states, kept), cost, state_cost, max(stride.violation for stride in strides)
+        return Outcome(
+            Segment(states, kept), cost, state_cost, max(step.violation for step in steps)
         )
 
     def _control(self, plan: Trajectory, start: float, end: float) -> tuple[Piecewise, Piecewise]:
         """The plan's control in the window: for the result, and in the plant's layout."""
-        control, layout = plan._whole.control, self._model.spaces.control
-        margin, size = 1e-9 * (end - start), len(control.stages)
+        control, layout = plan.details.segment.control, self._model.spaces.control
+        margin, size = SAME_TIME * (end - start), len(control.stages)
         first = max(int(np.searchsorted(control.times, start + margin)) - 1, 0)
         last = min(int(np.searchsorted(control.times, end - margin)), len(control.times) - 1)
         values = control.values.rows(np.arange(first * size, last * size))
-        theirs, ours = plan._control_space, self._problem.control_space
+        theirs, ours = plan.details.control_space, self.problem.control_space
         if (theirs is None) != (ours is None) or (
             ours is None and values.layout.size != layout.global_size
         ):

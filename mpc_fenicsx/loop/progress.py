@@ -14,6 +14,8 @@ LAYOUT = "{percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
 
 
 class Progress:
+    """Shows how far a loop has come."""
+
     def __init__(self, comm: MPI.Comm, now: float, until: float, wanted: bool | None) -> None:
         self._speaks = comm.rank == 0
         shown = sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted

@@ -3,8 +3,10 @@
 import time as clock
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -12,19 +14,18 @@ from dolfinx import fem
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform
 from mpc_fenicsx.errors import SolverError, finite_number, instance_of, whole_number
 from mpc_fenicsx.loop.controller import Controller, GridChoice
-from mpc_fenicsx.loop.fingerprint import fingerprint
 from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.loop.progress import Progress
+from mpc_fenicsx.loop.recording import Output, Recorder, entry_of, in_memory, on_disk, record_of
 from mpc_fenicsx.model.problem import Problem
-from mpc_fenicsx.parallel import collectively, largest, single_threaded
+from mpc_fenicsx.parallel import Returned, collectively, largest
 from mpc_fenicsx.results.base import FilePath
-from mpc_fenicsx.results.recorders import Entry, Memory
 from mpc_fenicsx.results.run import Record, Run
-from mpc_fenicsx.results.storage.keys import mesh_key
-from mpc_fenicsx.results.storage.writer import Writer
 from mpc_fenicsx.results.trajectory import Trajectory
+from mpc_fenicsx.timegrid.panels import SAME_TIME, SLIVER
 
-MOST_STEPS = 10_000_000
+MOST_STEPS = 10_000_000  # More are a slip in the units of `until`: they would take days.
+MOST_STRETCH = 1e-3  # The last window grows by at most this share to reach `until`.
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def simulate(
     comm = problem.space.mesh.comm
     with collectively(comm):
         start, until = finite_number("start", start), finite_number("until", until)
-        _check(controller, start, until, plant, on_step)
+        _check(controller, horizon, start, until, plant, on_step)
         if output is None and (resume or overwrite):
             raise ValueError("resume and overwrite need output, the folder of the run.")
         if resume and overwrite:
@@ -82,82 +83,50 @@ def simulate(
     if plant is None:
         shared = ("solver", "memory_budget", "petsc_options", "petsc_options_prefix")
         plant = Plant(problem, **{name: options[name] for name in shared if name in options})
-    plant._restart(start)
-    spaces = plant._problem.space, plant._problem.control_space
-    recorder: Memory | Writer = Memory(spaces, start, plant._state)
-    if output is not None:
-        settings = _settings(controller, plant, horizon, start)
-        length = controller._next_horizon
-
-        def identify(until: float) -> dict[str, Any]:
-            parts = fingerprint(problem, [], start, until, length)
-            theirs = fingerprint(plant._problem, plant._events, start, until, length)
-            return parts | {f"the plant's {name}": value for name, value in theirs.items()}
-
-        recorder = Writer(
-            output, spaces, settings, until, single_threaded(identify), paraview_every
-        )
-        if stored := recorder.open(plant._state, resume, overwrite):
-            plant._restart(stored.record.end, stored.state)
-            controller._recall(stored.record.grid, stored.next_horizon)
+    plant.reset(start)
+    if output is None:
+        recorder: Recorder = in_memory(plant)
+    else:
+        folder = Output(output, resume, overwrite, paraview_every)
+        recorder = on_disk(folder, problem, controller, plant, horizon, until)
 
     with (
         controller,
         closing(plant),
         closing(Progress(comm, plant.time, until, progress)) as display,
     ):
-        state = plant.state
         while plant.time < until:
             if recorder.count >= MOST_STEPS:
                 raise SolverError(
                     f"The loop passed the limit of {MOST_STEPS} steps at t = {plant.time:g}."
                 )
-            plan, entry = _step(controller, plant, state, until, recorder.count)
-            recorder.add(entry)
-            display.report(entry.record)
-            state = plant.state
+            now, state = plant.time, plant.state
+            plan, planning = _timed(comm, controller.step, now, state)
+            outcome, advancing = _timed(comm, plant.advance, plan, _window_end(plan, now, until))
+            record = record_of(recorder.count, now, plant.time, plan, outcome, planning, advancing)
+            recorder.add(entry_of(record, plan, outcome, controller, plant))
+            display.report(record)
             if on_step is not None:
-                step = Step(**vars(entry.record), plan=plan, state=plant.state)
+                step = Step(**vars(record), plan=plan, state=plant.state)
                 with collectively(comm):
                     on_step(step)
     return recorder.result()
 
 
-def _step(
-    controller: Controller, plant: Plant, state: fem.Function, until: float, index: int
-) -> tuple[Trajectory, Entry]:
-    start, began = plant.time, clock.perf_counter()
-    plan = controller.step(start, state)
-    planned = clock.perf_counter()
-    # Round-off in the sum of the windows must not leave a sliver of a last step.
-    margin = min(
-        1e-9 * (plan.times[-1] - start) + 1e-12 * abs(until), 1e-3 * (plan.apply_until - start)
-    )
-    end = until if plan.apply_until > until - margin else plan.apply_until
-    passage = plant._advance(plan, end)
-    comm = state.function_space.mesh.comm
-    record = Record(
-        **asdict(plan.statistics),
-        index=index,
-        start=start,
-        end=end,
-        cost=passage.cost,
-        state_cost=passage.state_cost,
-        plant_violation=passage.violation,
-        predicted_cost=plan.cost,
-        horizon=float(f"{plan.times[-1] - start:.12g}"),
-        nodes=len(plan.times),
-        controller_seconds=largest(comm, planned - began),
-        plant_seconds=largest(comm, clock.perf_counter() - planned),
-        grid=plan.times.copy(),
-    )
-    return plan, Entry(
-        record,
-        passage.course,
-        plan._details.bounds[0].copy(),
-        plant._state,
-        controller._next_horizon,
-    )
+def _timed(
+    comm: MPI.Comm, call: Callable[..., Returned], *arguments: object
+) -> tuple[Returned, float]:
+    """The result, and the seconds that the slowest rank took."""
+    began = clock.perf_counter()
+    result = call(*arguments)
+    return result, largest(comm, clock.perf_counter() - began)
+
+
+def _window_end(plan: Trajectory, start: float, until: float) -> float:
+    """Round-off in the sum of the windows must not leave a sliver of a last step."""
+    round_off = SAME_TIME * (plan.times[-1] - start) + SLIVER * abs(until)
+    margin = min(round_off, MOST_STRETCH * (plan.apply_until - start))
+    return until if plan.apply_until > until - margin else plan.apply_until
 
 
 def _refuse_misplaced(options: dict[str, Any]) -> None:
@@ -174,7 +143,12 @@ def _refuse_misplaced(options: dict[str, Any]) -> None:
 
 
 def _check(
-    controller: Controller, start: float, until: float, plant: object, on_step: object
+    controller: Controller,
+    horizon: float | str,
+    start: float,
+    until: float,
+    plant: object,
+    on_step: object,
 ) -> None:
     if until <= start:
         raise ValueError(f"until must be later than start = {start:g}, but got {until:g}.")
@@ -182,9 +156,10 @@ def _check(
         instance_of("plant", plant, Plant, "a Plant, such as Plant(problem)")
     if on_step is not None and not callable(on_step):
         raise TypeError(f"on_step must be callable, but got {type(on_step).__name__}.")
-    grid, window, horizon = controller._planner.grid, controller._window, controller._horizon
+    grid, _, window = controller.settings
+    assert window is not None
     longest = window.apply or window.longest or np.inf
-    if horizon is not None:
+    if not isinstance(horizon, str):
         offsets = np.linspace(0, horizon, grid.nodes) if isinstance(grid, Uniform) else grid
         longest = window.limit(horizon) if isinstance(offsets, Adaptive) else window.length(offsets)
     if (until - start) / longest > MOST_STEPS:
@@ -192,33 +167,3 @@ def _check(
             f"until = {until:g} needs at least {(until - start) / longest:.3g} steps of "
             f"{longest:g}, above the limit of {MOST_STEPS}."
         )
-
-
-def _settings(
-    controller: Controller, plant: Plant, horizon: float | str, start: float
-) -> dict[str, Any]:
-    """What a resumed run must share with the stored one."""
-    grid: Any = controller._planner.grid
-    if isinstance(grid, Adaptive):
-        grid = (
-            {"kind": "adaptive"}
-            | asdict(replace(grid, coarse=None))
-            | {"coarse": grid.coarse and mesh_key(grid.coarse)}
-        )
-    else:
-        grid = (
-            {"kind": "uniform", "nodes": grid.nodes} if isinstance(grid, Uniform) else grid.tolist()
-        )
-    window = controller._window
-    return {
-        "start": start,
-        "horizon": horizon,
-        "grid": grid,
-        "scheme": controller._planner.scheme.name,
-        "apply": window.apply,
-        "hold": window.hold,
-        "max_window": window.longest,
-        "min_window": window.shortest,
-        "the plant's tol": plant._tol,
-        "the plant's scheme": plant._scheme.name,
-    }

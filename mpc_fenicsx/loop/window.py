@@ -8,8 +8,11 @@ import numpy as np
 from mpc_fenicsx.adapt.grids import Adaptive
 from mpc_fenicsx.errors import instance_of, positive_number
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.panels import SAME_TIME
 
-SHORTEST = 1e-5  # As a share of the horizon.
+# As shares of the horizon. The loop would crawl on shorter windows, and a disturbance would go
+# unseen for too long on longer ones.
+SHORTEST, LONGEST_WITH_TOL = 1e-5, 1 / 4
 
 
 def default_longest(grid: object) -> float:
@@ -17,13 +20,15 @@ def default_longest(grid: object) -> float:
     if not isinstance(grid, Adaptive):
         return 1.0
     if grid.tol is not None or grid.nodes is None:
-        return 1 / 4
+        return LONGEST_WITH_TOL
     # A power of two, at most twice the step of a uniform grid with as many nodes.
     return min(2.0 ** math.floor(math.log2(2 / (grid.nodes - 1))), 1.0)
 
 
 @dataclass(frozen=True)
 class Window:
+    """Computes how much of a plan is applied, from the controller's options."""
+
     apply: float | None
     hold: bool
     longest: float | None
@@ -60,6 +65,6 @@ class Window:
             return self.apply
         shortest = self.shortest or SHORTEST * horizon
         return min(
-            float(offsets[np.argmax(offsets >= min(shortest, horizon) * (1 - 1e-9))]),
+            float(offsets[np.argmax(offsets >= min(shortest, horizon) * (1 - SAME_TIME))]),
             self.limit(horizon),
         )

@@ -25,8 +25,13 @@ from mpc_fenicsx.model.signals import Clock
 
 Form = Any
 
+# Data that are no polynomials are integrated to this many degrees above the mass form.
+EXTRA_DEGREES = 4
+
 
 class Term(NamedTuple):
+    """The product of some signals and a form, which depends on time too if it is `moving`."""
+
     signals: tuple[int, ...]
     moving: bool
     form: Form
@@ -40,8 +45,11 @@ class Parts(NamedTuple):
     nonlinear: bool
 
 
-class Forms:
-    """Derives forms in private copies of y and u, so that the user's keep their values."""
+class FormSplitter:
+    """Splits forms into signals times fixed forms, and takes their derivatives.
+
+    It works in private copies of y and u, so that the user's keep their values.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.space = problem.space
@@ -63,26 +71,6 @@ class Forms:
         self.separate = Separator(
             self.clock, (problem.state, problem.control), (self.state, self.control)
         )
-        self.mass = problem.mass
-        self.dynamics = self.sort(problem.dynamics, highest=1)
-        self.cost = self.sort(problem.cost, highest=2)
-        self.terminal = self.sort(problem.terminal_cost, highest=2)
-        self.tracking = self._tracking(problem)
-
-    def _tracking(self, problem: Problem) -> Parts | None:
-        """The cost's terms without the control; None if those are just its parts of degree 0
-        in u. They are not beside (u - 20)^2, whose expansion holds a constant."""
-        free: list[Any] = []
-        held: list[Any] = []
-        for integral in expand_derivatives(problem.cost).integrals():
-            terms = split_by(scalar_form_of(integral.integrand()), problem.control)
-            for side, term in zip((free, held), terms, strict=True):
-                if not isinstance(term, nodes.Zero):
-                    side.append(integral.reconstruct(term))
-        parts = self.sort(ufl.Form(held) if held else None, highest=2)
-        if parts.remainder is None and all(in_u for _, in_u in parts.by_degree):
-            return None
-        return self.sort(ufl.Form(free) if free else None, highest=2)
 
     def owns(self, leaf: Expr) -> bool:
         own = self.state, self.adjoint, self.control, *self.directions
@@ -122,7 +110,9 @@ class Forms:
                 else:
                     metadata = integral.metadata()
                     if automatic and _is_polynomial(term):
-                        metadata = metadata | {"quadrature_degree": self._degree(term)}
+                        metadata = metadata | {
+                            "quadrature_degree": quadrature_degree(term, self.space)
+                        }
                     gathered.setdefault(kind, []).append(
                         integral.reconstruct(term, metadata=metadata)
                     )
@@ -141,23 +131,65 @@ class Forms:
         degrees: dict[str, int] = {}
         for integral in integrals:
             kind = integral.integral_type()
-            degrees[kind] = max(degrees.get(kind, 0), self._degree(integral.integrand()))
+            degrees[kind] = max(
+                degrees.get(kind, 0), quadrature_degree(integral.integrand(), self.space)
+            )
         for integral in integrals:
             given = integral.metadata()
             automatic = not {"quadrature_degree", "quadrature_rule"} & set(given)
             chosen = {"quadrature_degree": degrees[integral.integral_type()]} if automatic else {}
             yield integral.reconstruct(metadata=given | chosen), automatic
 
-    def _degree(self, integrand: Expr) -> int:
-        geometry = self.domain.ufl_domain()
-        dimension = self.domain.topology.dim
-        degree = estimate_total_polynomial_degree(integrand)
-        # UFL's estimate for a product of sines asks for hundreds of points in each cell.
-        if dimension > 1 and not _is_polynomial(integrand):
-            degree = min(degree, 2 * self.space.ufl_element().embedded_superdegree + 4)
-        if not geometry.is_piecewise_linear_simplex_domain():
-            degree += dimension * geometry.ufl_coordinate_element().embedded_superdegree - 1
-        return int(degree)
+
+class Forms(NamedTuple):
+    """A problem's forms, split.
+
+    `tracking` holds the cost's terms without the control. It is None if those are just the
+    parts of degree 0 in u. They are not beside (u - 20)^2, whose expansion holds a constant.
+    """
+
+    dynamics: Parts
+    cost: Parts
+    terminal: Parts
+    tracking: Parts | None
+
+    @classmethod
+    def of(cls, problem: Problem, splitter: FormSplitter) -> "Forms":
+        return cls(
+            splitter.sort(problem.dynamics, highest=1),
+            splitter.sort(problem.cost, highest=2),
+            splitter.sort(problem.terminal_cost, highest=2),
+            _tracking(problem, splitter),
+        )
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.dynamics.nonlinear or self.cost.nonlinear or self.terminal.nonlinear
+
+
+def _tracking(problem: Problem, splitter: FormSplitter) -> Parts | None:
+    free: list[Any] = []
+    held: list[Any] = []
+    for integral in expand_derivatives(problem.cost).integrals():
+        terms = split_by(scalar_form_of(integral.integrand()), problem.control)
+        for side, term in zip((free, held), terms, strict=True):
+            if not isinstance(term, nodes.Zero):
+                side.append(integral.reconstruct(term))
+    parts = splitter.sort(ufl.Form(held) if held else None, highest=2)
+    if parts.remainder is None and all(in_u for _, in_u in parts.by_degree):
+        return None
+    return splitter.sort(ufl.Form(free) if free else None, highest=2)
+
+
+def quadrature_degree(integrand: Expr, space: fem.FunctionSpace) -> int:
+    geometry, dimension = space.mesh.ufl_domain(), space.mesh.topology.dim
+    degree = estimate_total_polynomial_degree(integrand)
+    # UFL's estimate for a product of sines asks for hundreds of points in each cell.
+    if dimension > 1 and not _is_polynomial(integrand):
+        degree = min(degree, 2 * space.ufl_element().embedded_superdegree + EXTRA_DEGREES)
+    if not geometry.is_piecewise_linear_simplex_domain():
+        degree += dimension * geometry.ufl_coordinate_element().embedded_superdegree - 1
+    return int(degree)
 
 
 def _is_polynomial(expression: Expr) -> bool:

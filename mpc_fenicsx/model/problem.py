@@ -1,7 +1,7 @@
 """The optimal control problem, as the user states it."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 import ufl
@@ -14,6 +14,8 @@ from mpc_fenicsx.model.boundary import Dirichlet
 from mpc_fenicsx.model.bounds import checked_bounds
 from mpc_fenicsx.model.expressions import as_expression, contains
 from mpc_fenicsx.parallel import collectively
+
+Derived = TypeVar("Derived")
 
 
 class Problem:
@@ -54,6 +56,7 @@ class Problem:
         breakpoints: Iterable[float] = (),
     ) -> None:
         checks.check_symbols(state, control, time)
+        self._derived: dict[object, Any] = {}
         self.state, self.control = state, control
         self.space = state.function_space
         self.control_space = control.function_space if isinstance(control, fem.Function) else None
@@ -87,6 +90,10 @@ class Problem:
         for name in ("dynamics", "cost", "mass", "terminal_cost"):
             if getattr(self, name) is not None:
                 checks.check_tags(name, getattr(self, name), domain.comm)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be given other forms, so it derives its own."""
+        return vars(self) | {"_derived": {}}
 
     def _checked_condition(self, condition: object) -> fem.DirichletBC | Dirichlet:
         if isinstance(condition, fem.DirichletBC):
@@ -146,3 +153,11 @@ class Problem:
             raise ValueError(
                 "cost does not penalise the control. Add a term such as alpha / 2 * u**2 * dx."
             )
+
+
+def derived(problem: Problem, build: Callable[[Problem], Derived]) -> Derived:
+    """`build(problem)`, which is computed once and lives as long as the problem."""
+    known = problem._derived  # noqa: SLF001
+    if build not in known:
+        known[build] = build(problem)
+    return known[build]

@@ -10,7 +10,7 @@ from mpc_fenicsx.model.signals import Clock
 
 TIME, SPACE, STATE, CONTROL = 1, 2, 4, 8
 NONLINEAR = 3  # Stands for every degree above two, and for what is no polynomial.
-MOST_TERMS = 400
+MOST_TERMS = 400  # Data that multiply out to more are cheaper to sample whole.
 
 
 class Kind(NamedTuple):
@@ -34,7 +34,11 @@ Terms = dict[Kind, Expr]
 
 
 class Separator:
-    """Splits scalar expressions. The user's symbols are swapped for `stand_ins` on the way."""
+    """Computes the terms a(t) b(x, y, u) of a scalar expression, and registers each a with the
+    clock.
+
+    The user's symbols are swapped for `stand_ins` on the way.
+    """
 
     def __init__(self, clock: Clock, symbols: tuple[Expr, Expr], stand_ins: tuple[Expr, Expr]):
         self.clock = clock
@@ -92,7 +96,6 @@ class Separator:
 
     def _multiply(self, node: Expr, left: Expr, right: Expr) -> Terms:
         first, second = self._split(left), self._split(right)
-        # Data that multiply out to too many terms are cheaper to sample whole.
         if len(first) * len(second) > MOST_TERMS and self._depends(node) == TIME | SPACE:
             return self._whole(node)
         return _add(

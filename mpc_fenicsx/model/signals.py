@@ -74,6 +74,8 @@ def evaluate(
 
 @dataclass
 class _Evaluation:
+    """One pass over an expression with NumPy, in which each node is computed once."""
+
     known: dict[int, Any]
     points: Array | None
     field: Callable[[Expr], float]
@@ -115,8 +117,9 @@ class Clock:
     def __init__(self, domain: mesh.Mesh, time: fem.Constant) -> None:
         self.time = time
         self.signals: list[Expr] = []
+        # An ordered set of the products in use. One signal alone may be undefined at times.
+        self.products: dict[tuple[int, ...], None] = {}
         self._domain = domain
-        self._reported = 0
         self._numbers: dict[Expr, int] = {}
         self._placeholders: dict[int, fem.Constant] = {}
         self._switches: dict[Expr, list[Expr]] = {}
@@ -126,6 +129,10 @@ class Clock:
             self._numbers[signal] = len(self.signals)
             self.signals.append(signal)
         return self._numbers[signal]
+
+    def register_product(self, numbers: tuple[int, ...]) -> None:
+        if numbers:
+            self.products[numbers] = None
 
     def switching_times(self, expressions: list[Expr]) -> Array:
         """Each `c` of a comparison such as `t < c` in the expressions."""
@@ -158,11 +165,6 @@ class Clock:
 
     def owns(self, leaf: Expr) -> bool:
         return leaf is self.time or any(leaf is own for own in self._placeholders.values())
-
-    def new_signals(self) -> list[Expr]:
-        """Those registered since the last call."""
-        new, self._reported = self.signals[self._reported :], len(self.signals)
-        return new
 
     def numbers_in(self, forms: list[Any]) -> list[int]:
         """The signals that some forms see."""

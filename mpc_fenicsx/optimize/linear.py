@@ -2,67 +2,44 @@
 
 import logging
 
-from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
-from mpc_fenicsx.optimize.common.solution import Solution
+from mpc_fenicsx.optimize.common.solution import Solution, WarmStart
 from mpc_fenicsx.optimize.full.active_set import solve_bounded
-from mpc_fenicsx.optimize.full.krylov import Krylov
-from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.subspace import MOST_RANK, Subspace, obstacle
+from mpc_fenicsx.optimize.full.krylov import KrylovSolver
+from mpc_fenicsx.optimize.reduced.space import obstacle
+from mpc_fenicsx.optimize.reduced.subspace import MOST_RANK, SubspaceSolver
 
 log = logging.getLogger("mpc_fenicsx")
-SKETCH_RTOL = 1e-4
-SMALL_RANK = 64
+# A failure of the subspace is costly, so it then sits out some solves: twice as many each time,
+# but it is tried again often enough to notice that the data have become simple.
+FIRST_BACKOFF, LONGEST_BACKOFF = 4, 256
 
 
 class LinearSolver:
-    def __init__(self, settings: Settings) -> None:
-        self.settings, self.factors = settings, Factors(settings)
-        self.subspace, self.krylov = Subspace(self.factors), Krylov(settings, self.factors)
-        self._coarse: Subspace | None = None
-        self._digest, self._uses_digest = Subspace(self.factors), False
-        # After a failure the subspace rests, each time for twice as many solves.
-        self._rest, self._next_rest = 0, 4
+    """Solves a `System` to a residual, by the method that the settings ask for or that suits.
 
-    def use_coarse(self, basis: Basis) -> None:
-        """Sketch in this basis, and not in the recycled one."""
-        if self._coarse is None or self._coarse.basis is not basis:
-            self._coarse = Subspace(self.factors, basis)
+    It must be closed, collectively, and that closes `factors` too.
+    """
 
-    @property
-    def sketching(self) -> Subspace:
-        """The estimator's space: the recycled one while that is small, and else a digest of it."""
-        return self._coarse or (self._digest if self._uses_digest else self.subspace)
+    def __init__(self, settings: Settings, factors: Factors) -> None:
+        self.settings, self._factors = settings, factors
+        self.subspace, self._krylov = SubspaceSolver(factors), KrylovSolver(settings, factors)
+        self._skipped, self._backoff = 0, FIRST_BACKOFF
 
-    def learn(self, system: System, solution: Solution, accuracy: float) -> float:
-        """How much of a solution the estimator's space lacked. Afterwards it holds it."""
-        if (
-            solution.method == "subspace"
-            and len(self.subspace.basis or ()) <= SMALL_RANK
-            and not self._uses_digest
-        ):
-            return solution.novelty
-        return self.digest(system, solution, accuracy)
-
-    def digest(self, system: System, solution: Solution, accuracy: float) -> float:
-        self._uses_digest = True
-        return self._digest.absorb(system, solution, accuracy)
-
-    def solve(
-        self, system: System, rtol: float, guess: Fields | None = None, memory: object = None
-    ) -> Solution:
-        choice, reason = self.settings.solver, obstacle(system)
+    def solve(self, system: System, rtol: float, warm: WarmStart) -> Solution:
+        choice = self.settings.solver
+        reason = obstacle(system.is_bounded, system.actuators, system.grid)
         if choice == "subspace" and reason:
             raise ValueError(f'solver="subspace" does not support {reason}. Use solver="auto".')
-        if choice == "full" or reason or self._rest:
-            self._rest = max(self._rest - 1, 0)
-            return self._in_full_space(system, rtol, guess, memory)
-        self.subspace.admit(system.states, system.initial, system.grid, rtol)
-        solution = self.subspace.solve(system, rtol, memory)
+        if choice == "full" or reason or self._skipped:
+            self._skipped = max(self._skipped - 1, 0)
+            return self.solve_in_full_space(system, rtol, warm)
+        solution = self.subspace.solve(system, rtol, warm.active_set)
         if solution is not None:
-            self._next_rest = 4
+            self._backoff = FIRST_BACKOFF
             return solution
         if choice == "subspace":
             raise SolverError(
@@ -72,26 +49,15 @@ class LinearSolver:
         log.info(
             "The rank did not stay low at t = %g; solving in the full space.", system.grid.times[0]
         )
-        self._rest, self._next_rest = self._next_rest, min(2 * self._next_rest, 256)
-        return self._in_full_space(system, rtol, guess, memory)
+        self._skipped, self._backoff = self._backoff, min(2 * self._backoff, LONGEST_BACKOFF)
+        return self.solve_in_full_space(system, rtol, warm)
 
-    def sketch(
-        self, system: System, guess: Fields | None = None, memory: object = None
-    ) -> Solution:
-        """A cheap solution for the estimator: in the coarse space, or else to a loose tolerance."""
-        if obstacle(system):
-            return self._in_full_space(system, SKETCH_RTOL, guess, memory)
-        return self.sketching.sketch(system, memory)
-
-    def _in_full_space(
-        self, system: System, rtol: float, guess: Fields | None, memory: object
-    ) -> Solution:
+    def solve_in_full_space(self, system: System, rtol: float, warm: WarmStart) -> Solution:
         if system.is_bounded:
-            return solve_bounded(self.krylov, system, rtol, guess, memory)
-        return self.krylov.solve(system, rtol, guess)
+            return solve_bounded(self._krylov, system, rtol, warm)
+        return self._krylov.solve(system, rtol, warm.fields)
 
     def close(self) -> None:
-        self.krylov.close()
-        self.factors.close()
+        self._krylov.close()
+        self._factors.close()
         self.subspace.release()
-        self._digest.release()

@@ -1,59 +1,71 @@
-"""The optimum of a problem on a given grid: checked, or sketched for the estimator."""
+"""The optimum of a problem on a given grid."""
 
+from contextlib import closing
 from dataclasses import replace
 
-from mpc_fenicsx.discretize.system import Fields, System
+from dolfinx import mesh
+
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace, MeshSpace
+from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
-from mpc_fenicsx.optimize.common.solution import Solution
-from mpc_fenicsx.optimize.linear import SKETCH_RTOL, LinearSolver
+from mpc_fenicsx.optimize.common.solution import COLD
+from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import optimize
+from mpc_fenicsx.optimize.surrogate import Surrogate
 
 
 class Optimizer:
-    """Each solve starts from the one before."""
+    """Computes optima. It owns the bases that make the next one cheap, and keeps no solution.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, self.linear = settings, LinearSolver(settings)
-        self.latest: Optimum | None = None
+    Its cheap solutions are on the mesh `coarse`, or else accurate enough to check `tol`.
+    It must be closed, collectively.
+    """
 
-    def solve(self, transcription: Transcription, rtol: float | None = None) -> Optimum:
-        self.latest = optimize(
-            transcription, self.linear.solve, rtol or self.settings.rtol, self.latest
+    def __init__(
+        self, settings: Settings, factors: Factors, coarse: mesh.Mesh | None, tol: float | None
+    ) -> None:
+        self.settings, self._linear = settings, LinearSolver(settings, factors)
+        self._coarse: CoarseSpace = (
+            LearnedSpace(self._linear, factors, tol)
+            if coarse is None
+            else MeshSpace(coarse, factors)
         )
-        return self.latest
 
-    def sketch(self, transcription: Transcription) -> Optimum:
-        def solve(system: System, _: float, guess: Fields | None, memory: object) -> Solution:
-            return self.linear.sketch(system, guess, memory)
+    @property
+    def rank(self) -> int:
+        """The size of the recycled basis."""
+        return self._linear.subspace.rank
 
-        self.latest = optimize(transcription, solve, SKETCH_RTOL, self.latest)
-        return self.latest
+    def solve(
+        self, transcription: Transcription, guess: Optimum | None, rtol: float | None = None
+    ) -> Optimum:
+        """`guess` is an earlier optimum, on any grid and from any time."""
+        return optimize(transcription, self._linear.solve, rtol or self.settings.rtol, guess)
 
-    def adjoint(self, optimum: Optimum) -> Tensor:
-        """The adjoint, solved for in the full space if the subspace left it rough."""
-        solution, system = optimum.solution, optimum.system
-        if not solution.rough_adjoint:
-            return solution.fields.p
-        load = system.objective.gradient(*solution.fields[:2])[0]
-        if solution.forces is not None:
-            load += solution.forces[0]
-        # With no control and no tracking, the optimality system is the adjoint equation alone.
-        empty = system.with_data(q=load.scaled(-1.0))
-        cost = replace(
-            empty.objective, Q=empty.objective.Q.nothing(), S=empty.objective.S.nothing()
-        )
-        dynamics = replace(empty.dynamics, B=empty.dynamics.B.nothing())
-        try:
-            return self.linear.krylov.solve(
-                replace(empty, cost=cost, dynamics=dynamics), self.settings.rtol
-            ).fields.p
-        finally:
-            self.linear.krylov.close()
-            self.linear.factors.close()
+    def surrogate(self, transcription: Transcription, guess: Optimum | None) -> Surrogate:
+        """For solving the same problem on many grids."""
+        return Surrogate(self._linear, self._coarse, transcription, guess)
 
     def close(self) -> None:
-        self.linear.close()
-        self.latest = None
+        self._linear.close()
+        self._coarse.release()
+
+
+def accurate_adjoint(optimum: Optimum, settings: Settings) -> Tensor:
+    """The adjoint, solved for in the full space if the subspace left it rough."""
+    solution, system = optimum.solution, optimum.system
+    if not solution.rough_adjoint:
+        return solution.fields.p
+    load = system.objective.gradient(*solution.fields[:2])[0]
+    if solution.forces is not None:
+        load += solution.forces[0]
+    # With no control and no tracking, the optimality system is the adjoint equation alone.
+    empty = system.with_data(q=load.scaled(-1.0))
+    cost = replace(empty.objective, Q=empty.objective.Q.nothing(), S=empty.objective.S.nothing())
+    dynamics = replace(empty.dynamics, B=empty.dynamics.B.nothing())
+    equation = replace(empty, cost=cost, dynamics=dynamics)
+    with closing(LinearSolver(settings, Factors(settings, system.dimension))) as solver:
+        return solver.solve_in_full_space(equation, settings.rtol, COLD).fields.p

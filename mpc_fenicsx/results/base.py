@@ -17,9 +17,11 @@ from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
 
 FilePath = str | PathLike[str]
 
+RANGE_MARGIN = 1e-10  # Of the whole range: the round-off in a time that the user has summed up.
+
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Segment:
     """State and control over a stretch of time. Every rank holds all actuators."""
 
     state: Piecewise
@@ -27,7 +29,8 @@ class Course:
 
 
 class Result(ABC):
-    """
+    """State and control as functions of time, with their figures.
+
     Attributes:
         times: The grid's nodes, or for a closed loop its sampling instants.
         cost: The time integral of the cost, the same on every rank.
@@ -42,7 +45,7 @@ class Result(ABC):
         self._space, self._control_space, self._initial = space, control_space, initial
 
     @abstractmethod
-    def _course(self, time: float) -> Course:
+    def _segment(self, time: float) -> Segment:
         """The stretch that holds `time`, or that ends there."""
 
     @abstractmethod
@@ -50,7 +53,7 @@ class Result(ABC):
 
     def _in_range(self, t: float) -> float:
         time, (start, end) = finite_number("t", t), self.times[[0, -1]]
-        margin = slack(self.times) + 1e-10 * (end - start)
+        margin = slack(self.times) + RANGE_MARGIN * (end - start)
         if not start - margin <= time <= end + margin:
             raise ValueError(
                 f"t = {time:g} is out of range: this result covers [{start:g}, {end:g}]."
@@ -61,13 +64,13 @@ class Result(ABC):
         """The state at time `t`, as a new Function. At a node it is the value from the left."""
         time = self._in_range(t)
         at_start = time <= self.times[0] + slack(self.times)
-        values = self._initial if at_start else self._course(time).state.vector(time)
+        values = self._initial if at_start else self._segment(time).state.vector(time)
         return assign(fem.Function(self._space, name="state"), values)
 
     def control(self, t: float) -> fem.Function | Array:
         """The control at time `t`: a new Function, or an array with one entry for each actuator."""
         time = self._in_range(t)
-        values = self._course(time).control.vector(time)
+        values = self._segment(time).control.vector(time)
         if self._control_space is None:
             return values.copy()
         return assign(fem.Function(self._control_space, name="control"), values)

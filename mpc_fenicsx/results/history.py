@@ -11,6 +11,8 @@ from mpc_fenicsx.parallel import Array
 
 @dataclass(frozen=True, eq=False)
 class History:
+    """A result's fields as functions of time, and its numbers for each interval."""
+
     times: Array
     state: Callable[[float], fem.Function]
     control: Callable[[float], Any]

@@ -5,28 +5,32 @@ from dataclasses import dataclass
 from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.results.base import Course
+from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.run import Record, Run
 
-Spaces = tuple[fem.FunctionSpace, fem.FunctionSpace | None]
+FieldSpaces = tuple[fem.FunctionSpace, fem.FunctionSpace | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
+    """All that is kept of one step."""
+
     record: Record
-    course: Course
+    segment: Segment
     bounds: Array
     # What the next step starts from. The state includes a disturbance at the window's end.
     state: Array
     next_horizon: float
 
 
-class Memory:
-    def __init__(self, spaces: Spaces, start: float, initial: Array) -> None:
+class MemoryRecorder:
+    """Collects the steps of a loop that has no `output`, and makes a `Run` of them."""
+
+    def __init__(self, spaces: FieldSpaces, start: float, initial: Array) -> None:
         self._beginning = spaces, start, initial
         self._records: list[Record] = []
         self._bounds: list[Array] = []
-        self._courses: list[Course] = []
+        self._segments: list[Segment] = []
 
     @property
     def count(self) -> int:
@@ -35,7 +39,7 @@ class Memory:
     def add(self, entry: Entry) -> None:
         self._records.append(entry.record)
         self._bounds.append(entry.bounds)
-        self._courses.append(entry.course)
+        self._segments.append(entry.segment)
 
     def result(self) -> Run:
-        return Run(*self._beginning, self._records, self._bounds, self._courses.__getitem__)
+        return Run(*self._beginning, self._records, self._bounds, self._segments.__getitem__)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.results.base import Course, Result
+from mpc_fenicsx.results.base import Result, Segment
 from mpc_fenicsx.results.history import History
 from mpc_fenicsx.results.trajectory import Statistics, remarks
 from mpc_fenicsx.timegrid.piecewise import slack
@@ -61,19 +61,19 @@ class Run(Result):
         initial: Array,
         records: Sequence[Record],
         bounds: Sequence[Array],
-        course_of: Callable[[int], Course],
+        segment_of: Callable[[int], Segment],
     ) -> None:
         super().__init__(*spaces, initial)
         self.steps: dict[str, Array] = {name: _column(name, records) for name in COLUMNS}
         self.times = np.concatenate([[start], self.steps["end"]])
         self.cost = float(self.steps["cost"].sum())
-        self._bounds, self._course_of = np.array(bounds), course_of
+        self._bounds, self._segment_of = np.array(bounds), segment_of
 
-    def _course(self, time: float) -> Course:
+    def _segment(self, time: float) -> Segment:
         if len(self.times) == 1:
             raise ValueError("This run was stopped before its first step, so it holds no control.")
         step = np.searchsorted(self.times, time - slack(self.times)) - 1
-        return self._course_of(int(np.clip(step, 0, len(self.times) - 2)))
+        return self._segment_of(int(np.clip(step, 0, len(self.times) - 2)))
 
     def _history(self) -> History:
         steps = self.steps

@@ -8,6 +8,9 @@ from dolfinx import fem, mesh
 
 from mpc_fenicsx.parallel import Array, largest
 
+OFF_CENTRE = 1e-7  # The cut is shifted by this share of the height, to miss a layer of nodes.
+SLIVER = 1e-4  # Triangles below this share of their cell's extent are what that shift cuts off.
+
 
 class Section:
     """Pieces with corners `points`, in shape (pieces, corners, 1 or 2). Only rank 0 has any."""
@@ -32,7 +35,7 @@ class Section:
 
     def _cut(self, dofs: Array, heights: Array, cell: Any) -> tuple[Array, Array]:
         top, bottom = largest(self.comm, heights, -np.inf), -largest(self.comm, -heights, -np.inf)
-        heights = heights - (top + bottom) / 2 - 1e-7 * (top - bottom)
+        heights = heights - (top + bottom) / 2 - OFF_CENTRE * (top - bottom)
         simplices = dofs
         if cell == basix.CellType.hexahedron:
             paths = [[0, a, a + b, 7] for a in (1, 2, 4) for b in (1, 2, 4) if a != b]
@@ -60,7 +63,7 @@ class Section:
         corners = np.stack([self._at_corners(axis) for axis in coordinates.T], axis=-1)
         sides = corners[:, 1:] - corners[:, :1]
         cell_sizes = np.ptp(coordinates[np.hstack(list(self._ends))], axis=1).prod(axis=1)
-        kept = np.abs(np.linalg.det(sides)) > 1e-4 * cell_sizes
+        kept = np.abs(np.linalg.det(sides)) > SLIVER * cell_sizes
         self._ends, self._shares = self._ends[:, kept], self._shares[kept]
 
     def _at_corners(self, nodal: Array) -> Array:

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.results.base import Course, Result
+from mpc_fenicsx.results.base import Result, Segment
 from mpc_fenicsx.results.history import History
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 
@@ -45,6 +45,8 @@ class Statistics:
 class Details:
     """What plants and figures need besides, and what is computed only when it is asked for."""
 
+    segment: Segment
+    control_space: fem.FunctionSpace | None
     adjoint: Callable[[], Piecewise]
     indicators: Callable[[], Array]
     state_size: Callable[[], float]
@@ -58,39 +60,39 @@ class Trajectory(Result):
     Attributes:
         apply_until: The end of the part that is meant to be applied.
         statistics: How it was found; see `Statistics`.
+        details: For the plant and the recorders. It is no part of the public interface.
     """
 
     def __init__(
         self,
-        spaces: tuple[fem.FunctionSpace, fem.FunctionSpace | None],
+        space: fem.FunctionSpace,
         initial: Array,
-        course: Course,
         cost: float,
         apply_until: float,
         statistics: Statistics,
         details: Details,
     ) -> None:
-        super().__init__(*spaces, initial)
-        self.times, self.cost = course.state.times.copy(), cost
+        super().__init__(space, details.control_space, initial)
+        self.times, self.cost = details.segment.state.times.copy(), cost
         self.apply_until, self.statistics = apply_until, statistics
-        self._whole, self._details = course, details
+        self.details = details
 
-    def _course(self, time: float) -> Course:
-        return self._whole
+    def _segment(self, time: float) -> Segment:
+        return self.details.segment
 
     def _history(self) -> History:
         return History(
             self.times,
             self.state,
             self.control,
-            self._details.state_costs,
-            self._details.bounds,
+            self.details.state_costs,
+            self.details.bounds,
             [],
         )
 
     @functools.cached_property
     def _adjoint(self) -> Piecewise:
-        return self._details.adjoint()
+        return self.details.adjoint()
 
     def adjoint(self, t: float) -> fem.Function:
         """The adjoint p at time `t`, with the sign for which α u + p = 0 in the heat problem."""
@@ -101,7 +103,7 @@ class Trajectory(Result):
     @functools.cached_property
     def indicators(self) -> Array:
         """The error indicator η_i of each interval. It is computed, collectively, on first use."""
-        return self._details.indicators()
+        return self.details.indicators()
 
     def __repr__(self) -> str:
         steps, statistics = np.diff(self.times), self.statistics

@@ -16,8 +16,14 @@ NODES = np.clip((1 - np.cos(np.pi * np.arange(13) / 12)) / 2, 1e-9, 1 - 1e-9)
 TAIL = np.linalg.inv(legendre.legvander(2 * NODES - 1, len(NODES) - 1))[-2:]
 # A chunk is at most as long as the horizon, so a pulse of 1e-3 horizons meets two samples.
 SCAN = (np.arange(2048) + 0.5) / 2048
-TOLERANCE = 1e-10
-MOST_PANELS = 20_000
+TOLERANCE = 1e-10  # Signals are cheap, so they are resolved far below any solver's tolerance.
+MOST_PANELS = 20_000  # In one round of bisection. Data that need more are noise.
+ROUND_OFF_SIGNAL = 1e-12  # Noise of this size is a signal that cancels, such as sin² + cos² - 1.
+SHORTEST_IN_ULPS = 64  # The nodes of a shorter panel would not be distinct numbers.
+# Times that are this close, relative to the length of their range, are one time but for the
+# round-off in a sum of many steps.
+SAME_TIME = 1e-9
+SLIVER = 1e-12  # A piece of this relative length adds nothing to an integral.
 
 Content = TypeVar("Content")
 
@@ -41,7 +47,7 @@ class Chunks(Generic[Content]):
     def covering(
         self, start: float, end: float, horizon: float, resolve: Callable[[float, float], Content]
     ) -> list[Content]:
-        length = 2.0 ** math.floor(math.log2(horizon) + 1e-9)
+        length = 2.0 ** math.floor(math.log2(horizon) + SAME_TIME)
         contents = []
         for number in range(math.floor(start / length), math.ceil(end / length)):
             left, right = number * length, (number + 1) * length
@@ -63,7 +69,7 @@ class Chunks(Generic[Content]):
         }
 
 
-def split_at(start: float, end: float, points: Array, closest: float = 1e-12) -> Array:
+def split_at(start: float, end: float, points: Array, closest: float = SLIVER) -> Array:
     """The ends, and those of the sorted `points` that lie clearly between them."""
     margin = closest * (end - start) + 4 * np.spacing(max(abs(start), abs(end)))
     return np.concatenate(
@@ -77,7 +83,7 @@ def signal_edges(sample: Callable[[Array], Array], edges: Array) -> Array:
     scan_times = edges[0] + length * SCAN
     scan = sample(scan_times)
     require_finite(scan, scan_times)
-    shortest = max(TOLERANCE * length, 64 * np.spacing(np.abs(edges).max()))
+    shortest = max(TOLERANCE * length, SHORTEST_IN_ULPS * np.spacing(np.abs(edges).max()))
     lefts, widths, found = edges[:-1], np.diff(edges), [edges]
     allowed = TOLERANCE * length * np.abs(scan).mean(axis=0)
     while len(lefts):
@@ -97,9 +103,7 @@ def signal_edges(sample: Callable[[Array], Array], edges: Array) -> Array:
         unresolved = (errors * widths[:, None] > allowed) & (errors > TOLERANCE * sizes)
         failed = unresolved.any(axis=1) & (widths > shortest)
         if failed.sum() > MOST_PANELS:
-            if (
-                errors[unresolved].max() < 1e-12
-            ):  # The signal is round-off, such as sin² + cos² - 1.
+            if errors[unresolved].max() < ROUND_OFF_SIGNAL:
                 break
             raise ValueError(
                 f"The data near t = {lefts[failed][0]:.6g} vary too fast to be resolved: they "

@@ -9,12 +9,14 @@ from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.panels import split_at
 from mpc_fenicsx.timegrid.schemes import Grid, gauss_rule, lagrange
 
+# The round-off in a node: that of the sum start + offset, and that of the offset itself.
+SLACK_IN_ULPS, RELATIVE_SLACK = 8, 1e-13
+
 
 def slack(times: Array) -> float:
     """How far apart two times may be and still mean the same node."""
-    return 8 * float(np.spacing(max(abs(times[0]), abs(times[-1])))) + 1e-13 * (
-        times[-1] - times[0]
-    )
+    last_bits = SLACK_IN_ULPS * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
+    return last_bits + RELATIVE_SLACK * (times[-1] - times[0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,9 @@ from numpy.polynomial import legendre
 from mpc_fenicsx.errors import one_of
 from mpc_fenicsx.parallel import Array
 
+# A shorter step would lose its digits beside the grid's length, or beside the time itself.
+SHORTEST_SHARE, SHORTEST_IN_ULPS = 1e-11, 1e4
+
 
 @functools.cache
 def gauss_rule(count: int) -> tuple[Array, Array]:
@@ -95,6 +98,12 @@ class Grid:
     @functools.cached_property
     def length(self) -> float:
         return float(self.times[-1] - self.times[0])
+
+    @property
+    def shortest_step(self) -> float:
+        """The shortest step that can still be told from round-off."""
+        last_bit = float(np.spacing(np.abs(self.times).max()))
+        return max(SHORTEST_SHARE * self.length, SHORTEST_IN_ULPS * last_bit)
 
     def by_interval(self, rows: Array) -> Array:
         return rows.reshape(len(self.steps), self.scheme.size, *rows.shape[1:])

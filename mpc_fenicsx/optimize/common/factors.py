@@ -6,49 +6,51 @@ from collections.abc import Callable, Hashable
 
 from petsc4py import PETSc
 
-from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.ksp import PetscOptions, SpatialSolver
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.optimize.common.settings import Settings
+from mpc_fenicsx.parallel import Array
 
 MOST_SOLVERS = 96  # A parallel factorisation holds communicators, of which MPI has few.
 # Multigrid need not be exact: its result is a search direction.
 MULTIGRID_RTOL = 1e-5
+MASS_RTOL = 1e-12  # These results are used as they are, and the iterations are cheap.
+SAME_DIGITS = 9  # Coefficients that agree to so many digits share a solver.
 
 
 class Factors:
-    """The solver that was used longest ago is the first to go."""
+    """Builds spatial solvers and keeps them. The one that was used longest ago is the first to go.
 
-    def __init__(self, settings: Settings) -> None:
+    A solver is valid until the next is asked for. The cache must be closed, collectively.
+    """
+
+    def __init__(self, settings: Settings, dimension: int) -> None:
         self._budget, self._options = settings.memory_budget, settings.petsc
+        self._dimension = dimension
         self._solvers: OrderedDict[Hashable, SpatialSolver] = OrderedDict()
 
     def shifted(
-        self, system: System, terms: list[tuple[float, Matrix]], shift: float, stiffness: float
+        self, terms: Terms, shift: float, mass: Matrix, free: Array, stiffness: float
     ) -> SpatialSolver:
-        """For Σ terms + shift M. `stiffness` is about the largest eigenvalue of the terms."""
-        states = system.states
-        terms = [*terms, (shift, states.matrix)]
-        key = tuple((f"{c:.9g}", matrix.number) for c, matrix in terms)
+        """For Σ terms + shift mass. `stiffness` is about the largest eigenvalue of the terms."""
+        terms = [*terms, (shift, mass)]
         return self._get(
-            key,
+            tuple((f"{c:.{SAME_DIGITS}g}", matrix.key) for c, matrix in terms),
             lambda: SpatialSolver(
                 Matrix.combination(terms),
-                states.free,
-                system.dimension,
+                free,
+                self._dimension,
                 self._options,
                 1 + stiffness / shift if shift > 0 else math.inf,
                 MULTIGRID_RTOL,
             ),
         )
 
-    def control_metric(self, system: System) -> SpatialSolver:
-        controls = system.controls
+    def mass_like(self, matrix: Matrix, free: Array) -> SpatialSolver:
+        """For a well-conditioned matrix, such as a mass or the control's metric."""
         return self._get(
-            ("controls", controls.matrix.number),
-            lambda: SpatialSolver(
-                controls.matrix, controls.free, system.dimension, PetscOptions(), 1.0, 1e-12
-            ),
+            (matrix.key, id(free)),
+            lambda: SpatialSolver(matrix, free, self._dimension, PetscOptions(), 1.0, MASS_RTOL),
         )
 
     def _get(self, key: Hashable, build: Callable[[], SpatialSolver]) -> SpatialSolver:

@@ -10,12 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.system import Fields, Metric, System
+from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.tensor import Operator, Tensor
+from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array, largest, total
 
-ROUND_OFF = 100 * float(np.finfo(float).eps)
+ROUND_OFF = 100 * float(np.finfo(float).eps)  # Of a sum of some dozen rounded products.
+NO_GROWTH = 1e-10  # Beside the fastest rate, this is the round-off in a Laplacian's row sums.
+# An adjoint that vanishes, because the target is met, needs no relative accuracy. It is measured
+# against at least this share of the tracking term.
+LEAST_ADJOINT = 1e-3
+# Some nodes of higher-order elements have no volume: their row sum is below this share of the
+# diagonal, and nothing may be divided by it.
+LEAST_VOLUME = 0.1
 
 
 class Sizes(NamedTuple):
@@ -26,37 +34,30 @@ class Sizes(NamedTuple):
     p: float
 
 
-def typical(operator: Operator, system: System) -> list[tuple[float, Matrix]]:
-    """The terms of one matrix that can stand for all stages."""
-    if operator.is_constant:
-        return [(float(c[0]), matrix) for c, matrix in operator.shared]
-    weights = system.grid.weights / system.grid.length
-    terms = [(float(weights @ c), matrix) for c, matrix in operator.shared]
-    return terms + [
-        (c, matrix) for stage, c, matrix in operator.local if stage == system.grid.count // 2
-    ]
-
-
 def fastest_rate(system: System) -> float:
     """About the largest eigenvalue of M⁻¹A."""
-    mass = system.states.matrix
+    mass = system.mass
     return sum(
-        abs(c) * matrix.largest_ratio(mass) for c, matrix in typical(system.dynamics.A, system)
+        abs(c) * matrix.largest_ratio(mass) for c, matrix in system.typical(system.dynamics.A)
     )
+
+
+def nodes_with_volume(mass: Matrix) -> Array:
+    return mass.row_sums > LEAST_VOLUME * mass.diagonal
 
 
 def growth_rate(system: System) -> float:
     """About how fast the uncontrolled state can grow, judged by the terms with no derivative."""
-    mass = system.states.matrix
+    mass = system.mass
     sums = sum(
-        (c * matrix.row_sums for c, matrix in typical(system.dynamics.A, system)),
+        (c * matrix.row_sums for c, matrix in system.typical(system.dynamics.A)),
         np.zeros(mass.rows.size),
     )
-    usable = mass.row_sums > 0.1 * mass.diagonal
+    usable = nodes_with_volume(mass)
     growth, volumes = np.maximum(-sums[usable], 0), mass.row_sums[usable]
     amount, volume = total(mass.comm, np.array([growth.sum(), volumes.sum()]))
     rate = min(2 * amount / volume, largest(mass.comm, growth / volumes))
-    return float(rate) if rate > 1e-10 * fastest_rate(system) else 0.0
+    return float(rate) if rate > NO_GROWTH * fastest_rate(system) else 0.0
 
 
 def forgetting_rate(system: System) -> float:
@@ -69,11 +70,11 @@ def forgetting_rate(system: System) -> float:
 
 def control_gain(system: System) -> float:
     """About the norm of B, from the control's metric to the state's."""
-    controls, comm = system.controls, system.states.matrix.comm
+    controls, comm = system.controls, system.mass.comm
     if system.isotropy is not None:
         return float(np.abs(system.isotropy.gain).max() / np.sqrt(controls.scale))
     effect = sum(
-        (c * matrix.row_sums for c, matrix in typical(system.dynamics.B, system)),
+        (c * matrix.row_sums for c, matrix in system.typical(system.dynamics.B)),
         np.zeros(len(system.states.free)),
     )
     squares = total(
@@ -106,10 +107,9 @@ def scales(system: System, fields: Fields, rtol: float) -> Sizes:
         return Sizes(rate * y, 0.0, 0.0)
     u, p = norm(system, system.controls, fields.u), norm(system, system.states, fields.p)
     gain = control_gain(system)
-    # An adjoint that vanishes, because the target is met, needs no relative accuracy.
     tracked = float(grid.weights @ fields.y.dot(system.cost.Q.apply(fields.y)))
     tracking = abs(tracked) / y if y else 0.0
-    p_scale = rate * p + max(1e-3, noise) * tracking
+    p_scale = rate * p + max(LEAST_ADJOINT, noise) * tracking
     return Sizes(
         rate * y + noise * gain * (u + gain * p), u + noise * gain * p_scale / rate, p_scale
     )
@@ -132,8 +132,8 @@ def ratio(size: float, scale: float) -> float:
 
 def state_stiffness(system: System) -> float:
     """About the cost of moving the state by one, in a unit of time and volume."""
-    mass = system.states.matrix
-    tracking = sum(c * matrix.row_sums.sum() for c, matrix in typical(system.objective.Q, system))
-    tracking, volume = total(mass.comm, np.array([tracking, mass.row_sums.sum()]))
+    metric = system.states.matrix
+    tracking = sum(c * matrix.row_sums.sum() for c, matrix in system.typical(system.objective.Q))
+    tracking, volume = total(metric.comm, np.array([tracking, metric.row_sums.sum()]))
     gain = control_gain(system) * system.grid.length
     return float(abs(tracking) / volume + (1 / gain**2 if gain else 0)) or 1.0

@@ -7,16 +7,19 @@ from typing import Any
 from mpc_fenicsx.errors import instance_of, one_of, positive_number, tolerance
 from mpc_fenicsx.linalg.ksp import PetscOptions
 
-RTOL = 1e-6
+RTOL = 1e-6  # Well below the error in time of any grid that a loop can afford.
+SMALLEST_RTOL = 1e-12  # The residual's own round-off.
 MEMORY_BUDGET = 2e9
 # State bounds are met to this fraction of the largest bound or state.
 BOUND_TOLERANCE = 1e-6
 # A violation whose price outweighs the cost by this factor cannot be removed.
-HOPELESS = 1e4
+INFEASIBLE_PRICE = 1e4
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The solver options, checked. `solve` describes them."""
+
     solver: str = "auto"
     rtol: float = RTOL
     memory_budget: float = MEMORY_BUDGET
@@ -25,7 +28,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         one_of("solver", self.solver, ("auto", "subspace", "full"))
-        tolerance("rtol", self.rtol, smallest=1e-12)
+        tolerance("rtol", self.rtol, SMALLEST_RTOL)
         positive_number("memory_budget", self.memory_budget)
         if self.petsc_options is not None:
             instance_of("petsc_options", self.petsc_options, Mapping, "a dictionary")

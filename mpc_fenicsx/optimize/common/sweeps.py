@@ -5,15 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.matrix import Terms
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.residual import fastest_rate
 from mpc_fenicsx.parallel import Array
 
 GROUPS = 24  # Intervals share spatial solvers in at most this many stretches of the horizon.
-FEW_STEPS = 16
-
-Terms = list[tuple[float, Matrix]]
+FEW_STEPS = 16  # Up to so many distinct steps, each gets a solver with its exact shift.
+LEVELS_PER_OCTAVE = 4  # Rounding by 9% costs a preconditioner next to nothing.
 
 
 def stretches(system: System) -> list[slice]:
@@ -23,9 +22,11 @@ def stretches(system: System) -> list[slice]:
     return [slice(left, right) for left, right in zip(edges[:-1], edges[1:], strict=True)]
 
 
-def on_ladder(value: float) -> float:
-    """Rounded by at most 9%, so that solvers are shared."""
-    return float(np.sign(value) * 2 ** (np.round(4 * np.log2(abs(value))) / 4)) if value else 0.0
+def quantised(value: float, levels: int = LEVELS_PER_OCTAVE) -> float:
+    """Rounded to one of `levels` values in each octave, so that solvers are shared."""
+    if not value:
+        return 0.0
+    return float(np.sign(value) * 2 ** (np.round(levels * np.log2(abs(value))) / levels))
 
 
 class Sweeps:
@@ -45,12 +46,12 @@ class Sweeps:
         shifts = np.array([float(f"{shift:.6g}") for shift in shifts])
         # A plant's steps are ever new, and so are those of an irregular grid.
         if system.cost is None or len(set(shifts)) > FEW_STEPS:
-            shifts = np.array([on_ladder(shift) for shift in shifts])
+            shifts = np.array([quantised(shift) for shift in shifts])
         self._shifts, self._stiffness = shifts, fastest_rate(system)
         self._terms: list[Terms] = []
         for stages in stretches(system):
             terms = [
-                (c[0] if np.ptp(c) == 0 else on_ladder(c[stages].mean()), matrix)
+                (c[0] if np.ptp(c) == 0 else quantised(c[stages].mean()), matrix)
                 for c, matrix in A.shared
             ]
             terms += [
@@ -72,7 +73,7 @@ class Sweeps:
         )
 
     def _sweep(self, right_side: Array, intervals: range, transposed: bool) -> Array:
-        grid, mass = self._system.grid, self._system.states.matrix
+        grid, mass = self._system.grid, self._system.mass
         result = np.empty_like(right_side)
         before = np.zeros(right_side.shape[1])
         for interval, loads, stages in zip(
@@ -80,7 +81,7 @@ class Sweeps:
         ):
             shift = self._shifts[interval]
             solver = self._factors.shifted(
-                self._system, self._terms[interval], shift, self._stiffness
+                self._terms[interval], shift, mass, self._system.states.free, self._stiffness
             )
             inertia = shift * mass.apply(before[None])[0]
             if grid.scheme.size == 1:

@@ -4,7 +4,7 @@ It takes a few steps from a good start, but may cycle from a poor one. Then Mehr
 predictor and corrector follow the central path until Newton's method can take over again.
 """
 
-from dataclasses import dataclass
+import copy
 
 import numpy as np
 
@@ -12,46 +12,53 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.residual import relative_residuals
-from mpc_fenicsx.optimize.common.solution import NotConvex, Solution
-from mpc_fenicsx.optimize.full.krylov import Krylov
+from mpc_fenicsx.optimize.common.solution import Multipliers, NotConvex, Solution, WarmStart
+from mpc_fenicsx.optimize.full.krylov import SENSITIVITY_RTOL, KrylovSolver
 from mpc_fenicsx.optimize.full.multipliers import Inequalities, Tangent
 from mpc_fenicsx.optimize.full.penalty import Penalty
 from mpc_fenicsx.parallel import Array, anywhere, largest
-from mpc_fenicsx.timegrid.schemes import Grid
 
-MOST_NEWTON_STEPS = 16
-MOST_PATH_STEPS = 120
-STEP_RTOL = 1e-4
+MOST_NEWTON_STEPS = 16  # It converges in under ten, or cycles.
+FINISHING_STEPS = 4  # From close to the end of the path it needs one or two.
+MOST_PATH_STEPS = 120  # Several times what the path takes at the smallest control penalties.
+STEP_RTOL = 1e-4  # The next step mends the error of this one.
+# Newton's method is cycling if, more than so many times, a step changes this share as many
+# bounds as the one before.
+MOST_SETBACKS, SETBACK = 2, 0.7
+NEAR_PATH = 1e-2  # Above this residual the duality gap means nothing.
+# The relative duality gaps at which Newton's method is first tried again. The multipliers of
+# state bounds are measures, and take longer to tell active from inactive.
+HANDOVER_GAP, HANDOVER_GAP_WITH_STATE_BOUNDS = 1e-6, 1e-9
+HANDOVER_RETRY = 1e-3  # After a failure, the gap must first fall by this factor.
+# The gap bounds the squared distance from the optimum, which may be this many rtol. Below the
+# least gap it is round-off.
+DISTANCE_IN_RTOL, LEAST_GAP = 3, 1e-15
+SAME_STAGE = 1e-6  # Stages this close, relative to their weight, are the same.
+TO_THE_BOUNDARY = 0.995  # The usual share of the longest step that keeps all positive.
 
 
-@dataclass(frozen=True)
-class _Remembered:
-    grid: Grid
-    sides: dict[str, tuple[Array, float]]
-
-
-def solve_bounded(
-    krylov: Krylov, system: System, rtol: float, guess: Fields | None, memory: object
-) -> Solution:
+def solve_bounded(krylov: KrylovSolver, system: System, rtol: float, warm: WarmStart) -> Solution:
     if system.state_limits is not None and system.gain is not None:
         raise ValueError(
             "State bounds together with Dirichlet control are not supported in the full "
             'space. Use solver="subspace", with at most 1000 intervals times actuators.'
         )
-    method = _Method(krylov, system, rtol)
-    if guess is not None and isinstance(memory, _Remembered):
-        method.recall(guess, memory)
+    method = _ActiveSetMethod(krylov, system, rtol)
+    if warm.fields is not None and isinstance(warm.active_set, Multipliers):
+        method.start_from(warm.fields, warm.active_set)
     else:
-        method.start_free(guess)
+        method.start_free(warm.fields)
     if not method.newton(MOST_NEWTON_STEPS):
         method.follow_path()
     return method.solution()
 
 
-class _Method:
-    def __init__(self, krylov: Krylov, system: System, rtol: float) -> None:
+class _ActiveSetMethod:
+    """One solve: the iterate, and the steps of Newton's method and of the central path."""
+
+    def __init__(self, krylov: KrylovSolver, system: System, rtol: float) -> None:
         self._krylov, self._system, self._rtol = krylov, system, rtol
-        self._comm = system.states.matrix.comm
+        self._comm = system.mass.comm
         limits = {"y": system.state_limits, "u": system.control_limits}
         self._sides = [Inequalities(name, system, band) for name, band in limits.items() if band]
         self._fields, self._penalty = system.zeros(), Penalty()
@@ -64,16 +71,18 @@ class _Method:
             self._free, self._iterations = solution.fields, self._iterations + solution.iterations
         self._fields = self._free
 
-    def recall(self, guess: Fields, memory: _Remembered) -> None:
+    def start_from(self, guess: Fields, earlier: Multipliers) -> None:
         system, grid = self._system, self._system.grid
         y, u, p = (field.dense() for field in guess)
         free = system.states.free
         blocks = y * free, system.hold(u) * system.controls.free, p * free
         self._fields = Fields(*(Tensor.of(f.layout, b) for f, b in zip(guess, blocks, strict=True)))
-        nearest = np.searchsorted(memory.grid.stage_times, grid.stage_times - 1e-6 * grid.weights)
+        nearest = np.searchsorted(
+            earlier.grid.stage_times, grid.stage_times - SAME_STAGE * grid.weights
+        )
         for side in self._sides:
-            multipliers, side.stiffness = memory.sides[side.name]
-            side.recall(multipliers[:, np.minimum(nearest, memory.grid.count - 1)])
+            multipliers, stiffness = earlier.by_field[side.name]
+            side.start_from(multipliers[:, np.minimum(nearest, earlier.grid.count - 1)], stiffness)
 
     def _energy(self) -> float:
         y, u, _ = self._fields
@@ -136,36 +145,39 @@ class _Method:
             if before is not None:
                 local = sum(np.sum(a != b) for a, b in zip(actives, before, strict=True))
                 changes, earlier = self._comm.allreduce(int(local)), changes
-                setbacks += changes > 0.7 * earlier
-                if setbacks > 2:
+                setbacks += changes > SETBACK * earlier
+                if setbacks > MOST_SETBACKS:
                     return False
             before = actives
             tangents = [s.on_active_set(g, a) for s, g, a in zip(sides, gaps, actives, strict=True)]
             step = self._direction(tangents)
             for side, tangent in zip(sides, tangents, strict=True):
-                side.multipliers = side.multipliers + tangent.change(side.signed(step))
+                side.follow(tangent, step)
             self._fields = self._fields.plus(step)
         return False
 
     def follow_path(self) -> None:
         self.start_free(None)
-        sides, energy = self._sides, self._energy()
-        next_attempt = 1e-6 if self._system.state_limits is None else 1e-9
-        for side in sides:
+        energy = self._energy()
+        has_state_bounds = self._system.state_limits is not None
+        next_attempt = HANDOVER_GAP_WITH_STATE_BOUNDS if has_state_bounds else HANDOVER_GAP
+        for side in self._sides:
             self._fields = side.centre(self._fields, energy)
         for _ in range(MOST_PATH_STEPS):
             self._path_step()
-            energy, residual = self._energy(), self._residual()
+            sides, energy, residual = self._sides, self._energy(), self._residual()
             duality = sum(side.duality() for side in sides) / (energy or 1.0)
-            if not all(side.is_feasible(self._fields) for side in sides) or residual > 1e-2:
+            if not all(side.is_feasible(self._fields) for side in sides) or residual > NEAR_PATH:
                 continue
             if sum(side.stiffen(self._fields, energy) for side in sides):
                 continue
-            # The duality gap bounds the squared distance from the optimum.
-            if duality <= max((3 * self._rtol) ** 2, 1e-15) and residual <= self._rtol:
+            if (
+                duality <= max((DISTANCE_IN_RTOL * self._rtol) ** 2, LEAST_GAP)
+                and residual <= self._rtol
+            ):
                 return
             if duality < next_attempt:
-                next_attempt = 1e-3 * duality
+                next_attempt = HANDOVER_RETRY * duality
                 if self._finish():
                     return
         times = self._system.grid.times
@@ -175,12 +187,10 @@ class _Method:
         )
 
     def _finish(self) -> bool:
-        fields, saved = self._fields, [(s.multipliers, s.stiffness) for s in self._sides]
-        if self.newton(4):
+        saved = self._fields, list(map(copy.copy, self._sides))
+        if self.newton(FINISHING_STEPS):
             return True
-        self._fields = fields
-        for side, (multipliers, stiffness) in zip(self._sides, saved, strict=True):
-            side.multipliers, side.stiffness = multipliers, stiffness
+        self._fields, self._sides = saved
         return False
 
     def _path_step(self) -> None:
@@ -199,7 +209,7 @@ class _Method:
                 largest(self._comm, side.shrinkage(move))
                 for side, move in zip(sides, moves, strict=True)
             )
-            return step, moves, min(1.0, 0.995 / (worst or 0.5))
+            return step, moves, min(1.0, TO_THE_BOUNDARY / (worst or 0.5))
 
         _, moves, length = attempt([np.zeros(1)] * len(sides), True)
         duality = sum(side.duality() for side in sides)
@@ -211,20 +221,23 @@ class _Method:
         ]
         step, moves, length = attempt(targets, False)
         for side, move in zip(sides, moves, strict=True):
-            side.multipliers = side.multipliers + length * move[0]
-            side.slacks = side.slacks + length * move[1]
+            side.move(length * move)
         self._fields = self._fields.plus(step, length)
 
     def solution(self) -> Solution:
         krylov, system, penalty, sides = self._krylov, self._system, self._penalty, self._sides
         return Solution(
             self._fields,
-            lambda q, r: krylov.solve(system.with_data(q=q, r=r), 1e-3, penalty=penalty).fields,
+            lambda q, r: (
+                krylov.solve(system.with_data(q=q, r=r), SENSITIVITY_RTOL, penalty=penalty).fields
+            ),
             "full",
             forces=self._forces([side.multipliers for side in sides]),
             state_force=sum(side.total_force() for side in sides if side.name == "y"),
             residual=self._residual(),
             iterations=self._iterations,
             active_set_iterations=self._steps,
-            memory=_Remembered(system.grid, {s.name: (s.multipliers, s.stiffness) for s in sides}),
+            active_set=Multipliers(
+                system.grid, {s.name: (s.multipliers, s.stiffness) for s in sides}
+            ),
         )

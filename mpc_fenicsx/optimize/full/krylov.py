@@ -1,13 +1,13 @@
 """The full-space solver: PETSc's FGMRES on the optimality system, which is never assembled."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.fgmres import Fgmres
+from mpc_fenicsx.linalg.ksp import EXACT_RTOL
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.residual import ROUND_OFF, dual_norm, scales
@@ -17,8 +17,15 @@ from mpc_fenicsx.optimize.full import monolithic, preconditioners
 from mpc_fenicsx.optimize.full.penalty import Penalty, stiffening
 from mpc_fenicsx.parallel import Array, total
 
-MOST_ITERATIONS = 2000
-PATIENCE = 150
+# Iterations for one preconditioner: the last resort, one with another to follow, and the least
+# that any gets. The matching preconditioner needs about 20 where it suits.
+MOST_ITERATIONS, PATIENCE, LEAST_PATIENCE = 2000, 150, 60
+ACTIVE_SET_ITERATIONS = 30  # About what the sweeps need around an active set.
+REFINEMENTS = 30  # An exact factor needs iterations only to mend its round-off.
+REWEIGHTINGS = 8  # The weights depend on the solution. They settle in two or three rounds.
+RESIDUAL_MARGIN = 0.7  # Below rtol, since new weights change the residual a little.
+PENALTY_NOISE = 0.1 * ROUND_OFF  # A penalty's force is one product, and so rounded less.
+SENSITIVITY_RTOL = 1e-3  # Sensitivities only weigh error indicators.
 ADVICE = "Try a larger rtol or more nodes, and check petsc_options."
 ADVICE_WITH_BOUNDS = (
     "With a field as the control, state bounds and very small control penalties need a "
@@ -29,7 +36,12 @@ ADVICE_WITH_BOUNDS = (
 Preconditioner = Callable[[Fields], Fields]
 
 
-class Krylov:
+class KrylovSolver:
+    """Solves an optimality system on the whole mesh, by FGMRES.
+
+    It tries the matching preconditioner with ever more damping, and then a factorisation.
+    """
+
     def __init__(self, settings: Settings, factors: Factors) -> None:
         self._settings, self._factors = settings, factors
         self._sweeps_failed = False
@@ -50,13 +62,14 @@ class Krylov:
         run = _Run(system, penalty, unknowns, rtol, self._settings, guess)
         can_factorise = system.cost is not None and monolithic.is_affordable(system)
         patience = monolithic.cost_in_sweeps(system) if can_factorise else PATIENCE
-        # Around an active set the sweeps need dozens of iterations.
-        is_cheap = not penalty.is_zero and patience < 30
+        is_cheap = not penalty.is_zero and patience < ACTIVE_SET_ITERATIONS
         factorise = can_factorise and not isotropic and (self._sweeps_failed or is_cheap)
         dampings = [] if factorise else preconditioners.dampings(system)
         for damping in dampings:
             is_last = damping == dampings[-1]
-            most = MOST_ITERATIONS if is_last and not can_factorise else max(patience, 60)
+            most = (
+                MOST_ITERATIONS if is_last and not can_factorise else max(patience, LEAST_PATIENCE)
+            )
             try:
                 sweeps = self._sweeps(system, unknowns, damping, penalty)
                 run.iterate(sweeps, most, afresh=damping != dampings[0])
@@ -71,7 +84,7 @@ class Krylov:
                 self.close()
                 self._exact = monolithic.Monolithic(system)
             self._exact.factorise(penalty)
-            run.iterate(self._exact, 30, afresh=True)
+            run.iterate(self._exact, REFINEMENTS, afresh=True)
         if not run.converged:
             raise SolverError(
                 f"The full-space solver reached a residual of {run.residual:.2g}, not {rtol:.2g}, "
@@ -80,7 +93,7 @@ class Krylov:
             )
 
         def sensitivity(q: Tensor, r: Tensor) -> Fields:
-            return self.solve(system.with_data(q=q, r=r), 1e-3, penalty=penalty).fields
+            return self.solve(system.with_data(q=q, r=r), SENSITIVITY_RTOL, penalty=penalty).fields
 
         return Solution(
             run.fields, sensitivity, "full", residual=run.residual, iterations=run.iterations
@@ -121,7 +134,8 @@ class _Run:
     ) -> None:
         self._system, self._penalty, self._unknowns = system, penalty, unknowns
         self._homogeneous, self._zeros = system.with_data(), system.zeros()
-        self._rtol, self._settings, self._comm = rtol, settings, system.states.matrix.comm
+        self._rtol, self._comm = rtol, system.mass.comm
+        self._method = Fgmres(self._comm, settings.petsc, "spacetime_", settings.memory_budget)
         self._metrics = {"y": system.states, "u": system.controls, "p": system.states}
         self._splits = np.cumsum(
             [system.grid.count * len(self._metrics[name].free) for name in unknowns]
@@ -152,8 +166,7 @@ class _Run:
                 complete=True,
             )
             self.iterations += 1
-        # The weights depend on the solution, so the last round only confirms the one before.
-        for _ in range(8):
+        for _ in range(REWEIGHTINGS):
             weights = self._weights()
             right_side = -weights * self._pack(self._residuals(system, self.fields))
             self.residual = float(
@@ -176,7 +189,7 @@ class _Run:
                 values = getattr(self.fields, name)
                 forces = Tensor.of(values.layout, stiffening(grid, penalty) * values.dense())
                 noise = dual_norm(grid.weights, self._metrics[name], forces)
-                sizes[equation] += 0.1 * ROUND_OFF / self._rtol * noise
+                sizes[equation] += PENALTY_NOISE / self._rtol * noise
         blocks = []
         for name in self._unknowns:
             weights = np.sqrt(np.outer(grid.weights, self._metrics[name].dual_weights))
@@ -207,64 +220,21 @@ class _Run:
         self, precondition: Preconditioner, weights: Array, right_side: Array, most: int
     ) -> Array:
         inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
-        shell = _Shell(
-            lambda x: (
-                weights
-                * self._pack(self._residuals(self._homogeneous, self._unpack(x, complete=True)))
-            ),
-            lambda r: self._pack(precondition(self._unpack(inverse * r))),
-        )
-        sizes = ((len(weights), None),) * 2
-        matrix = PETSc.Mat().createPython(sizes, shell, comm=self._comm)
-        matrix.setUp()
-        update, load = matrix.createVecs()
-        load.array[:] = right_side
-        ksp = PETSc.KSP().create(self._comm)
-        ksp.setOperators(matrix)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(shell)
-        vector_bytes = 8 * load.getSize() / self._comm.size
-        defaults = {
-            "ksp_type": "fgmres",
-            "ksp_gmres_restart": int(
-                np.clip(self._settings.memory_budget / (2 * vector_bytes), 10, PATIENCE)
-            ),
-            "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-            "ksp_atol": 0.7 * self._rtol,
-            "ksp_rtol": 1e-13,
-            "ksp_divtol": 1e300,
+
+        def multiply(x: Array) -> Array:
+            fields = self._unpack(x, complete=True)
+            return weights * self._pack(self._residuals(self._homogeneous, fields))
+
+        stopping = {
+            "ksp_atol": RESIDUAL_MARGIN * self._rtol,
+            "ksp_rtol": EXACT_RTOL,
             "ksp_max_it": most,
         }
-        try:
-            self._settings.petsc.configure(ksp, defaults, group="spacetime_")
-            ksp.solve(load, update)
-            if shell.error is not None:
-                raise shell.error
-            self.iterations += ksp.getIterationNumber()
-            return update.array_r.copy()
-        finally:
-            for item in (ksp, update, load, matrix):
-                item.destroy()
-
-
-class _Shell:
-    """PETSc's callbacks. An error is kept for later: it must not unwind through PETSc."""
-
-    def __init__(
-        self, multiply: Callable[[Array], Array], precondition: Callable[[Array], Array]
-    ) -> None:
-        self._multiply, self._precondition = multiply, precondition
-        self.error: BaseException | None = None
-
-    def mult(self, _: Any, x: Any, y: Any) -> None:
-        self._call(self._multiply, x, y)
-
-    def apply(self, _: Any, x: Any, y: Any) -> None:
-        self._call(self._precondition, x, y)
-
-    def _call(self, function: Callable[[Array], Array], x: Any, y: Any) -> None:
-        try:
-            y.array[:] = function(x.array_r) if self.error is None else np.nan
-        except (SolverError, MemoryError, KeyboardInterrupt) as error:
-            self.error = error
-            y.array[:] = np.nan
+        found = self._method.solve(
+            multiply,
+            lambda r: self._pack(precondition(self._unpack(inverse * r))),
+            right_side,
+            stopping,
+        )
+        self.iterations += found.iterations
+        return found.vector

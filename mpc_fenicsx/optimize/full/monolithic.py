@@ -13,12 +13,15 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.ksp import PetscOptions, petsc_matrix
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.tensor import Operator, Tensor
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.full.penalty import Penalty
 from mpc_fenicsx.parallel import Array
 
 # Space-time unknowns of the state up to which the factors fit in a few GB, by dimension.
 LIMIT = {1: 2_000_000, 2: 250_000, 3: 50_000}
+# The time of a factorisation over that of a Krylov iteration, for each such unknown.
+ITERATIONS_PER_UNKNOWN = {1: 0.0, 2: 7e-3, 3: 3e-2}
 OPTIONS = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -28,7 +31,7 @@ OPTIONS = {
 
 
 def unknowns(system: System) -> int:
-    return system.grid.count * system.states.matrix.rows.global_size
+    return system.grid.count * system.mass.rows.global_size
 
 
 def is_affordable(system: System) -> bool:
@@ -37,16 +40,19 @@ def is_affordable(system: System) -> bool:
 
 def cost_in_sweeps(system: System) -> int:
     """About how many Krylov iterations take as long as one factorisation."""
-    return int({1: 0.0, 2: 7e-3, 3: 3e-2}[system.dimension] * unknowns(system))
+    return int(ITERATIONS_PER_UNKNOWN[system.dimension] * unknowns(system))
 
 
 class Monolithic:
-    """Each rank's unknowns are y, u, p in turn; the stages of one node are adjacent."""
+    """Solves the optimality system with a penalty, exactly.
+
+    Each rank's unknowns are y, u, p in turn; the stages of one node are adjacent.
+    """
 
     def __init__(self, system: System) -> None:
         self._system, count = system, system.grid.count
         self._layouts = [tensor.layout for tensor in system.zeros()]
-        comm = system.states.matrix.comm
+        comm = system.mass.comm
         # The unknowns are the values at the intervals' ends, where the penalties are diagonal.
         to_stages = sparse.csr_array(
             sparse.kron(
@@ -109,7 +115,7 @@ class Monolithic:
         system, cost = self._system, self._system.objective
         grid = system.grid
         change = sparse.csr_array(grid.weights[:, None] * grid.derivative(np.eye(grid.count)))
-        L = sparse.kron(system.states.matrix.local, change) + self._weighted(system.dynamics.A)
+        L = sparse.kron(system.mass.local, change) + self._weighted(system.dynamics.A)
         Q, S, R, B = map(self._weighted, (cost.Q, cost.S, cost.R, system.dynamics.B))
         (Y, fixed_y), (U, fixed_u) = self._selections
         L, S, B = Y.T @ L @ Y, Y.T @ S @ U, Y.T @ B @ U

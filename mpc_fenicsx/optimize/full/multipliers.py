@@ -9,15 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.sampled_bounds import Limits
+from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.residual import ROUND_OFF, state_stiffness
-from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, HOPELESS
+from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, INFEASIBLE_PRICE
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
-# In units of the cost's own curvature.
+# Stiffnesses, in units of the cost's own curvature: where the path starts, and where a bound is
+# met to the tolerance but the cost is not yet lost in round-off.
 SOFT, RIGID = 1e3, {"y": 1e10, "u": 1e9}
+HARDEST = 1e3 * RIGID["y"]  # Beyond this the Newton systems cannot be solved.
+# Stiffening restarts Newton's method, so it must gain the first factor. More than the second
+# would throw the iterate off the path.
+LEAST_STIFFENING, MOST_STIFFENING = 3, 1e3
+TOO_STIFF = 100  # Times the affordable stiffness.
+DAMPING = 1e5  # The control's stiffness over its largest multiplier, for steps that hardly yield.
+MET = 0.3 * BOUND_TOLERANCE  # Leaves room for the solver's own error.
+# The path starts this far inside, as a share of the field's size, at no less than this share of
+# the cost of such a move.
+FIRST_SLACK, LEAST_PRICE = 0.3, 1e-2
+# The slacks are right if they are off by less than these shares of the yield and of the size.
+SLACK_OF_YIELD, SLACK_OF_SIZE = 0.3, 1e-8
 SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
@@ -32,9 +45,13 @@ class Tangent(NamedTuple):
 
 
 class Inequalities:
-    """Arrays have the shape (upper and lower, ends, nodes). Multipliers are densities."""
+    """The multipliers and slacks of one field's bounds, and their part in each step.
 
-    def __init__(self, name: str, system: System, limits: Limits) -> None:
+    Arrays have the shape (upper and lower, ends, nodes), and are replaced, never changed.
+    Multipliers are densities.
+    """
+
+    def __init__(self, name: str, system: System, limits: SampledBounds) -> None:
         metric = system.states if name == "y" else system.controls
         self.name, self._system, self._limits = name, system, limits
         self._grid, self._layout, self._comm = system.grid, metric.matrix.rows, metric.matrix.comm
@@ -42,7 +59,7 @@ class Inequalities:
         self._volumes = np.outer(
             np.repeat(self._grid.steps / size, size), metric.scale * metric.matrix.diagonal
         )
-        band = limits.spelled_out(len(self._volumes))
+        band = limits.expanded(len(self._volumes))
         sides = np.array([band.upper, -band.lower])
         # Where both bounds are equal they are one equation, whose multiplier has either sign.
         pinned = sides[0] == -sides[1]
@@ -56,13 +73,20 @@ class Inequalities:
         self.stiffness = RIGID[name] * self._unit
         self.multipliers, self.slacks = np.zeros(sides.shape), np.ones(sides.shape)
 
-    def recall(self, multipliers: Array) -> None:
+    def start_from(self, multipliers: Array, stiffness: float) -> None:
         """A held control has one multiplier for all its stages."""
+        self.stiffness = stiffness
         self.multipliers = np.where(
             self._pinned, multipliers, np.maximum(multipliers, 0) * self._present
         )
         if self.name == "u":
             self.multipliers = np.array([self._system.hold(side) for side in self.multipliers])
+
+    def follow(self, tangent: Tangent, step: Fields) -> None:
+        self.multipliers = self.multipliers + tangent.change(self.signed(step))
+
+    def move(self, moves: Array) -> None:
+        self.multipliers, self.slacks = self.multipliers + moves[0], self.slacks + moves[1]
 
     def _integral(self, density: Array) -> float:
         return float(self._comm.allreduce(np.sum(self._volumes * density)))
@@ -110,26 +134,26 @@ class Inequalities:
         if self.name == "u":
             return self.stiffness
         violation = self._violation(fields)
-        if largest(self._comm, violation) <= 0.3 * BOUND_TOLERANCE * self._size(fields):
+        if largest(self._comm, violation) <= MET * self._size(fields):
             return self.stiffness
-        affordable = HOPELESS * energy / self._integral(violation**2)
-        return float(np.clip(affordable, SOFT * self._unit, 1e3 * RIGID["y"] * self._unit))
+        affordable = INFEASIBLE_PRICE * energy / self._integral(violation**2)
+        return float(np.clip(affordable, SOFT * self._unit, HARDEST * self._unit))
 
     def stiffen(self, fields: Fields, energy: float) -> bool:
         """Returns whether that has changed the problem."""
         if self.name == "u":  # Here the stiffness only damps the steps of the multipliers.
             pressure = largest(self._comm, self.multipliers) / self._size(fields)
-            self.stiffness = max(RIGID["u"], 1e5 * pressure)
+            self.stiffness = max(RIGID["u"], DAMPING * pressure)
             return False
         affordable = self._affordable(fields, energy)
-        if affordable < 3 * self.stiffness:
+        if affordable < LEAST_STIFFENING * self.stiffness:
             return False
-        self.stiffness = min(affordable, 1e3 * self.stiffness)
+        self.stiffness = min(affordable, MOST_STIFFENING * self.stiffness)
         return True
 
     def is_too_stiff(self, fields: Fields, energy: float) -> bool:
         """The cost would then be lost in the round-off of the violation's price."""
-        return self.stiffness > 100 * self._affordable(fields, energy)
+        return self.stiffness > TOO_STIFF * self._affordable(fields, energy)
 
     def active(self, gaps: Array) -> Array:
         active = self._present & (self.multipliers > self._unit * gaps)
@@ -148,8 +172,8 @@ class Inequalities:
             u = np.clip(fields.u.dense(), self._limits.lower, self._limits.upper)
             fields = fields._replace(u=Tensor.of(self._layout, self._system.hold(u)))
         size = self._size(fields)
-        self.slacks = np.maximum(np.abs(self._bounds - self.signed(fields)), 0.3 * size)
-        price = max(energy / self.volume, 1e-2 * self._unit * size**2)
+        self.slacks = np.maximum(np.abs(self._bounds - self.signed(fields)), FIRST_SLACK * size)
+        price = max(energy / self.volume, LEAST_PRICE * self._unit * size**2)
         self.multipliers = self._present * price / self.slacks
         return fields
 
@@ -184,4 +208,4 @@ class Inequalities:
             self._comm, self._present * (self.slacks - self.gaps(fields)) - self.slacks
         )
         yielded = largest(self._comm, self.multipliers / self.stiffness) * (self.name == "y")
-        return defect <= 0.3 * yielded + 1e-8 * self._size(fields)
+        return defect <= SLACK_OF_YIELD * yielded + SLACK_OF_SIZE * self._size(fields)

@@ -9,6 +9,9 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
 
+CONTROL_RTOL = 1e-3  # It is part of a preconditioner, which is itself rougher than this.
+MOST_CG_STEPS = 100  # A mass matrix needs about ten.
+
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
@@ -43,8 +46,6 @@ def stiffening(grid: Grid, weights: Array | None) -> Array | float:
 class ControlSolver:
     """Solves (R + penalty) u = c roughly, by CG with each unknown's own stages as the blocks."""
 
-    RTOL = 1e-3
-
     def __init__(self, system: System, weights: Array | None) -> None:
         self._system, self._weights = system, weights
         grid, free, size = system.grid, system.controls.free, system.grid.scheme.size
@@ -65,8 +66,8 @@ class ControlSolver:
         residual, solution = system.hold(right_side), np.zeros_like(right_side)
         direction = self._precondition(residual)
         first = energy = self._dot(residual, direction)
-        for _ in range(100):
-            if energy <= self.RTOL**2 * first:
+        for _ in range(MOST_CG_STEPS):
+            if energy <= CONTROL_RTOL**2 * first:
                 break
             values = Tensor.of(layout, direction)
             image = system.hold(
@@ -91,7 +92,7 @@ class ControlSolver:
 
     def _dot(self, one: Array, other: Array) -> float:
         local = self._system.grid.weights @ np.einsum("kn,kn->k", one, other)
-        return float(self._system.states.matrix.comm.allreduce(local))
+        return float(self._system.mass.comm.allreduce(local))
 
 
 def _inverted(blocks: Array) -> Array:

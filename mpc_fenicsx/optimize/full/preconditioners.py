@@ -9,16 +9,18 @@ preconditioner of Pearson, Stoll and Wathen in triangular form, with eigenvalues
 import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import growth_rate, typical
-from mpc_fenicsx.optimize.common.sweeps import Sweeps, Terms, on_ladder, stretches
+from mpc_fenicsx.optimize.common.residual import growth_rate, nodes_with_volume
+from mpc_fenicsx.optimize.common.sweeps import Sweeps, quantised, stretches
 from mpc_fenicsx.optimize.full.penalty import ControlSolver, Penalty, stiffening
 from mpc_fenicsx.parallel import Array, anywhere
 
 MOST_GROWTH = 10.0  # The logarithm of the factor by which a sweep may grow.
 WEAK_COUPLING = 3.0  # H times the horizon, below which a shift is not worth its factorisations.
+STABLE_MARGIN = 1.2  # Above the growth rate, which is only an estimate.
+SAME_DAMPING = 0.1  # Stretches whose shifts agree to this share one matrix, and so its solvers.
 
 
 def dampings(system: System) -> list[float]:
@@ -29,11 +31,11 @@ def dampings(system: System) -> list[float]:
     """
     growth = growth_rate(system) if system.cost is not None else 0.0
     bounded = max(growth - MOST_GROWTH / system.grid.length, 0.0)
-    return list(dict.fromkeys(on_ladder(rate) for rate in (bounded, 1.2 * growth)))
+    return list(dict.fromkeys(quantised(rate) for rate in (bounded, STABLE_MARGIN * growth)))
 
 
 class Forward:
-    """For the state equation alone."""
+    """Solves the state equation alone, roughly, by one sweep."""
 
     def __init__(self, system: System, factors: Factors) -> None:
         self._sweeps = Sweeps(system, factors, lambda _: [])
@@ -45,17 +47,17 @@ class Forward:
 
 
 class Isotropic:
-    """For control and tracking everywhere, where P is a number."""
+    """The matching preconditioner for control and tracking everywhere, where P is a number."""
 
     def __init__(self, system: System, factors: Factors, damping: float) -> None:
         assert system.isotropy is not None
         tracking, gain, penalty = system.isotropy
-        self._mass, self._free = system.states.matrix, system.states.free
+        self._mass = system.mass
         self._coupling = (gain**2 / penalty)[:, None]
         rates = np.maximum(np.sqrt(tracking * gain**2 / penalty), damping)
         if np.ptp(rates):
             for stages in stretches(system):
-                rates[stages] = on_ladder(rates[stages].mean())
+                rates[stages] = quantised(rates[stages].mean())
         self._riccati = np.divide(
             rates[:, None],
             self._coupling,
@@ -74,15 +76,18 @@ class Isotropic:
 
 
 class Local:
-    """For all other systems. P varies from node to node, and vanishes where no control acts."""
+    """The matching preconditioner for all other systems.
+
+    P varies from node to node, and vanishes where no control acts.
+    """
 
     def __init__(self, system: System, factors: Factors, damping: float, penalty: Penalty) -> None:
         self._system = system
         self._control = ControlSolver(system, penalty.control)
-        self._riccati = np.zeros((system.grid.count, system.states.matrix.rows.size))
+        self._riccati = np.zeros((system.grid.count, system.mass.rows.size))
         self._damping: list[tuple[Array, Matrix]] = []
-        uniform: Terms = [(damping, system.states.matrix)] if damping else []
-        if system.has_actuators or not typical(system.dynamics.B, system):
+        uniform: Terms = [(damping, system.mass)] if damping else []
+        if system.has_actuators or not system.typical(system.dynamics.B):
             self._sweeps = Sweeps(system, factors, lambda _: uniform)
             return
         tracking, coupling = self._nodal_coefficients(penalty)
@@ -93,17 +98,17 @@ class Local:
     def _nodal_coefficients(self, penalty: Penalty) -> tuple[Array, Array]:
         """Q / M and G / M at each stage and node."""
         system, cost = self._system, self._system.objective
-        grid, mass = system.grid, system.states.matrix
+        grid, mass = system.grid, system.mass
         # Row sums leave out gradient terms, which the operator A outweighs anyway.
-        Q = Matrix.combination([(0.0, mass), *typical(cost.Q, system)])
-        usable = mass.row_sums > 0.1 * mass.diagonal
+        Q = Matrix.combination([(0.0, mass), *system.typical(cost.Q)])
+        usable = nodes_with_volume(mass)
         tracking = np.where(
             usable, Q.row_sums / np.where(usable, mass.row_sums, 1), Q.diagonal / mass.diagonal
         )
         tracking = np.maximum(tracking, 0) + stiffening(grid, penalty.state) / mass.diagonal
         free = system.controls.free
         stiffness = np.abs(cost.R.diagonals(grid.count)) + stiffening(grid, penalty.control)
-        B = Matrix.combination(typical(system.dynamics.B, system))
+        B = Matrix.combination(system.typical(system.dynamics.B))
         coupling = _squared(B).apply(free / np.where(free, stiffness, 1)) / _squared(mass).apply(
             1 / mass.diagonal[None]
         )
@@ -112,7 +117,7 @@ class Local:
         )
 
     def _match(self, stages: slice, tracking: Array, coupling: Array) -> Terms:
-        mass, slow = self._system.states.matrix, 1 / self._system.grid.length
+        mass, slow = self._system.mass, 1 / self._system.grid.length
         q, g = tracking[stages].mean(axis=0), coupling[stages].mean(axis=0)
         rates = np.sqrt(slow**2 + q * g) - slow
         rates[rates < WEAK_COUPLING * slow] = 0
@@ -120,7 +125,7 @@ class Local:
             return []
         self._riccati[stages] = rates / np.where(rates > 0, g, 1)
         for known, matrix in self._damping:
-            if not anywhere(mass.comm, ~np.isclose(known, rates, rtol=0.1)):
+            if not anywhere(mass.comm, ~np.isclose(known, rates, rtol=SAME_DAMPING)):
                 return [(1.0, matrix)]
         self._damping.append((rates, mass.scaled(np.sqrt(rates), np.sqrt(rates))))
         return [(1.0, self._damping[-1][1])]

@@ -1,18 +1,15 @@
 """The state that a given control leads to."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.residual import norm, ratio
-from mpc_fenicsx.optimize.common.solution import Solution
+from mpc_fenicsx.optimize.common.solution import COLD, Solve
 
-# Takes the system, the tolerance, a guess and the last solution's memory.
-Solve = Callable[[System, float, Fields | None, object], Solution]
+MOST_STEPS = 20  # From a fair guess Newton's method needs five. Then a shorter step is cheaper.
+NOISE_IN_RTOL = 10  # A step below so many rtol is the linear solver's own error.
 
 
 def advance(
@@ -21,18 +18,18 @@ def advance(
     solve: Solve,
     rtol: float,
     guess: Tensor | None = None,
-    most: int = 20,
+    most: int = MOST_STEPS,
 ) -> Tensor:
     """The whole state for a given control, in at most `most` steps of Newton's method."""
     model, count = transcription.model, transcription.grid.count
     y = guess or Tensor(model.spaces.state, count)
-    if model.is_nonlinear and guess is None:
+    if model.assembled.forms.is_nonlinear and guess is None:
         y = Tensor.of(y.layout, np.tile(transcription.start.whole, (count, 1)))
     size = np.inf
     for _ in range(most):
         system = transcription.state_equation(y, u)
-        new = system.whole_state(solve(system, rtol, None, None).fields.y, u)
-        if not model.spaces.forms.dynamics.nonlinear:
+        new = system.whole_state(solve(system, rtol, COLD).fields.y, u)
+        if not model.assembled.forms.dynamics.nonlinear:
             return new
         new = Tensor.of(y.layout, new.dense())
         size, before = (
@@ -40,7 +37,7 @@ def advance(
             size,
         )
         # Newton's error is about the square of its last step.
-        if size <= 10 * rtol or size**2 <= rtol * before < np.inf:
+        if size <= NOISE_IN_RTOL * rtol or size**2 <= rtol * before < np.inf:
             return new
         y = new
     raise SolverError(

@@ -8,14 +8,19 @@ from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.residual import dual_norm, norm
-from mpc_fenicsx.optimize.nonlinear.forward import Solve, advance
+from mpc_fenicsx.optimize.common.solution import Solve
+from mpc_fenicsx.optimize.nonlinear.forward import advance
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 
 ADVICE = (
     "The nonlinear terms must be differentiable, which abs and max_value are not, and the state "
     "must not blow up. If both hold, try an Adaptive grid, more nodes or a shorter horizon."
 )
-SHORT = 0.1
+SHORT = 0.1  # A step cut to this share shows that the defect's penalty is in the way.
+HALVINGS = 20  # A millionth of the step that gains nothing shows that there is no descent.
+ROUND_OFF_RISE = 1e-12  # At the optimum the merit function changes by round-off alone.
+NEWTON_STEPS = 10  # A point at which the equation needs more is too far out to be tried.
+PRICE_MARGIN = 2  # A penalty is exact once its price is above the multiplier.
 MOST_FAILURES = 8  # Of solving the equation. Each is costly.
 
 
@@ -33,7 +38,7 @@ class LineSearch:
         self._transcription, self._solve, self._rtol = transcription, solve, rtol
         self._first: Fields | None = first
         self._is_feasible = False
-        self._spare_failures = MOST_FAILURES * transcription.model.spaces.forms.dynamics.nonlinear
+        self._spare_failures = MOST_FAILURES * transcription.assembled.forms.dynamics.nonlinear
 
     def __call__(self, optimum: Optimum, point: Fields, step: Fields) -> tuple[Fields, float]:
         """The next point, and the share of the step that it took."""
@@ -56,10 +61,10 @@ class LineSearch:
 
     def _backtrack(self, optimum: Optimum, point: Fields, step: Fields) -> tuple[Fields, float]:
         start = self._merit(optimum, point)
-        for length in 0.5 ** np.arange(20):
+        for length in 0.5 ** np.arange(HALVINGS):
             moved = point.plus(step, length)
             trial = self._feasible(moved) if self._is_feasible else moved
-            if trial and self._merit(optimum, trial) <= start + 1e-12 * abs(start):
+            if trial and self._merit(optimum, trial) <= start + ROUND_OFF_RISE * abs(start):
                 return trial, float(length)
         return point, 0.0
 
@@ -67,7 +72,9 @@ class LineSearch:
         if not self._spare_failures:
             return None
         try:
-            y = advance(self._transcription, point.u, self._solve, self._rtol, point.y, most=10)
+            y = advance(
+                self._transcription, point.u, self._solve, self._rtol, point.y, NEWTON_STEPS
+            )
         except (SolverError, NotFinite):
             self._spare_failures -= 1
             return None
@@ -79,7 +86,11 @@ class LineSearch:
             defect = dual_norm(system.grid.weights, system.states, transcription.defect(y, u))
         except NotFinite:
             return np.inf
-        price = 0.0 if self._is_feasible else 2 * norm(system, system.states, optimum.fields.p)
+        price = (
+            0.0
+            if self._is_feasible
+            else PRICE_MARGIN * norm(system, system.states, optimum.fields.p)
+        )
         force = optimum.solution.state_force
-        violation = 2 * force * transcription.violation(y) if force else 0.0
+        violation = PRICE_MARGIN * force * transcription.violation(y) if force else 0.0
         return transcription.costs(y, u).total + price * defect + violation

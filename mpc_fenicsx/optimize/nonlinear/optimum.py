@@ -15,7 +15,10 @@ from mpc_fenicsx.timegrid.schemes import Grid
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """`solution` solves `system`, which is the problem itself or its last linearisation."""
+    """The optimal state, control and adjoint on one grid. It is also the next solve's warm start.
+
+    `solution` solves `system`, which is the problem itself or its last linearisation.
+    """
 
     transcription: Transcription
     system: System

@@ -5,42 +5,51 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpc_fenicsx.discretize.expansion import Cost, Dynamics
+from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost
 from mpc_fenicsx.discretize.remainder import NotFinite, centred
 from mpc_fenicsx.discretize.system import Fields
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.linalg.tensor import Operator, Tensor
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.residual import norm, ratio, state_stiffness
-from mpc_fenicsx.optimize.common.solution import NotConvex
-from mpc_fenicsx.optimize.nonlinear.forward import Solve
+from mpc_fenicsx.optimize.common.solution import ActiveSet, NotConvex, Solve, WarmStart
+from mpc_fenicsx.optimize.nonlinear.forward import NOISE_IN_RTOL
 from mpc_fenicsx.optimize.nonlinear.line_search import ADVICE, LineSearch
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, clipped
 
-MOST_ITERATIONS = 100
+MOST_ITERATIONS = 100  # Problems that converge take under 30.
+# While the relative step is above FAR, a rough one is as good as an accurate one.
+FAR, ROUGH_RTOL = 0.1, 1e-4
+CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search would only cut them.
+SLOWEST_CONTRACTION = 0.5  # Assumed of the steps to come, unless the last ones shrank faster.
+TRUSTED_LENGTH = 0.2  # After a shorter step the adjoint is too poor to weigh the curvature.
+DAMPINGS = 4.0 ** np.arange(-1, 14)  # From below the cost's curvature to a pure gradient step.
+# A control below this share of the state, both weighed by their cost, needs no relative accuracy.
+NIL_CONTROL = 1e-4
 
 
 def optimize(
     transcription: Transcription, solve: Solve, rtol: float, guess: Optimum | None
 ) -> Optimum:
-    memory = guess and guess.solution.memory
+    active_set = guess.solution.active_set if guess else None
     window = f"on [{transcription.grid.times[0]:.6g}, {transcription.grid.times[-1]:.6g}]"
     try:
-        if transcription.model.is_nonlinear:
+        if transcription.assembled.forms.is_nonlinear:
             point = _first_point(transcription, guess)
-            return _Newton(transcription, solve, rtol).run(point, memory, warm=guess is not None)
+            return _Sqp(transcription, solve, rtol).run(point, active_set, warm=guess is not None)
         system = transcription.linear_system()
         # Only the full space has a use for a first guess.
         is_full = guess is not None and guess.solution.method == "full"
         first = guess.interior_on(transcription.grid) if guess and is_full else None
-        return Optimum(transcription, system, solve(system, rtol, first, memory))
+        return Optimum(transcription, system, solve(system, rtol, WarmStart(first, active_set)))
     except NotConvex:
         raise ValueError(
             f"cost has no minimum {window}: it is not convex. It must penalise the control at all "
             "times, and must not reward the state."
         ) from None
     except NotFinite as error:
-        if not transcription.model.is_nonlinear:
+        if not transcription.assembled.forms.is_nonlinear:
             raise ValueError(f"The data are not usable: {error}.") from None
         raise SolverError(f"Newton's method failed {window}: {error}.") from None
 
@@ -69,39 +78,40 @@ def _dense(fields: Fields) -> Fields:
     return Fields(*(Tensor.of(field.layout, field.dense()) for field in fields))
 
 
-class _Newton:
+class _Sqp:
+    """Computes a local optimum of one transcription, from a given point."""
+
     def __init__(self, transcription: Transcription, solve: Solve, rtol: float) -> None:
         self._transcription, self._solve, self._rtol = transcription, solve, rtol
         self._iterations = self._active_set_iterations = 0
-        self._novelty: float | None = None
-        transcription.model.remainder.compile_hessians()
+        self._first_residual = 0.0
+        transcription.assembled.remainder.compile_hessians()
 
-    def run(self, point: Fields, memory: object, warm: bool) -> Optimum:
+    def run(self, point: Fields, active_set: ActiveSet | None, warm: bool) -> Optimum:
         transcription, point = self._transcription, _dense(point)
         size = np.inf
         exact, search = warm, LineSearch(transcription, self._solve, self._rtol, point)
         for iteration in range(1, MOST_ITERATIONS + 1):
-            # Far from the optimum a rough step is as good as an accurate one.
-            rtol = self._rtol if warm or size < 0.1 else max(self._rtol, 1e-4)
-            optimum = self._step(point, exact, rtol, memory)
-            memory = optimum.solution.memory
+            rtol = self._rtol if warm or size < FAR else max(self._rtol, ROUGH_RTOL)
+            optimum = self._step(point, exact, rtol, active_set)
+            active_set = optimum.solution.active_set
             step = _dense(optimum.fields.plus(point, -1.0))
             size, before = self._size(optimum, step), size
-            contraction = min(size / before, 0.5) if before < np.inf else 0.5
+            contraction = min(size / before if before < np.inf else 1.0, SLOWEST_CONTRACTION)
             remaining = size * contraction / (1 - contraction)
-            if rtol == self._rtol and (remaining <= rtol or size <= 10 * rtol):
+            if rtol == self._rtol and (remaining <= rtol or size <= NOISE_IN_RTOL * rtol):
                 solution = replace(
                     optimum.solution,
                     iterations=self._iterations,
                     active_set_iterations=self._active_set_iterations,
-                    novelty=self._novelty or 0.0,
+                    first_residual=self._first_residual,
                 )
                 return replace(optimum, solution=solution, newton_iterations=iteration)
-            is_close = size < 1e-2 and size < before
+            is_close = size < CLOSE and size < before
             point, length = (
                 (point.plus(step, 1.0), 1.0) if is_close else search(optimum, point, step)
             )
-            exact = length > 0.2
+            exact = length > TRUSTED_LENGTH
             if length < 1:
                 size = np.inf
         times = transcription.grid.times
@@ -110,7 +120,9 @@ class _Newton:
             f"{times[-1]:.6g}]. {ADVICE}"
         )
 
-    def _step(self, point: Fields, exact: bool, rtol: float, memory: object) -> Optimum:
+    def _step(
+        self, point: Fields, exact: bool, rtol: float, active_set: ActiveSet | None
+    ) -> Optimum:
         """The first of the ever more cautious models that has a minimum."""
         transcription, (y, u, _) = self._transcription, point
         dynamics, cost = transcription.dynamics(y, u), transcription.cost(y, u)
@@ -118,12 +130,12 @@ class _Newton:
         for added in self._curvatures(point, exact, dynamics, cost):
             system = transcription.system(dynamics, cost, added)
             try:
-                solution = self._solve(system, rtol, guess, memory)
+                solution = self._solve(system, rtol, WarmStart(guess, active_set))
             except NotConvex:
                 continue
             self._iterations += solution.iterations
             self._active_set_iterations += solution.active_set_iterations
-            self._novelty = max(self._novelty or 0.0, solution.novelty)
+            self._first_residual = max(self._first_residual, solution.first_residual)
             step = solution.fields.plus(guess, -1.0)
             # The full space cannot tell a saddle point, except by the curvature along the step.
             if (
@@ -134,31 +146,31 @@ class _Newton:
         raise NotConvex
 
     def _curvatures(
-        self, point: Fields, exact: bool, dynamics: Dynamics, cost: Cost
-    ) -> Iterator[Cost | None]:
+        self, point: Fields, exact: bool, dynamics: LinearDynamics, cost: QuadraticCost
+    ) -> Iterator[QuadraticCost | None]:
         """Newton's Hessian, then Gauss-Newton's, then that with ever more damping."""
         transcription, (y, u, p) = self._transcription, point
         if exact:
             for share in (1.0, 0.5):
-                yield transcription.model.remainder.curvature(
+                yield transcription.assembled.remainder.curvature(
                     transcription.sampling, y, u, p.scaled(share)
                 )
         yield None
         system = transcription.system(dynamics, cost)
         states, controls, ones = system.states, system.controls, np.ones(y.count)
-        for damping in 4.0 ** np.arange(-1, 14):
+        for damping in DAMPINGS:
             Q = Operator(
                 y.layout, y.layout, ((damping * state_stiffness(system) * ones, states.matrix),)
             )
             R = Operator(u.layout, u.layout, ((damping * controls.scale * ones, controls.matrix),))
             zero_y, zero_u, _ = system.zeros()
-            yield centred(Cost(Q, Operator(y.layout, u.layout), R, zero_y, zero_u), y, u)
+            yield centred(QuadraticCost(Q, Operator(y.layout, u.layout), R, zero_y, zero_u), y, u)
 
     def _size(self, optimum: Optimum, step: Fields) -> float:
         system, (y, u, _) = optimum.system, optimum.fields
         state = norm(system, system.states, y)
-        # A control that is nil beside the state needs no relative accuracy.
-        control = norm(system, system.controls, u) + 1e-4 * state * np.sqrt(state_stiffness(system))
+        nil = NIL_CONTROL * state * np.sqrt(state_stiffness(system))
+        control = norm(system, system.controls, u) + nil
         return max(
             ratio(norm(system, system.states, step.y), state),
             ratio(norm(system, system.controls, step.u), control),

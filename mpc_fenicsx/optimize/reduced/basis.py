@@ -1,23 +1,35 @@
-"""An orthonormal basis that grows, remembers what was used, and shrinks by POD."""
+"""An orthonormal basis that grows, keeps snapshots of its solutions, and shrinks by POD."""
 
 import weakref
 
 import numpy as np
+from scipy import linalg
 
-from mpc_fenicsx.discretize.system import Metric
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.tensor import Operator, Tensor, Vectors, padded
+from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors, padded
 from mpc_fenicsx.parallel import Array, total
 
 FADING = 0.5  # The weight of the past beside each new solution.
+SNAPSHOTS_PER_SUMMARY = 16  # One QR factorisation for so many is cheaper than one for each.
+# A Gram matrix squares the condition, so the first pass keeps singular values above the root of
+# round-off. What survives is of length one in the second pass, unless it was noise.
+FIRST_PASS, SECOND_PASS = 1e-6, 0.5
+OVERSAMPLING = 20  # Rows that a random sketch takes beyond twice the directions wanted.
 
 
 class Basis:
+    """Spatial vectors that are orthonormal in `metric`. It computes the projections of matrices.
+
+    The metric need not be the equation's mass; see `modal.Frame`.
+    """
+
     def __init__(self, metric: Metric) -> None:
         self.metric, self._comm = metric, metric.matrix.comm
         self._start(Vectors(metric.matrix.rows))
         self._history = np.zeros((0, 0))
-        self._used: list[tuple[Array, ...]] = []
+        self._snapshots: list[tuple[Array, ...]] = []
 
     def _start(self, vectors: Vectors) -> None:
         self.vectors = vectors
@@ -25,7 +37,7 @@ class Basis:
         self._projections: weakref.WeakKeyDictionary[Matrix, tuple[Vectors, Array]] = (
             weakref.WeakKeyDictionary()
         )
-        self._modes: tuple[Matrix, Array, Array] | None = None
+        self._modes: tuple[object, Array, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -41,8 +53,8 @@ class Basis:
         sizes = self._norms(block)
         new = sizes > threshold
         if new.any():
-            block = self._orthonormal(self._outside(block[new] / sizes[new, None]), 1e-6)
-            self.vectors.append(self._orthonormal(self._outside(block), 0.5))
+            block = self._orthonormal(self._outside(block[new] / sizes[new, None]), FIRST_PASS)
+            self.vectors.append(self._orthonormal(self._outside(block), SECOND_PASS))
         return float(sizes.max(initial=0))
 
     def _norms(self, block: Array) -> Array:
@@ -88,14 +100,14 @@ class Basis:
         return known[:rows, :columns]
 
     def stages(
-        self, operator: Operator, right: "Basis", count: int, modes: Array | None = None
+        self, operator: Operator, right: "Basis", count: int, rotation: Array | None = None
     ) -> Array:
-        """The projected operator at each stage, or once if it is constant; also in `modes`."""
+        """The projected operator at each stage, or once if it is constant; also rotated."""
         count = 1 if operator.is_constant else count
         result = np.zeros((count, len(self), len(right)))
 
         def rotated(matrix: Array) -> Array:
-            return matrix if modes is None else modes.T @ matrix @ modes
+            return matrix if rotation is None else rotation.T @ matrix @ rotation
 
         for coefficients, matrix in operator.shared:
             result += coefficients[:count, None, None] * rotated(self._shared(matrix, right))
@@ -107,33 +119,40 @@ class Basis:
         """By way of the images, which the residual needs in any case."""
         return self.vectors.inner(right.vectors.image(matrix))
 
-    def modes(self, matrix: Matrix) -> tuple[Array, Array]:
-        """The eigenvalues of a symmetric matrix in this basis, and its eigenvectors as columns."""
-        if self._modes is None or self._modes[0] is not matrix or len(self._modes[1]) != len(self):
-            self._modes = matrix, *np.linalg.eigh(self._shared(matrix, self))
+    def gram(self, mass: Matrix) -> Array | None:
+        """The projected mass; None if that is the identity."""
+        return None if self.vectors.orthonormal_in is mass else self._shared(mass, self)
+
+    def modes(self, matrix: Matrix, mass: Matrix) -> tuple[Array, Array]:
+        """The eigenvalues of a projected symmetric pencil, and its eigenvectors as columns."""
+        key = matrix, mass, len(self)
+        if self._modes is None or self._modes[0] != key:
+            projected, gram = self._shared(matrix, self), self.gram(mass)
+            found = np.linalg.eigh(projected) if gram is None else linalg.eigh(projected, gram)
+            self._modes = key, *found
         return self._modes[1:]
 
-    def remember(self, *blocks: Array) -> None:
+    def add_snapshots(self, *blocks: Array) -> None:
         """Note the coordinates of a solution's fields, each relative to its own size."""
-        self._used.append(blocks)
-        if len(self._used) >= 16:
+        self._snapshots.append(blocks)
+        if len(self._snapshots) >= SNAPSHOTS_PER_SUMMARY:
             self._summarise()
 
     def _summarise(self) -> Array:
-        """Rows with the singular values and vectors of all that is remembered."""
-        rows = [FADING ** len(self._used) * padded(self._history, len(self))]
-        for age, blocks in enumerate(reversed(self._used)):
+        """Rows with the singular values and vectors of all snapshots."""
+        rows = [FADING ** len(self._snapshots) * padded(self._history, len(self))]
+        for age, blocks in enumerate(reversed(self._snapshots)):
             sizes = [np.linalg.norm(block) for block in blocks]
             rows += [
                 padded(block, len(self)) * (FADING**age / size)
                 for block, size in zip(blocks, sizes, strict=True)
                 if size > 0
             ]
-        self._history, self._used = np.linalg.qr(np.vstack(rows), mode="r"), []
+        self._history, self._snapshots = np.linalg.qr(np.vstack(rows), mode="r"), []
         return self._history
 
     def compress(self, threshold: float, most: int) -> None:
-        """Keep what the remembered solutions need. Earlier results keep their own vectors."""
+        """Keep what the snapshots need. Earlier results keep their own vectors."""
         _, sizes, rotation = np.linalg.svd(self._summarise(), full_matrices=False)
         kept = min(most, int(np.sum(sizes > threshold * sizes.max(initial=0))))
         before = self.vectors
@@ -150,8 +169,8 @@ def leading_directions(
     They are those above `fraction` of the largest and above `floor`, and always the largest.
     """
     tensor = tensor.scaled(np.sqrt(in_time))
-    if tensor.count > 3 * most + 60:
-        sketch = np.random.default_rng(0).standard_normal((2 * most + 20, tensor.count))
+    if tensor.count > 3 * (most + OVERSAMPLING):
+        sketch = np.random.default_rng(0).standard_normal((2 * most + OVERSAMPLING, tensor.count))
         tensor = tensor.in_time(lambda rows: sketch @ rows / np.sqrt(len(sketch)), len(sketch))
     gram = np.zeros((tensor.count, tensor.count))
     for entries, slab in tensor.slabs():

@@ -5,8 +5,6 @@ bounded optimum is the shortest v in a polyhedron. SciPy's NNLS finds it exactly
 state's many bounds, only those that were ever violated enter.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import linalg, optimize
 
@@ -14,28 +12,36 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.residual import state_stiffness
-from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, HOPELESS
+from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, INFEASIBLE_PRICE
+from mpc_fenicsx.optimize.common.solution import ActiveRows, ActiveSet
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.riccati import Riccati
 from mpc_fenicsx.parallel import Array, largest
 
 MOST_CONTROLS = 2000  # Stages times actuators; the dense problem grows with its cube.
-MOST_ROUNDS = 200
+MOST_ROUNDS = 200  # Each adds bounds and none is dropped, so this only guards against round-off.
 # State bounds are soft, so that there is always a solution. A violation as large as the bound
 # costs this many times the whole cost; more, if that is what meets the tolerance.
 STIFFNESS = 1e8
+HARDENING = 100  # By this much the softness falls, once, if the violation is too large.
+LEAST_SHARE = 1e-2  # A violation on a tiny interval is priced as on this share of the mean one.
+# Violations of a state bound at which its row enters, its node is watched, and it counts as not
+# met. They rise toward the tolerance, so that no later test fails on what an earlier one let pass.
+ENTERS, WATCHED, UNMET = (share * BOUND_TOLERANCE for share in (0.1, 0.2, 0.5))
+ROWS_PER_TIME = 3  # Neighbouring nodes are violated together, and the worst few cure the rest.
+# The round-off in an actuator's value: relative to itself, and to the free optimum's largest.
+OWN_ROUND_OFF, FREE_ROUND_OFF = 1e-12, 1e-14
+REACH = 1.01  # A bound that held before is expected within this many steps of its time.
+# NNLS leaves a distance of about unit / |x|. Below the first it has too few digits, and the unit
+# grows, by at most the inverse of the second.
+WELL_SCALED, LEAST_DISTANCE = 1e-3, 1e-6
 
 
-class Active(NamedTuple):
-    """The bounds that held at a solution: a warm start."""
+class LeastDistance:
+    """Computes the projected optimum within the bounds, and the bounds' forces.
 
-    times: Array
-    nodes: Array  # A global node of the state, or -1 - the number of an actuator.
-    signs: Array
-
-
-class Bounded:
-    """The outputs are the actuators, and then the state at the watched nodes."""
+    Its outputs are the actuators, and then the state at the watched nodes.
+    """
 
     def __init__(self, system: System, riccati: Riccati, states: Basis, controls: Basis) -> None:
         self._system, self._riccati, self._states, self._controls = (
@@ -60,15 +66,15 @@ class Bounded:
             )
         self._working = np.zeros((0, 3), dtype=int)  # side, check point, output
         self._rows = np.zeros((0, 0))
-        self._softness = 0.0
+        self._softness, self._hardened = 0.0, False
         self.rounds = 0
 
-    def solve(self, free: Array, warm: object) -> Array:
+    def solve(self, free: Array, warm: ActiveSet | None) -> Array:
         """The bounded optimum from the free one. Afterwards `forces` holds the multipliers."""
         solution, slacks = free, np.zeros(self._grid.count)
         self._free, self._multipliers = free, np.zeros(0)
         self._size = self._state_size(free)
-        added = self._expected(warm) if isinstance(warm, Active) else self._working
+        added = self._expected(warm) if isinstance(warm, ActiveRows) else self._working
         for self.rounds in range(1, MOST_ROUNDS):
             if len(added):
                 self._add(added)
@@ -84,7 +90,7 @@ class Bounded:
         system = self._system
         if system.state_limits is None:
             return 0.0
-        comm, mass = self._layout.comm, system.states.matrix
+        comm, metric = self._layout.comm, system.states.matrix
         size = (
             system.state_limits.size(self._layout)
             or largest(comm, np.abs(self._state(free).dense()))
@@ -93,7 +99,7 @@ class Bounded:
         energy = (
             state_stiffness(system)
             * size**2
-            * comm.allreduce(mass.row_sums.sum())
+            * comm.allreduce(metric.row_sums.sum())
             * self._grid.length
         )
         self._softness = size / np.sqrt(STIFFNESS * energy)
@@ -111,10 +117,10 @@ class Bounded:
         values = self._grid.at_ends(solution) @ self._outputs.T
         excess = np.array([values, -values]) - self._bounds
         excess[:, :, : self._actuators] -= (
-            1e-12 * np.abs(values[:, : self._actuators]).max(axis=0)
-            + 1e-14 * np.abs(self._free @ self._outputs[: self._actuators].T).max()
+            OWN_ROUND_OFF * np.abs(values[:, : self._actuators]).max(axis=0)
+            + FREE_ROUND_OFF * np.abs(self._free @ self._outputs[: self._actuators].T).max()
         )
-        excess[:, :, self._actuators :] -= slacks[:, None] + 0.1 * BOUND_TOLERANCE * self._size
+        excess[:, :, self._actuators :] -= slacks[:, None] + ENTERS * self._size
         excess[tuple(self._working.T)] = 0
         return excess
 
@@ -122,8 +128,9 @@ class Bounded:
         """All violated bounds of the actuators, and the worst few of the state at each time."""
         excess = self._excess(solution, slacks)
         states = excess[:, :, self._actuators :]
-        if states.shape[2] > 3:
-            states[states < np.partition(states, -3, axis=2)[:, :, -3:-2]] = 0
+        if states.shape[2] > ROWS_PER_TIME:
+            least = np.partition(states, -ROWS_PER_TIME, axis=2)[:, :, [-ROWS_PER_TIME]]
+            states[states < least] = 0
         return np.argwhere(excess > 0)
 
     def _watch_more(self, solution: Array, slacks: Array) -> bool:
@@ -132,10 +139,7 @@ class Bounded:
         if limits is None:
             return False
         worst, where = limits.worst(self._state(solution))
-        nodes = (
-            np.unique(where[worst > slacks + 0.2 * BOUND_TOLERANCE * self._size])
-            + self._layout.start
-        )
+        nodes = np.unique(where[worst > slacks + WATCHED * self._size]) + self._layout.start
         return self._watch(np.concatenate(self._layout.comm.allgather(nodes)))
 
     def _watch(self, nodes: Array) -> bool:
@@ -150,7 +154,7 @@ class Bounded:
             if gain is None
             else self._controls.vectors.image(gain).array[:, own]
         )
-        band = limits.spelled_out(self._grid.count, own)
+        band = limits.expanded(self._grid.count, own)
         columns = np.hstack(
             layout.comm.allgather(
                 np.vstack([band.upper, -band.lower, self._states.vectors.array[:, own], direct])
@@ -164,14 +168,14 @@ class Bounded:
         self._nodes = np.concatenate([self._nodes, nodes])
         return True
 
-    def _expected(self, warm: Active) -> Array:
+    def _expected(self, warm: ActiveRows) -> Array:
         """The bounds that held at about the same time before."""
         self._watch(warm.nodes[warm.nodes >= 0])
         times = self._check_times()
         reach = np.repeat(self._grid.steps, self._grid.scheme.size)
-        points, held = np.nonzero(np.abs(times[:, None] - warm.times) <= 1.01 * reach[:, None])
+        points, held = np.nonzero(np.abs(times[:, None] - warm.times) <= REACH * reach[:, None])
         outputs = np.argmax(warm.nodes[held, None] == self._nodes, axis=1)
-        expected = np.unique(np.column_stack([warm.signs[held], points, outputs]), axis=0)
+        expected = np.unique(np.column_stack([warm.sides[held], points, outputs]), axis=0)
         return expected[np.isfinite(self._bounds[tuple(expected.T)])]
 
     def _check_times(self) -> Array:
@@ -203,20 +207,22 @@ class Bounded:
             points
         ]
         count = self._rows.shape[1]
-        for _ in range(3):
-            softness = self._softness / np.sqrt(np.maximum(shares, 1e-2))
+        while True:
+            softness = self._softness / np.sqrt(np.maximum(shares, LEAST_SHARE))
             self._matrix = np.hstack([self._rows, np.zeros((len(room), len(points)))])
             self._matrix[np.flatnonzero(soft), count + columns] = -softness[columns]
             x, self._multipliers = least_distance(self._matrix, room)
             slacks = np.zeros(self._grid.count)
             slacks[points] = softness * x[count:]
-            met = slacks.max() <= 0.5 * BOUND_TOLERANCE * self._size
-            if met or self._hardened or x[count:] @ x[count:] > HOPELESS * x[:count] @ x[:count]:
+            met = slacks.max() <= UNMET * self._size
+            if (
+                met
+                or self._hardened
+                or x[count:] @ x[count:] > INFEASIBLE_PRICE * x[:count] @ x[:count]
+            ):
                 break
-            self._softness, self._hardened = self._softness / 100, True
+            self._softness, self._hardened = self._softness / HARDENING, True
         return self._free + self._riccati.deviation(x[:count]), slacks
-
-    _hardened = False
 
     def forces(self, multipliers: Array | None = None) -> Array:
         """The force on each output, at each stage."""
@@ -250,9 +256,9 @@ class Bounded:
     def state_force(self) -> float:
         return float(self._multipliers[self._working[:, 2] >= self._actuators].sum())
 
-    def active(self) -> Active:
+    def active(self) -> ActiveRows:
         side, point, output = self._working[self._multipliers > 0].T
-        return Active(self._check_times()[point], self._nodes[output], side)
+        return ActiveRows(self._check_times()[point], self._nodes[output], side)
 
     def constrain(self, free: Array) -> tuple[Array, Array]:
         """The nearest change that leaves the active outputs alone, and its reduced forces."""
@@ -286,9 +292,9 @@ def least_distance(matrix: Array, room: Array) -> tuple[Array, Array]:
         weights, distance = optimize.nnls(
             columns, np.eye(len(columns))[-1], maxiter=30 * len(room) + 100
         )
-        if distance > 1e-3:
+        if distance > WELL_SCALED:
             held = weights > 0
             x, multipliers[held] = shortest(matrix[held], room[held])
             break
-        unit /= max(distance, 1e-6)
+        unit /= max(distance, LEAST_DISTANCE)
     return x, np.maximum(multipliers, 0) / lengths

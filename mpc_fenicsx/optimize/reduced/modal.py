@@ -1,4 +1,4 @@
-"""The projected system of the paper's problem: one banded system for each eigenmode of A."""
+"""Coordinates that make the projected system simple, and its solution in the eigenmodes of A."""
 
 from typing import NamedTuple
 
@@ -7,40 +7,59 @@ from scipy.linalg import lapack
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.parallel import Array
 
 
-class Modes(NamedTuple):
-    """A's eigenvalues at each stage, and its eigenvectors as columns."""
+class Frame(NamedTuple):
+    """Coordinates z in which the projected mass is the identity.
 
-    rates: Array
+    Those in the basis are vectors @ z. If A has eigenmodes, `vectors` are they, and `rates`
+    holds its eigenvalues at each stage.
+    """
+
     vectors: Array
+    inverse: Array
+    rates: Array | None
+    is_identity: bool = False
 
+    @classmethod
+    def of(cls, system: System, basis: Basis) -> "Frame":
+        mass, rates, vectors = system.mass, None, None
+        if system.has_modes:
+            rates = np.zeros((system.grid.count, len(basis)))
+            for coefficients, matrix in system.dynamics.A.shared:
+                values: Array | float = 1.0
+                if matrix is not mass:
+                    values, vectors = basis.modes(matrix, mass)
+                rates += coefficients[:, None] * values
+        gram = basis.gram(mass)
+        if vectors is None and gram is None:
+            return cls(np.eye(len(basis)), np.eye(len(basis)), rates, is_identity=True)
+        if vectors is None:
+            assert gram is not None
+            vectors = np.linalg.inv(np.linalg.cholesky(gram)).T
+        return cls(vectors, vectors.T if gram is None else vectors.T @ gram, rates)
 
-def has_modes(system: System) -> bool:
-    """Whether A is one symmetric matrix plus a multiple of the mass, at all times."""
-    A = system.dynamics.A
-    others = [matrix for _, matrix in A.shared if matrix is not system.states.matrix]
-    return not A.local and len(others) <= 1 and all(matrix.symmetric for matrix in others)
+    def stages(self, operator: Operator, basis: Basis, count: int) -> Array:
+        """An operator on the state, at each stage or once if it is constant."""
+        return basis.stages(operator, basis, count, None if self.is_identity else self.vectors)
 
-
-def modes_of(system: System, basis: Basis) -> Modes:
-    rates, vectors = np.zeros((system.grid.count, len(basis))), np.eye(len(basis))
-    for coefficients, matrix in system.dynamics.A.shared:
-        values: Array | float = 1.0
-        if matrix is not system.states.matrix:
-            values, vectors = basis.modes(matrix)
-        rates += coefficients[:, None] * values
-    return Modes(rates, vectors)
+    def dynamics(self, system: System, basis: Basis) -> Array:
+        """The same for A. If that is diagonal, only its eigenvalues."""
+        if self.rates is not None:
+            return self.rates
+        return self.stages(system.dynamics.A, basis, system.grid.count)
 
 
 def solve_modal(system: System, basis: Basis) -> Fields:
     """In each mode, y_t + λ y + (gain²/penalty) p = f and -p_t + λ p - tracking y = -q."""
     assert system.isotropy is not None
     grid, (tracking, gain, penalty) = system.grid, system.isotropy
-    rates, vectors = modes_of(system, basis)
+    vectors, _, rates, _ = Frame.of(system, basis)
+    assert rates is not None
     coupling = gain**2 / penalty
     # With p in this unit both couplings are alike, which keeps the pivoting sound for small α.
     unit = np.sqrt(tracking.sum() / coupling.sum()) if tracking.any() and coupling.any() else 1.0

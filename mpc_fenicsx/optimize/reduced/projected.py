@@ -1,30 +1,28 @@
 """The Galerkin solution of a system in given bases. Every rank solves the same small problem."""
 
-from typing import Any
-
 import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.solution import Solution
+from mpc_fenicsx.optimize.common.solution import ActiveSet, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.least_distance import Bounded
-from mpc_fenicsx.optimize.reduced.modal import has_modes, solve_modal
+from mpc_fenicsx.optimize.reduced.least_distance import LeastDistance
+from mpc_fenicsx.optimize.reduced.modal import Frame, solve_modal
 from mpc_fenicsx.optimize.reduced.riccati import Riccati
-from mpc_fenicsx.optimize.reduced.stepping import march
+from mpc_fenicsx.optimize.reduced.stepping import StepMap, march
 from mpc_fenicsx.parallel import Array
 
 
 def is_modal(system: System) -> bool:
-    return system.isotropy is not None and not system.is_bounded and has_modes(system)
+    return system.isotropy is not None and not system.is_bounded and system.has_modes
 
 
 def solve_projected(
     system: System,
     states: Basis,
     controls: Basis | None,
-    constraints: dict[Any, Any],
-    warm: object = None,
+    step_maps: dict[object, StepMap],
+    warm: ActiveSet | None,
 ) -> Solution:
     """`controls` is None if the system is modal or has no cost."""
     zeros = system.zeros()
@@ -41,7 +39,7 @@ def solve_projected(
             "subspace",
         )
 
-    riccati, rank = Riccati(system, states, controls, constraints), len(states)
+    riccati, rank = Riccati(system, states, controls, step_maps), len(states)
     # The bases may grow, or be replaced, before the sensitivity is asked for.
     V, Z, width = states.vectors, controls.vectors, len(controls)
 
@@ -58,7 +56,7 @@ def solve_projected(
 
     load = loads(system.cost.q, system.cost.r)
     optimum = riccati.primal((system.dynamics.f + system.inflow).tested(V), load)
-    bounded = Bounded(system, riccati, states, controls) if system.is_bounded else None
+    bounded = LeastDistance(system, riccati, states, controls) if system.is_bounded else None
 
     def sensitivity(q: Tensor, r: Tensor) -> Fields:
         change = loads(q, r)
@@ -78,7 +76,7 @@ def solve_projected(
         forces=bounded.full_forces(),
         state_force=bounded.state_force(),
         active_set_iterations=bounded.rounds,
-        memory=bounded.active(),
+        active_set=bounded.active(),
     )
 
 
@@ -87,6 +85,6 @@ def _modal_sensitivity(system: System, basis: Basis, q: Tensor, r: Tensor) -> Fi
     assert system.isotropy is not None
     _, gain, penalty = system.isotropy
     y, u, p = solve_modal(system.with_data(f=r.scaled(gain / penalty), q=q), basis)
-    return Fields(
-        y, u + Tensor.spanned(basis.vectors, r.tested(basis.vectors) / penalty[:, None]), p
-    )
+    modes = Frame.of(system, basis).vectors
+    direct = r.tested(basis.vectors) @ modes @ modes.T / penalty[:, None]
+    return Fields(y, u + Tensor.spanned(basis.vectors, direct), p)

@@ -8,9 +8,14 @@ from mpc_fenicsx.optimize.common.residual import relative_residuals
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.stepping import march
 
+FINER = 3  # A check that passed still holds on a grid that is less than this much finer.
 
-class Response:
-    """Tries a random control: a new one each time, or the basis would learn only that one."""
+
+class ResponseProbe:
+    """Computes the residual that a basis leaves in the response to a random control.
+
+    It is a new one each time, or the basis would learn only that one.
+    """
 
     def __init__(self) -> None:
         self._random = np.random.default_rng(0)
@@ -24,7 +29,7 @@ class Response:
         operators = system.dynamics.A, system.dynamics.B
         key = basis.vectors, [(c[0], matrix) for part in operators for c, matrix in part.shared]
         known, step, error = self._passed or (None, 0.0, np.inf)
-        if known == key and step < 3 * shortest and error <= rtol / 2:
+        if known == key and step < FINER * shortest and error <= rtol / 2:
             return error, system.zeros().y
         probe = self._probe(system)
         y = Tensor.spanned(basis.vectors, march(probe, basis))
@@ -35,12 +40,12 @@ class Response:
         self._passed = (key, shortest, error) if is_constant else None
         return error, errors.y
 
-    def remember_in(self, basis: Basis) -> None:
+    def add_snapshots_to(self, basis: Basis) -> None:
         """Before a compression: enough responses to span all the others."""
         system = self._system
         if system is not None and system.states is basis.metric:
             count = 2 + 2 * len(basis) // system.grid.count
-            basis.remember(*(march(self._probe(system), basis) for _ in range(count)))
+            basis.add_snapshots(*(march(self._probe(system), basis) for _ in range(count)))
 
     def _probe(self, system: System) -> System:
         layout, metric = system.dynamics.B.columns, system.controls

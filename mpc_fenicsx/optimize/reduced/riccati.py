@@ -12,17 +12,17 @@ from scipy import linalg
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.optimize.common.solution import NotConvex
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.modal import has_modes, modes_of
-from mpc_fenicsx.optimize.reduced.stepping import Solutions, solutions
+from mpc_fenicsx.optimize.reduced.modal import Frame
+from mpc_fenicsx.optimize.reduced.stepping import StepMap, step_map
 from mpc_fenicsx.parallel import Array
 
-MOST_KNOWN = 40
+MOST_KNOWN = 40  # Step maps that are kept: bisection yields fewer distinct steps than this.
 
 
 class _Interval(NamedTuple):
     """The optimum is w = closed_loop(x) + offset; w + freedom @ v costs |v|² / 2 more."""
 
-    equations: Solutions
+    equations: StepMap
     hessian: Array
     freedom: Array
     pushed: Array  # hessian @ freedom
@@ -36,21 +36,24 @@ class _Interval(NamedTuple):
 
 
 class Riccati:
-    """Arrays have one row for each stage, with the coordinates of y and then those of u."""
+    """Computes the projected optimum without bounds, its adjoint, and the price of leaving it.
+
+    Arrays have one row for each stage, with the coordinates of y and then those of u. `known` keeps
+    step maps from one recursion to the next.
+    """
 
     def __init__(
-        self, system: System, states: Basis, controls: Basis, known: dict[object, Solutions]
+        self, system: System, states: Basis, controls: Basis, known: dict[object, StepMap]
     ) -> None:
         self._grid = grid = system.grid
         self._held, cost, dynamics = system.held, system.objective, system.dynamics
         self.rank, self.width = r, width = len(states), len(states) + len(controls)
-        if has_modes(system):
-            self._A, self._modes = modes_of(system, states)
-        else:
-            self._A, self._modes = states.stages(dynamics.A, states, grid.count), np.eye(r)
-        self._rotation = linalg.block_diag(self._modes, np.eye(len(controls)))
+        frame, unchanged = Frame.of(system, states), np.eye(len(controls))
+        self._A, self._modes = frame.dynamics(system, states), frame.vectors
+        self._rotation = linalg.block_diag(frame.vectors, unchanged)
+        self._state_inverse = frame.inverse
         self._B = self._modes.T @ states.stages(dynamics.B, controls, grid.count)
-        Q = states.stages(cost.Q, states, grid.count, self._modes if self._A.ndim == 2 else None)
+        Q = frame.stages(cost.Q, states, grid.count)
         S = self._modes.T @ states.stages(cost.S, controls, grid.count)
         R = controls.stages(cost.R, controls, grid.count)
         self._costs = np.empty((max(len(Q), len(S), len(R)), width, width))
@@ -91,7 +94,7 @@ class Riccati:
         value = equations.transposed @ (equations.transposed @ hessian).T - gain.T @ gain
         return (value + value.T) / 2
 
-    def _equations(self, interval: int) -> Solutions:
+    def _equations(self, interval: int) -> StepMap:
         scheme, step, known = self._grid.scheme, self._grid.steps[interval], self._known
         stages = interval * scheme.size + np.arange(scheme.size)
         held = [number for number, stage in enumerate(stages) if 0 < stage < self._held]
@@ -99,7 +102,7 @@ class Riccati:
         if known is not None and key in known:
             return known[key]
         A, B = (operator[stages % len(operator)] for operator in (self._A, self._B))
-        found = solutions(scheme, step, A, B, held)
+        found = step_map(scheme, step, A, B, held)
         if known is not None:
             if len(known) > MOST_KNOWN:
                 known.clear()
@@ -159,7 +162,8 @@ class Riccati:
 
     def adjoint(self, solution: Array, load: Array) -> Array:
         """The adjoint at an optimum. `load` includes the forces of the bounds."""
-        grid, solution, load = self._grid, solution @ self._rotation, load @ self._rotation
+        grid, load, (y, u) = self._grid, load @ self._rotation, np.hsplit(solution, [self.rank])
+        solution = np.hstack([y @ self._state_inverse.T, u])
         gradients = self._flat(
             grid.weights[:, None] * ((self._costs @ solution[:, :, None])[:, :, 0] - load)
         )

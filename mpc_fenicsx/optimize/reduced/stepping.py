@@ -8,15 +8,16 @@ from scipy import linalg, sparse
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.modal import has_modes, modes_of
+from mpc_fenicsx.optimize.reduced.modal import Frame
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Scheme
 
 MOST_GROWTH = 300.0  # A step that amplifies more than this counts as nearly singular.
-SPARSE_RANK = 50
+SPARSE_RANK = 50  # Above this, products with a diagonal map are faster in sparse form.
+SINGULAR = 1e-14  # A pivot of rows that are scaled to length one.
 
 
-class Solutions(NamedTuple):
+class StepMap(NamedTuple):
     """All w = (y, u at each stage) that meet the equations: carried x + forced τf + null v.
 
     x is the state before the interval, followed by the control if that is held on.
@@ -31,7 +32,7 @@ class Solutions(NamedTuple):
         return (self.transposed @ rows.T).T
 
 
-def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) -> Solutions:
+def step_map(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) -> StepMap:
     """A and B are given at each stage; A as its eigenvalues, if it is diagonal.
 
     The control of each stage in `held` equals that of the stage before.
@@ -60,13 +61,13 @@ def solutions(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) 
         forced, null = (joined(m[: size * rank], new @ m[size * rank :]) for m in (right, null))
         carried = forced @ pushes
         carried[~is_state, rank:] += old
-        return Solutions(carried, forced, null, carried.T)
+        return StepMap(carried, forced, null, carried.T)
     by_state = np.einsum("isr,s->ir", inverse.reshape(-1, size, rank), scheme.inflow)
     by_control = inverse @ inputs
     carried = np.hstack([joined(by_state, 0.0), joined(by_control @ old, old)])
     kind = _sparse if A.ndim == 2 and rank > SPARSE_RANK else np.asarray
     carried, null = kind(carried), joined(by_control @ new, new)
-    return Solutions(carried, kind(joined(inverse, 0.0)), null, carried.T)
+    return StepMap(carried, kind(joined(inverse, 0.0)), null, carried.T)
 
 
 def _sparse(matrix: Array) -> Any:
@@ -103,9 +104,9 @@ def _inverse(scheme: Scheme, step: float, A: Array) -> Array | None:
 def _right_inverse(matrix: Array, step: float) -> tuple[Array, Array]:
     """With the null space. The control keeps the rank full where M + τA is singular."""
     # Rows of fast modes are large. Scaled, they do not spoil the slow ones.
-    scales, rows = 1 / np.maximum(np.linalg.norm(matrix, axis=1), 1e-300), len(matrix)
+    scales, rows = 1 / np.maximum(np.linalg.norm(matrix, axis=1), np.finfo(float).tiny), len(matrix)
     orthogonal, triangle = linalg.qr(matrix.T * scales, check_finite=False)
-    if np.abs(np.diag(triangle)).min(initial=1) < 1e-14:
+    if np.abs(np.diag(triangle)).min(initial=1) < SINGULAR:
         raise SolverError(
             f"A step of {step:.6g} is singular in a mode that the control cannot reach. "
             "Use more nodes."
@@ -117,18 +118,15 @@ def _right_inverse(matrix: Array, step: float) -> tuple[Array, Array]:
 def march(system: System, basis: Basis) -> Array:
     """The projected state equation alone."""
     grid, scheme = system.grid, system.grid.scheme
-    f = (system.dynamics.f + system.inflow).tested(basis.vectors)
-    modes = modes_of(system, basis) if has_modes(system) else None
-    if modes is None:
-        A = basis.stages(system.dynamics.A, basis, grid.count)
-        A = np.broadcast_to(A, (grid.count, *A.shape[1:]))
-    else:
-        A, f = modes.rates, f @ modes.vectors
-    y, before = grid.by_interval(f.copy()), np.zeros(len(basis))
+    frame = Frame.of(system, basis)
+    f = (system.dynamics.f + system.inflow).tested(basis.vectors) @ frame.vectors
+    A = frame.dynamics(system, basis)
+    A = np.broadcast_to(A, (grid.count, *A.shape[1:]))
+    y, before = grid.by_interval(f), np.zeros(len(basis))
     for step, operators, stages in zip(grid.steps, grid.by_interval(A), y, strict=True):
         load = step * stages + np.outer(scheme.inflow, before)
         try:
-            if modes is None:
+            if frame.rates is None:
                 stages.flat = np.linalg.solve(_matrix(scheme, step, operators), load.ravel())
             else:
                 blocks = scheme.derivative + step * operators.T[:, :, None] * np.eye(scheme.size)
@@ -136,5 +134,4 @@ def march(system: System, basis: Basis) -> Array:
         except np.linalg.LinAlgError:
             raise SolverError(f"A step of {step:.6g} is singular. Use more nodes.") from None
         before = stages[-1]
-    y = y.reshape(f.shape)
-    return y if modes is None else y @ modes.vectors.T
+    return y.reshape(f.shape) @ frame.vectors.T

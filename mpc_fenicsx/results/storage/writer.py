@@ -18,30 +18,38 @@ from mpc_fenicsx.errors import instance_of
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array, collectively
 from mpc_fenicsx.results.base import FilePath
-from mpc_fenicsx.results.reader import Reader, record_from
-from mpc_fenicsx.results.recorders import Entry, Spaces
+from mpc_fenicsx.results.recorders import Entry, FieldSpaces
 from mpc_fenicsx.results.run import COLUMNS, Record, Run
 from mpc_fenicsx.results.storage import folder as files
 from mpc_fenicsx.results.storage.keys import describe_element, owned_cells
 from mpc_fenicsx.results.storage.paraview import Snapshots
+from mpc_fenicsx.results.storage.shards import Reader, record_from
 from mpc_fenicsx.version import __version__
 
 TABLE_COLUMNS = [name for name in COLUMNS if name != "grid"]
+DROPPED = 1e-13  # A singular value this far below the largest is round-off, and is not stored.
+# Fingerprints agree if they do to more than the panels' error, or to round-off of their largest.
+FINGERPRINT_RTOL, FINGERPRINT_NOISE = 1e-6, 1e-13
 
 
-class Checkpoint(NamedTuple):
+class LastStep(NamedTuple):
+    """The last step of a stored run, from which a resumed one goes on."""
+
     record: Record
     state: Array
     next_horizon: float
 
 
 class Writer:
-    """`identify(until)` gives the problem's fingerprint, from times up to `until`."""
+    """Keeps the steps of a loop in a folder, and makes a `Run` of them.
+
+    `identify(until)` gives the problem's fingerprint, from times up to `until`.
+    """
 
     def __init__(
         self,
         folder: FilePath,
-        spaces: Spaces,
+        spaces: FieldSpaces,
         settings: dict[str, Any],
         until: float,
         identify: Callable[[float], dict[str, Any]],
@@ -61,7 +69,7 @@ class Writer:
         ]
         self._part = self.count = 0
 
-    def open(self, initial: Array, resume: bool, overwrite: bool) -> Checkpoint | None:
+    def open(self, initial: Array, resume: bool, overwrite: bool) -> LastStep | None:
         """Start afresh, or return the last stored step."""
         lines: list[dict[str, Any]] = []
         with collectively(self._comm):
@@ -158,20 +166,20 @@ class Writer:
                 if shown:
                     self._snapshots[0].announce(0, start)
 
-    def _go_on(self, lines: list[dict[str, Any]], length: int) -> Checkpoint:
+    def _go_on(self, lines: list[dict[str, Any]], length: int) -> LastStep:
         last = lines[-1]
         if last["time"] > self._until:
             raise ValueError(
                 f"Cannot resume: the run has reached t = {last['time']:g}, past until = "
                 f"{self._until:g}."
             )
-        checkpoint = Checkpoint(record_from(last), self._reader.state(last), last["next_horizon"])
+        step = LastStep(record_from(last), self._reader.state(last), last["next_horizon"])
         self._part, self.count = last["part"] + 1, len(lines) - 1
         with collectively(self._comm):
             if self._comm.rank == 0:
                 os.truncate(self._folder / files.JOURNAL, length)
         self._open_part(lines)
-        return checkpoint
+        return step
 
     def _open_part(self, lines: list[dict[str, Any]]) -> None:
         """Begin new shards, and bring the files that follow from the journal in line with it."""
@@ -201,7 +209,7 @@ class Writer:
         return self._comm.allgather(offset)
 
     def add(self, entry: Entry) -> None:
-        record, state, control = entry.record, entry.course.state, entry.course.control
+        record, state, control = entry.record, entry.segment.state, entry.segment.control
         has_field, number = self._spaces[1] is not None, self.count + 1
         state_time, state_space = _factors(state.values)
         control_time, control_space = (
@@ -252,7 +260,7 @@ def _factors(values: Tensor) -> tuple[Array, Array]:
     in_time, in_space = [], []
     for vectors, rows in values.parts.items():
         left, sizes, right = np.linalg.svd(rows, full_matrices=False)
-        kept = sizes > 1e-13 * sizes.max(initial=0)
+        kept = sizes > DROPPED * sizes.max(initial=0)
         in_time.append(left[:, kept] * sizes[kept])
         in_space.append(right[kept] @ vectors.array[: rows.shape[1]])
     if values.full is None and 0 < sum(map(len, in_space)) < values.count:
@@ -273,9 +281,9 @@ def _row(line: dict[str, Any]) -> str:
 def _close(stored: Any, found: Any) -> bool:
     if isinstance(found, str):
         return bool(stored == found)
-    noise = 1e-13 * np.abs(np.nan_to_num(found)).max(initial=0)
+    noise = FINGERPRINT_NOISE * np.abs(np.nan_to_num(found)).max(initial=0)
     return len(stored) == len(found) and np.allclose(
-        stored, found, rtol=1e-6, atol=noise, equal_nan=True
+        stored, found, rtol=FINGERPRINT_RTOL, atol=noise, equal_nan=True
     )
 
 

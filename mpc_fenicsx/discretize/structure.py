@@ -1,35 +1,37 @@
-"""Which estimators are valid for a problem."""
+"""Whether a problem has the structure that the paper's elliptic equations need."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.semidiscrete import Model
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.matrix import Matrix, proportion
-from mpc_fenicsx.optimize.common.residual import typical
-from mpc_fenicsx.optimize.reduced.modal import has_modes
 from mpc_fenicsx.parallel import anywhere
+
+UNEVEN_CONTROL = "has a control that does not act everywhere alike"
 
 
 class Structure(NamedTuple):
-    """Why each of the paper's estimators does not apply; None if it does."""
+    """Why the equation for the state, and that for the adjoint, do not hold; None if they do."""
 
     state: str | None
     adjoint: str | None
 
 
-def structure_of(model: Model, system: System | None) -> Structure:
-    """`system` is None for a problem with terms that are assembled at each stage."""
+def structure_of(transcription: Transcription) -> Structure:
+    model = transcription.model
+    system = transcription.linear_system() if model.assembled.remainder.is_empty else None
     reason = _common_obstacle(model, system)
     if reason or system is None:
         return Structure(reason, reason)
     state = adjoint = None
-    if model.control_band is not None:
+    if model.assembled.control_bounds is not None:
         state = "has control bounds"
     elif coupling_of(system) is None:
-        state = "has a control that does not act everywhere alike"
-    if system.has_actuators and model.control_band is not None:
+        state = UNEVEN_CONTROL
+    if system.has_actuators and model.assembled.control_bounds is not None:
         R = system.controls.matrix
         if anywhere(
             R.comm, ~np.isclose(R.apply(R.rows.identity()), R.rows.identity() * R.diagonal, atol=0)
@@ -38,22 +40,23 @@ def structure_of(model: Model, system: System | None) -> Structure:
     return Structure(state, adjoint)
 
 
-def _common_obstacle(model: Model, system: System | None) -> str | None:
-    if model.is_nonlinear:
+def _common_obstacle(model: Semidiscrete, system: System | None) -> str | None:
+    if model.assembled.forms.is_nonlinear:
         return "is nonlinear"
     if system is None or not (
-        model.dynamics.has_constant_operators and model.cost.has_constant_operators
+        model.assembled.dynamics.has_constant_operators
+        and model.assembled.cost.has_constant_operators
     ):
         return "has coefficients that vary in time"
     tracking = system.mass_multiple(system.objective.Q)
     obstacles = {
-        "has state bounds": model.state_band is not None,
-        "has a terminal cost": model.terminal is not None,
+        "has state bounds": model.assembled.state_bounds is not None,
+        "has a terminal cost": model.assembled.terminal is not None,
         "has Dirichlet control": system.gain is not None,
-        "has an operator that is not symmetric, as with convection": not has_modes(system),
+        "has an operator that is not symmetric, as with convection": not system.has_modes,
         "does not track the state everywhere alike": tracking is None or tracking[0] <= 0,
         "has a cost with a mixed or linear term in the control": not (
-            system.objective.S.is_zero and model.cost.load("u").is_zero
+            system.objective.S.is_zero and model.assembled.cost.load("u").is_zero
         ),
     }
     return next((reason for reason, holds in obstacles.items() if holds), None)
@@ -63,10 +66,10 @@ def coupling_of(system: System) -> float | None:
     """g, if B R⁻¹ Bᵀ acts as g M on smooth functions. The control may have a space of its own."""
     if system.isotropy is not None:
         return float(system.isotropy.gain[0] ** 2 / system.isotropy.penalty[0])
-    terms = typical(system.dynamics.B, system)
+    terms = system.typical(system.dynamics.B)
     if system.has_actuators or not terms:
         return None
-    B, mass, controls = Matrix.combination(terms), system.states.matrix, system.controls
+    B, mass, controls = Matrix.combination(terms), system.mass, system.controls
     gain = proportion(B.rows, B.row_sums, mass.row_sums)
     pull = B.apply(np.ones((1, B.rows.size)), transposed=True)[0]
     response = proportion(B.columns, pull, controls.scale * controls.matrix.row_sums)

@@ -1,0 +1,86 @@
+"""What follows from a problem's forms alone, and so is the same for all who solve it."""
+
+import functools
+
+from mpc_fenicsx import compat
+from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, needed_at
+from mpc_fenicsx.discretize.boundary_values import BoundaryValues
+from mpc_fenicsx.discretize.discretizer import Discretizer
+from mpc_fenicsx.discretize.expansion import FixedTerms
+from mpc_fenicsx.discretize.remainder import Remainder
+from mpc_fenicsx.discretize.sampled_bounds import BoundSeries
+from mpc_fenicsx.discretize.spaces import Spaces
+from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.model.diffusion import diffusion_range, gradient_terms
+from mpc_fenicsx.model.forms import Forms
+from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.parallel import anywhere
+from mpc_fenicsx.timegrid.timeline import probe_points
+
+
+class AssembledProblem:
+    """A problem's compiled forms, and their matrices and vectors.
+
+    These depend on the present values of the user's coefficients and on nothing else: not on
+    the time, a grid or an earlier solve. So the problem keeps them, for all its users.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        compat.collect_forms_if_due()
+        self.spaces = spaces = Spaces(problem)
+        self.discretizer = discretizer = Discretizer(problem, spaces)
+        self.forms = forms = Forms.of(problem, discretizer.splitter)
+        self.mass = Cached(
+            discretizer.watch.inputs_of([problem.mass]),
+            functools.partial(_mass, Assembler(problem.mass, spaces.layouts("yy"), [])),
+        )
+        terms = functools.partial(FixedTerms, discretizer, self.mass)
+        self.dynamics = terms(forms.dynamics, is_dynamics=True)
+        self.cost = terms(forms.cost, is_dynamics=False)
+        has_terminal = problem.terminal_cost is not None
+        self.terminal = terms(forms.terminal, is_dynamics=False) if has_terminal else None
+        self.tracking = terms(forms.tracking, is_dynamics=False) if forms.tracking else None
+        self.remainder = Remainder(discretizer, forms)
+        self.boundary = BoundaryValues(discretizer, problem.bcs)
+        self.control_bounds, self.state_bounds = (
+            None if bounds is None else BoundSeries(name, discretizer, bounds, layout, space)
+            for name, bounds, layout, space in (
+                ("control_bounds", problem.control_bounds, spaces.control, spaces.control_space),
+                ("state_bounds", problem.state_bounds, spaces.state, spaces.space),
+            )
+        )
+        self.initial = Interpolator.of(problem.initial, spaces.state, spaces.space)
+        self.probe_points = probe_points(spaces.space.mesh)
+        self._symbols = problem.state, problem.control, problem.time
+        self._diffusion = gradient_terms(problem.dynamics, problem.state)
+        discretizer.watch.inputs_of(discretizer.clock.signals)
+
+    def check(self, time: float) -> None:
+        """Assemble what is out of date, and refuse coefficients that no solver could use."""
+        comm = self.spaces.comm
+        values = diffusion_range(self._diffusion, self._symbols, time, self.probe_points)
+        if anywhere(comm, values < 0) and not anywhere(comm, ~(values <= 0)):
+            raise ValueError(
+                "dynamics has a negative diffusion coefficient (nu < 0), so the equation is ill "
+                "posed. Its sign follows (y_t, v) + dynamics = 0: "
+                "write + nu * inner(grad(y), grad(v))."
+            )
+        forms = self.dynamics, self.cost, self.terminal, self.tracking
+        owners = [part for part in (*forms, self.control_bounds, self.state_bounds) if part]
+        with needed_at(time):
+            self.mass()
+            self.boundary.values()
+            for owner in owners:
+                for value in owner.cached_values():
+                    value()
+
+
+def _mass(assembler: Assembler) -> Matrix:
+    mass = assembler.matrix()
+    if anywhere(mass.comm, ~(mass.diagonal > 0)) or not mass.symmetric:
+        raise ValueError(
+            "mass must be finite, symmetric and positive definite. Equations with no time "
+            "derivative (algebraic constraints) are not supported."
+        )
+    return mass

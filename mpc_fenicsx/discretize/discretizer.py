@@ -1,0 +1,114 @@
+"""Split forms and expressions as assemblers and series."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, require_finite_data
+from mpc_fenicsx.discretize.series import Series
+from mpc_fenicsx.discretize.spaces import Spaces
+from mpc_fenicsx.discretize.watch import Cached, Input, Watch
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.model.expressions import Expr, components
+from mpc_fenicsx.model.forms import FormSplitter, Term
+from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.model.separation import Kind
+from mpc_fenicsx.parallel import Array, anywhere
+from mpc_fenicsx.timegrid.moving import MovingVector
+
+Piece = tuple[Kind, Callable[[], Array]]
+
+
+class Discretizer:
+    """Builds the vectors of some forms, as values that are renewed when a coefficient changes.
+
+    The forms' signals go to one `clock`, and their coefficients to one `watch`.
+    """
+
+    def __init__(self, problem: Problem, spaces: Spaces) -> None:
+        self.spaces, self.splitter = spaces, FormSplitter(problem)
+        self.clock, self.watch = self.splitter.clock, Watch(self.splitter)
+
+    def assembler(self, form: Any, variables: str, tested: bool = False) -> Assembler | None:
+        """For the derivative of a form by `variables`; a `tested` one has a test function."""
+        derived = self.splitter.derivative(form, variables, first_slot=int(tested))
+        if derived is None:
+            return None
+        return Assembler(
+            derived, self.spaces.layouts("y" * tested + variables), self.splitter.directions
+        )
+
+    def load(
+        self, terms: list[Term], variable: str, sign: float, tested: bool = False
+    ) -> Cached[Series]:
+        """The series of the terms' derivatives by `variable`, which may be empty."""
+        layout = (*self.spaces.layouts("y" * tested + variable), self.spaces.number)[0]
+
+        def computer(form: Any) -> Callable[[], Array]:
+            assembler = self.assembler(form, variable, tested)
+            if assembler is None:
+                return lambda: np.zeros(layout.size)
+            assembler.compile()  # Now, so that no later step waits for the compiler.
+            if assembler.layouts:
+                return lambda: sign * assembler.vector()
+            return lambda: np.array([sign * assembler.number()])
+
+        pieces = [(Kind(term.signals, True), computer(term.form)) for term in terms if term.moving]
+        fixed = [term for term in terms if not term.moving]
+        if fixed:
+            # One form for all fixed terms, since compiling takes longer than assembling.
+            selector = fem.Constant(self.splitter.domain, np.zeros(len(fixed)))
+            compute = computer(
+                ufl.Form(
+                    [
+                        integral.reconstruct(selector[index] * integral.integrand())
+                        for index, term in enumerate(fixed)
+                        for integral in term.form.integrals()
+                    ]
+                )
+            )
+            pieces += [
+                (Kind(term.signals), functools.partial(_selected, selector, index, compute))
+                for index, term in enumerate(fixed)
+            ]
+        return self.series(layout, pieces, self.watch.inputs_of(term.form for term in terms))
+
+    def nodal_pieces(
+        self, expression: Expr, layout: Layout, space: fem.FunctionSpace | None
+    ) -> tuple[list[Piece], list[Input]]:
+        """The terms of an expression, each with a function that interpolates it."""
+        separated = [self.splitter.separate(entry) for entry in components(expression)]
+        kinds = dict.fromkeys(kind for terms in separated for kind in terms)
+        entries = {kind: [terms.get(kind, ufl.as_ufl(0)) for terms in separated] for kind in kinds}
+        pieces: list[Piece] = [(kind, Interpolator(entries[kind], layout, space)) for kind in kinds]
+        return pieces, self.watch.inputs_of(entry for row in entries.values() for entry in row)
+
+    def series(self, layout: Layout, pieces: list[Piece], inputs: list[Input]) -> Cached[Series]:
+        clock, comm = self.clock, self.spaces.comm
+        for kind, _ in pieces:
+            clock.register_product(kind.signals)
+        if any(kind.moving for kind, _ in pieces):
+            inputs = inputs + self.watch.inputs_of(self.splitter.separate.moving_parts)
+
+        def build() -> Series:
+            fixed = [(kind.signals, compute()) for kind, compute in pieces if not kind.moving]
+            fixed = [entry for entry in fixed if anywhere(comm, entry[1] != 0)]
+            for _, vector in fixed:
+                require_finite_data(comm, vector)
+            moving = [
+                (kind.signals, MovingVector(layout, comm, clock, compute))
+                for kind, compute in pieces
+                if kind.moving
+            ]
+            return Series(layout, fixed, moving)
+
+        return Cached(inputs, build)
+
+
+def _selected(selector: fem.Constant, index: int, compute: Callable[[], Array]) -> Array:
+    selector.value = np.eye(selector.value.size)[index]
+    return compute()

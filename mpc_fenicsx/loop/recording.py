@@ -1,0 +1,122 @@
+"""What a closed loop keeps of each step, and how it goes on from a stored one."""
+
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+from dolfinx import fem
+
+from mpc_fenicsx.adapt.grids import Adaptive, Uniform
+from mpc_fenicsx.discretize.transfer import owned_values
+from mpc_fenicsx.linalg.layout import assign
+from mpc_fenicsx.loop.controller import Checkpoint, Controller
+from mpc_fenicsx.loop.fingerprint import fingerprint
+from mpc_fenicsx.loop.plant import Outcome, Plant
+from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.parallel import single_threaded
+from mpc_fenicsx.results.base import FilePath
+from mpc_fenicsx.results.recorders import Entry, MemoryRecorder
+from mpc_fenicsx.results.run import Record
+from mpc_fenicsx.results.storage.keys import mesh_key
+from mpc_fenicsx.results.storage.writer import Writer
+from mpc_fenicsx.results.trajectory import Trajectory
+
+Recorder = MemoryRecorder | Writer
+HORIZON_DIGITS = 12  # The last ones are the round-off of start + horizon - start.
+
+
+class Output(NamedTuple):
+    """The options of `simulate` for a stored run."""
+
+    folder: FilePath
+    resume: bool
+    overwrite: bool
+    paraview_every: int | None
+
+
+def in_memory(plant: Plant) -> MemoryRecorder:
+    spaces = plant.problem.space, plant.problem.control_space
+    return MemoryRecorder(spaces, plant.time, owned_values(plant.state))
+
+
+def on_disk(
+    output: Output,
+    problem: Problem,
+    controller: Controller,
+    plant: Plant,
+    horizon: float | str,
+    until: float,
+) -> Writer:
+    """If the folder holds a run to resume, controller and plant are moved to its end."""
+    start, length, real = plant.time, controller.checkpoint().horizon, plant.problem
+
+    @single_threaded
+    def identify(until: float) -> dict[str, Any]:
+        parts = fingerprint(problem, [], start, until, length)
+        theirs = fingerprint(real, plant.settings.disturbances, start, until, length)
+        return parts | {f"the plant's {name}": value for name, value in theirs.items()}
+
+    spaces, settings = (real.space, real.control_space), _settings(controller, plant, horizon)
+    writer = Writer(output.folder, spaces, settings, until, identify, output.paraview_every)
+    if last := writer.open(owned_values(plant.state), output.resume, output.overwrite):
+        plant.reset(last.record.end, assign(fem.Function(real.space), last.state))
+        controller.restore(Checkpoint(last.next_horizon, last.record.grid))
+    return writer
+
+
+def record_of(
+    index: int,
+    start: float,
+    end: float,
+    plan: Trajectory,
+    outcome: Outcome,
+    controller_seconds: float,
+    plant_seconds: float,
+) -> Record:
+    return Record(
+        **asdict(plan.statistics),
+        index=index,
+        start=start,
+        end=end,
+        cost=outcome.cost,
+        state_cost=outcome.state_cost,
+        plant_violation=outcome.violation,
+        predicted_cost=plan.cost,
+        horizon=float(f"{plan.times[-1] - start:.{HORIZON_DIGITS}g}"),
+        nodes=len(plan.times),
+        controller_seconds=controller_seconds,
+        plant_seconds=plant_seconds,
+        grid=plan.times.copy(),
+    )
+
+
+def entry_of(
+    record: Record, plan: Trajectory, outcome: Outcome, controller: Controller, plant: Plant
+) -> Entry:
+    bounds, state = plan.details.bounds[0].copy(), owned_values(plant.state)
+    return Entry(record, outcome.segment, bounds, state, controller.checkpoint().horizon)
+
+
+def _settings(controller: Controller, plant: Plant, horizon: float | str) -> dict[str, Any]:
+    """What a resumed run must share with the stored one."""
+    grid, scheme, window = controller.settings
+    assert window is not None
+    described: object
+    if isinstance(grid, Adaptive):
+        options = asdict(replace(grid, coarse=None))
+        described = {"kind": "adaptive", **options, "coarse": grid.coarse and mesh_key(grid.coarse)}
+    elif isinstance(grid, Uniform):
+        described = {"kind": "uniform", "nodes": grid.nodes}
+    else:
+        described = grid.tolist()
+    return {
+        "start": plant.time,
+        "horizon": horizon,
+        "grid": described,
+        "scheme": scheme.name,
+        "apply": window.apply,
+        "hold": window.hold,
+        "max_window": window.longest,
+        "min_window": window.shortest,
+        "the plant's tol": plant.settings.tol,
+        "the plant's scheme": plant.settings.scheme.name,
+    }

@@ -1,0 +1,118 @@
+"""An optimum as the `Trajectory` that the user gets, with what they must be warned of."""
+
+import logging
+import warnings
+
+import numpy as np
+
+from mpc_fenicsx.adapt.grids import node_cap
+from mpc_fenicsx.adapt.refinement import Adapted
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.loop.planner import Planner
+from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
+from mpc_fenicsx.optimize.optimizer import accurate_adjoint
+from mpc_fenicsx.parallel import Array, single_threaded
+from mpc_fenicsx.results.base import Segment
+from mpc_fenicsx.results.trajectory import Details, Statistics, Trajectory
+from mpc_fenicsx.timegrid.piecewise import Piecewise
+
+log = logging.getLogger("mpc_fenicsx")
+
+
+def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
+    model, window, optimum = planner.model, planner.settings.window, adapted.optimum
+    transcription, grid, (y, u, _) = optimum.transcription, optimum.grid, optimum.fields
+    time, horizon, version = float(grid.times[0]), adapted.offsets[-1], model.version
+    _check(adapted, planner)
+    costs = transcription.costs(y, u)
+    if model.spaces.has_actuators:
+        values = u.layout.with_ghosts(u.dense()).T
+        u = Tensor.of(Layout.local(values.shape[1]), values)
+
+    @single_threaded
+    def indicators() -> Array:
+        model.move_to(time, horizon)
+        if model.version != version:
+            raise ValueError(
+                "indicators must be read before a coefficient of the problem is changed."
+            )
+        return planner.indicators(adapted)
+
+    return Trajectory(
+        model.spaces.space,
+        transcription.start.whole,
+        costs.total,
+        float(time + (horizon if window is None else window.length(adapted.offsets))),
+        _statistics(adapted, planner.optimizer.rank),
+        Details(
+            Segment(Piecewise.on(grid, y), Piecewise.on(grid, u)),
+            model.spaces.control_space,
+            lambda: Piecewise.on(grid, accurate_adjoint(optimum, planner.optimizer.settings)),
+            indicators,
+            lambda: float(np.sqrt(optimum.system.states.squares(y).max())),
+            costs.state,
+            _bounds(optimum),
+        ),
+    )
+
+
+def _check(adapted: Adapted, planner: Planner) -> None:
+    time, limits = adapted.optimum.grid.times[0], adapted.optimum.system.control_limits
+    if limits is not None and limits.unresolved:
+        raise ValueError(
+            f"control_bounds move too fast for the grid after t = {time:g}: "
+            "no control stays between them. Use more nodes."
+        )
+    if adapted.capped:
+        warnings.warn(
+            f"tol = {planner.adaptive.tol:g} was not met within the cap of "
+            f"{node_cap(planner.adaptive)} nodes. The result reports the estimated error.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+
+
+def _statistics(adapted: Adapted, rank: int) -> Statistics:
+    optimum, solution = adapted.optimum, adapted.optimum.solution
+    y, limits = optimum.fields.y, optimum.transcription.state_limits
+    violation = optimum.transcription.violation(y)
+    if limits is not None and violation > BOUND_TOLERANCE * limits.size(y.layout):
+        log.warning(
+            "The plan at t = %g passes its state bounds by %.3g.", optimum.grid.times[0], violation
+        )
+    return Statistics(
+        solver=solution.method,
+        residual=solution.residual,
+        iterations=solution.iterations,
+        newton_iterations=optimum.newton_iterations,
+        active_set_iterations=solution.active_set_iterations,
+        rank=rank,
+        estimate=adapted.estimate,
+        capped=bool(adapted.capped),
+        violation=violation,
+    )
+
+
+def _bounds(optimum: Optimum) -> Array:
+    """The control's bounds on each interval; for a field, their envelope."""
+    system, grid = optimum.system, optimum.grid
+    limits, layout = system.control_limits, system.controls.matrix.rows
+    if limits is None:
+        return np.zeros((len(grid.steps), 2, 0))
+    if system.has_actuators:
+        sides = [layout.with_ghosts(side).T for side in (limits.lower, limits.upper)]
+    else:
+        free = system.controls.free
+        sides = [
+            sign
+            * np.max(
+                layout.comm.allgather(np.max(sign * side[:, free], axis=1, initial=-np.inf)), axis=0
+            )[:, None]
+            for sign, side in ((-1, limits.lower), (1, limits.upper))
+        ]
+    return np.stack(
+        [np.broadcast_to(side, (grid.count, side.shape[1]))[:: grid.scheme.size] for side in sides],
+        axis=1,
+    )

@@ -1,0 +1,122 @@
+"""New directions for a basis, by solves with A + sM for a few shifts s: rational Krylov."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.ksp import SpatialSolver
+from mpc_fenicsx.linalg.matrix import Terms
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common import residual
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.residual import Sizes
+from mpc_fenicsx.optimize.common.sweeps import quantised
+from mpc_fenicsx.optimize.reduced.basis import Basis, leading_directions
+from mpc_fenicsx.optimize.reduced.space import NEW_DIRECTION, ReducedSpace
+from mpc_fenicsx.parallel import Array
+
+SHIFT_RATIO = 8.0  # Of one shift to the next. Each shift costs a factorisation.
+ABOVE_GROWTH = 4  # The least shift over the growth rate: positive definite even once rounded.
+GRID_RATE = 3  # A step τ of "dg1" follows rates up to about this over τ.
+DIRECTIONS = 8  # Of one residual in one round. More would mostly repeat what the shifts add.
+# Directions are taken down to these shares of the largest: of a state's or an adjoint's residual,
+# of the two together, and of the control's, which one solve cures exactly.
+STATE_SHARE, JOINT_SHARE, CONTROL_SHARE = 0.03, 0.02, 1e-4
+# In units of rtol: the residual of one equation that needs no cure, and what a cure may leave.
+GOOD_ENOUGH, LEFT_OVER = 0.4, 0.3
+MINOR = 0.01  # An equation whose residual is this share of the worst can wait for a later round.
+CHAIN = 3  # Solves with each shift that follow a new initial state.
+NEW_IN_CHAIN = 1e-10  # The chain is cut only at round-off, as each link feeds the next.
+
+
+class Enrichment:
+    """Adds to a space what its residuals show it to lack."""
+
+    def __init__(self, factors: Factors) -> None:
+        self._factors = factors
+        self._operator: tuple[list[object], Terms] | None = None
+
+    def renew_operator(self) -> None:
+        """The next solves take A as it is then, and not as it was first seen."""
+        self._operator = None
+
+    def add_free_decay(self, space: ReducedSpace, system: System) -> None:
+        """Add the rational Krylov space of the initial state."""
+        chain = Basis(system.states)
+        chain.extend(system.initial.dense(), 0.0)
+        for _ in range(CHAIN):
+            load = chain.vectors.image(system.mass).array[-1]
+            links = [solver.solve(load) for solver in self._solvers(system)]
+            chain.extend(np.array(links), NEW_IN_CHAIN)
+        space.states.extend(chain.vectors.array[1:], NEW_DIRECTION)
+
+    def enrich(
+        self,
+        space: ReducedSpace,
+        system: System,
+        residuals: Fields,
+        sizes: Sizes,
+        rtol: float,
+        has_adjoint: bool,
+    ) -> bool:
+        """Returns whether it grew. Without `has_adjoint`, residuals.p is one of a state too."""
+        before, in_space = space.ranks, system.states.dual_weights
+        worst = min(max(sizes.y, sizes.p), 1.0)
+
+        def leading(errors: Tensor, size: float, weights: Array, share: float, most: int) -> Array:
+            share = max(share, LEFT_OVER * rtol / size)
+            return leading_directions(errors, system.grid.weights, weights, share, 0.0, most)
+
+        loads = [
+            (leading(errors, size, in_space, STATE_SHARE, DIRECTIONS), transposed)
+            for errors, size, transposed in (
+                (residuals.y, sizes.y, False),
+                (residuals.p, sizes.p, has_adjoint),
+            )
+            if size > max(GOOD_ENOUGH * rtol, MINOR * worst)
+        ]
+        terms = self._terms(system)
+        if len(loads) == 2 and all(matrix.symmetric for _, matrix in terms):
+            # The two equations then mostly lack the same directions.
+            rows = np.vstack([_normalised(system, block) for block, _ in loads])
+            both, ones = Tensor.of(system.mass.rows, rows), np.ones(len(rows))
+            loads = [
+                (leading_directions(both, ones, in_space, JOINT_SHARE, 0.0, DIRECTIONS), False)
+            ]
+        if loads:
+            solved = [
+                solver.solve_all(block, transposed)
+                for solver in self._solvers(system)
+                for block, transposed in loads
+            ]
+            space.states.extend(np.vstack(solved), NEW_DIRECTION)
+        if sizes.u > GOOD_ENOUGH * rtol and not system.has_actuators:
+            weights = system.controls.dual_weights
+            block = leading(residuals.u, sizes.u, weights, CONTROL_SHARE, 3 * DIRECTIONS)
+            space.add_controls(system, block)
+        return space.ranks != before
+
+    def _terms(self, system: System) -> Terms:
+        """What stands for A in the shifted solves. It is kept for as long as it serves."""
+        A = system.dynamics.A
+        keys = [matrix.key for _, matrix in A.shared]
+        if self._operator is None or self._operator[0] != keys:
+            terms = system.typical(A)
+            self._operator = keys, terms if A.is_constant else [(quantised(c), m) for c, m in terms]
+        return self._operator[1]
+
+    def _solvers(self, system: System) -> Iterator[SpatialSolver]:
+        """With shifts from the slowest rate of the system to the fastest of the grid."""
+        terms, stiffness = self._terms(system), residual.fastest_rate(system)
+        low = max(residual.forgetting_rate(system), ABOVE_GROWTH * residual.growth_rate(system))
+        high = max(low, min(GRID_RATE / system.grid.steps.min(), stiffness))
+        first, last = (int(np.round(np.log(rate) / np.log(SHIFT_RATIO))) for rate in (low, high))
+        for power in range(first, last + 1):
+            shift = SHIFT_RATIO**power
+            yield self._factors.shifted(terms, shift, system.mass, system.states.free, stiffness)
+
+
+def _normalised(system: System, block: Array) -> Array:
+    square = system.mass.comm.allreduce(float(block[-1] ** 2 @ system.states.dual_weights))
+    return block / (np.sqrt(square) or 1.0)

@@ -1,0 +1,129 @@
+"""A basis for the state, and the basis for the control that goes with it."""
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.solution import ActiveSet, Solution
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
+from mpc_fenicsx.optimize.reduced.projected import is_modal, solve_projected
+from mpc_fenicsx.optimize.reduced.stepping import StepMap
+from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.schemes import Grid
+
+# A vector adds to a basis if this share of it lies outside. Below, the share is mostly the
+# round-off of orthogonalisation.
+NEW_DIRECTION = 1e-8
+NEW_CONTROL = 1e-7  # The same for R⁻¹Bᵀ of the state's basis, which has passed through a solve.
+NEW_ACTUATOR = 1e-12  # Actuators are exact unit vectors, and none may be lost.
+# An error in the initial state acts as a residual on the first interval. It may take this share
+# of the tolerance, but need not be below round-off.
+INITIAL_SHARE, LEAST_INITIAL_ERROR = 0.1, 1e-14
+
+
+def obstacle(is_bounded: bool, actuators: int, grid: Grid) -> str | None:
+    """Why such a problem cannot be solved in a basis, if it cannot."""
+    if not is_bounded:
+        return None
+    if not actuators:
+        return "bounds on a problem whose control is a field"
+    if grid.count * actuators > MOST_CONTROLS:
+        return f"bounds with more than {MOST_CONTROLS} stages times actuators"
+    return None
+
+
+class ReducedSpace:
+    """Computes Galerkin solutions in the span of `states`. It checks nothing.
+
+    The control's basis holds all actuators; for a field, R⁻¹Bᵀ of the state's basis and
+    whatever is added.
+    """
+
+    def __init__(self, states: Basis, factors: Factors) -> None:
+        self.states, self._factors = states, factors
+        self._controls: Basis | None = None
+        self._matched = 0  # The state vectors whose controls are in the control basis.
+        self._step_maps: dict[object, StepMap] = {}
+
+    def serves(self, metric: Metric) -> bool:
+        return self.states.metric is metric
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        return len(self.states), len(self._controls or ())
+
+    def nonempty_basis(self) -> Basis:
+        if not len(self.states):
+            self.states.extend(np.ones((1, len(self.states.metric.free))), 0.0)
+        if not len(self.states):
+            raise ValueError(
+                "The mesh leaves no unknown once the Dirichlet conditions are applied."
+            )
+        return self.states
+
+    def solve(self, system: System, warm: ActiveSet | None) -> Solution:
+        states = self.nonempty_basis()
+        needs_controls = system.cost is not None and not is_modal(system)
+        controls = self._control_basis(system) if needs_controls else None
+        return solve_projected(system, states, controls, self._step_maps, warm)
+
+    def add_initial_state(self, initial: Tensor, grid: Grid, rtol: float) -> bool:
+        """Returns whether the basis lacked it."""
+        allowed = INITIAL_SHARE * rtol * np.sqrt(grid.steps[0] / grid.length)
+        threshold = max(allowed, LEAST_INITIAL_ERROR)
+        return bool(self.states.extend(initial.dense(), threshold) > threshold)
+
+    def add_controls(self, system: System, loads: Array) -> None:
+        """Add R⁻¹ loads to a field's basis, if the solutions use one."""
+        if self._controls is not None:
+            self._controls.extend(self._riesz(system, loads), NEW_DIRECTION)
+
+    def add_snapshots(self, grid: Grid, fields: Fields) -> None:
+        """Note a solution of this space, for compression to keep."""
+        roots = np.sqrt(grid.weights)[:, None]
+        for basis, tensors in ((self.states, fields[::2]), (self._controls, [fields.u])):
+            if basis is not None:
+                vectors = basis.vectors
+                blocks = [
+                    roots * field.parts[vectors] for field in tensors if vectors in field.parts
+                ]
+                if blocks:
+                    basis.add_snapshots(*blocks)
+
+    def compress(self, threshold: float, most: int, control_threshold: float | None = None) -> None:
+        """By POD. Without `control_threshold` the control's basis is matched anew instead."""
+        self.states.compress(threshold, most)
+        if control_threshold is None:
+            self._matched = 0
+        elif (
+            self._controls is not None and self._matched and len(self._controls) > len(self.states)
+        ):
+            self._controls.compress(control_threshold, most)
+        self._matched = min(self._matched, len(self.states))
+
+    def release(self) -> None:
+        """Drop the images of the bases. Results need the vectors alone."""
+        for basis in (self.states, self._controls):
+            if basis is not None:
+                basis.vectors.forget()
+
+    def _control_basis(self, system: System) -> Basis:
+        metric = system.controls
+        if self._controls is None or self._controls.metric is not metric:
+            self._controls, self._matched = Basis(metric), 0
+            if system.has_actuators:
+                self._controls.extend(metric.matrix.rows.identity(), NEW_ACTUATOR)
+        if not system.has_actuators and self._matched < len(self.states):
+            new = self.states.vectors.array[self._matched :]
+            for _, matrix in system.typical(system.dynamics.B):
+                loads = matrix.apply(new, transposed=True)
+                self._controls.extend(self._riesz(system, loads), NEW_CONTROL)
+            self._matched = len(self.states)
+        return self._controls
+
+    def _riesz(self, system: System, loads: Array) -> Array:
+        metric = system.controls
+        return self._factors.mass_like(metric.matrix, metric.free).solve_all(loads)

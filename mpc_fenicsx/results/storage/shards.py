@@ -1,0 +1,103 @@
+"""The fields of a stored run, read into any partition of its mesh."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.parallel import Array, collectively
+from mpc_fenicsx.results.base import Segment
+from mpc_fenicsx.results.recorders import FieldSpaces
+from mpc_fenicsx.results.run import Record, Run
+from mpc_fenicsx.results.storage import folder as files
+from mpc_fenicsx.results.storage.keys import node_keys
+from mpc_fenicsx.timegrid.piecewise import Piecewise
+
+
+def record_from(line: dict[str, Any]) -> Record:
+    return Record(**line["step"] | {"grid": np.array(line["step"]["grid"])})
+
+
+class Reader:
+    """Reads the states and controls that the lines of a run's journal point to."""
+
+    def __init__(self, folder: Path, spaces: FieldSpaces) -> None:
+        self._folder, self._spaces, self._comm = folder, spaces, spaces[0].mesh.comm
+        self._layouts = [space and Layout.of_space(space) for space in spaces]
+        self.keys = [
+            np.zeros(0, dtype=np.uint64)
+            if space is None or layout is None
+            else node_keys(space, layout)
+            for space, layout in zip(spaces, self._layouts, strict=True)
+        ]
+        self._places: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+
+    def _matches(self, part: int, ranks: int, field: int) -> list[tuple[Array, Array]]:
+        """For each stored rank, which of our unknowns it holds, and where."""
+        if (part, field) not in self._places:
+            places = []
+            for rank in range(ranks):
+                stored = files.read_arrays(files.shard(self._folder, part, rank), 0, 2)[field]
+                places.append(
+                    np.intersect1d(self.keys[field], stored, True, return_indices=True)[1:]
+                )
+            if sum(len(ours) for ours, _ in places) != len(self.keys[field]):
+                raise ValueError(f"The fields in {self._folder} do not fit the mesh.")
+            self._places[part, field] = places
+        return self._places[part, field]
+
+    def _read(self, line: dict[str, Any], fields: list[int]) -> list[Array]:
+        """The line's first arrays. Each is distributed like the state (0) or the control (1)."""
+        part, offsets = line["part"], line["offsets"]
+        blocks: list[Array] = []
+        with collectively(self._comm):
+            for rank, offset in enumerate(offsets):
+                arrays = files.read_arrays(
+                    files.shard(self._folder, part, rank), offset, len(fields)
+                )
+                blocks = blocks or [
+                    np.empty((len(a), len(self.keys[f])))
+                    for a, f in zip(arrays, fields, strict=True)
+                ]
+                for block, array, field in zip(blocks, arrays, fields, strict=True):
+                    ours, theirs = self._matches(part, len(offsets), field)[rank]
+                    block[:, ours] = array[:, theirs]
+        return blocks
+
+    def state(self, line: dict[str, Any]) -> Array:
+        return self._read(line, [0])[0][0]
+
+    def segment(self, line: dict[str, Any]) -> Segment:
+        _, *blocks = self._read(line, [0, 0, 1])
+        with collectively(self._comm):
+            shared = files.read_arrays(
+                files.shard(self._folder, line["part"], 0), line["shared"], 6
+            )
+        pieces = []
+        for block, layout, (times, stages, coefficients) in zip(
+            blocks, self._layouts, (shared[:3], shared[3:]), strict=True
+        ):
+            if layout is None:
+                values = Tensor.of(Layout.local(coefficients.shape[1]), coefficients)
+            elif coefficients.size:
+                values = Tensor.spanned(Vectors(layout, block), coefficients)
+            else:
+                values = Tensor.of(layout, block)
+            pieces.append(Piecewise(times, stages, values))
+        return Segment(*pieces)
+
+    def run(self) -> Run:
+        with collectively(self._comm):
+            lines = [line for line, _ in files.read_journal(self._folder)]
+        # A run that is still being written may have grown while the ranks read.
+        first, *steps = lines[: self._comm.allreduce(len(lines), op=MPI.MIN)]
+        records = [record_from(line) for line in steps]
+        bounds = [np.array(line["bounds"]) for line in steps]
+        places = [{name: line[name] for name in ("part", "offsets", "shared")} for line in steps]
+        segment_of = functools.lru_cache(maxsize=1)(lambda step: self.segment(places[step]))
+        return Run(self._spaces, first["time"], self.state(first), records, bounds, segment_of)

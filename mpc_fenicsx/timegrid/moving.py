@@ -1,0 +1,115 @@
+"""Spatial vectors that are no product a(t) b(x), such as a travelling source, in panels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.model.signals import Clock
+from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.timegrid.panels import NODES, SCAN, SHORTEST_IN_ULPS, TAIL, DataError
+from mpc_fenicsx.timegrid.schemes import lagrange
+
+TOLERANCE = 1e-7  # Each sample is an assembly, so this lies just below the solvers' tolerance.
+# An edge that crosses quadrature points makes noise, which no panel resolves. Bisection has met
+# it if both halves keep this share of the error, where a smooth vector's would collapse...
+STALLED = 1 / 4
+# ...and that error is at most this share of the vector's size...
+NOISE = 0.05
+# ...on panels between these shares of the chunk. Longer ones may not be converging yet. On
+# shorter ones the error may be the kinks of a pulse, so there it must be much smaller.
+NOISY_WIDTHS = 1 / 256, 1 / 8
+NOISE_IN_A_PULSE = NOISE / 100
+# A panel hides a pulse if its interpolant misses a probe by this share of the probe's size, and
+# by this multiple of the roughness that its own nodes see.
+PULSE_HEIGHT, PULSE_OVER_ROUGHNESS = 1e-4, 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class MovingVector:
+    """A vector that `compute` assembles at whatever time the clock shows."""
+
+    layout: Layout
+    comm: MPI.Comm
+    clock: Clock
+    compute: Callable[[], Array]
+
+    def exactly(self, times: Array) -> Array:
+        block = np.empty((len(times), self.layout.size))
+        for row, values in enumerate(self.clock.sample(times)):
+            self.clock.show(values)
+            block[row] = self.compute()
+            if anywhere(self.comm, ~np.isfinite(block[row])):
+                raise DataError(f"The problem's data are not finite at t = {times[row]:.6g}.")
+        return block
+
+
+class Panel(NamedTuple):
+    """A stretch of time, and a vector's values at the nodes that interpolate it there."""
+
+    start: float
+    end: float
+    samples: Vectors
+
+
+def interpolated(panels: list[Panel], times: Array) -> Tensor:
+    owner = np.minimum(np.searchsorted([panel.end for panel in panels], times), len(panels) - 1)
+    parts = {}
+    for number in np.unique(owner):
+        start, end, samples = panels[number]
+        inside = owner == number
+        parts[samples] = np.zeros((len(times), len(NODES)))
+        parts[samples][inside] = lagrange(NODES, (times[inside] - start) / (end - start))
+    return Tensor(panels[0].samples.layout, len(times), parts)
+
+
+def resolved(vector: MovingVector, edges: Array, probe: Callable[[Array], Array]) -> list[Panel]:
+    """Bisect `edges` until the vector is a polynomial on each panel.
+
+    `probe(times)` gives the data at a few points. It is cheap enough to scan for pulses.
+    """
+    length, comm = edges[-1] - edges[0], vector.comm
+    scan_times = edges[0] + length * SCAN
+    scan = probe(scan_times)
+    probe_sizes = np.abs(scan).max(axis=(0, 2), initial=0, keepdims=True)
+    shortest = max(TOLERANCE * length, SHORTEST_IN_ULPS * np.spacing(abs(edges[-1])))
+    narrow, wide = (share * length for share in NOISY_WIDTHS)
+    size = 0.0
+
+    def fit(left: float, right: float) -> tuple[Panel, float]:
+        nonlocal size
+        block = vector.exactly(left + (right - left) * NODES)
+        size = max(size, largest(comm, np.abs(block)))
+        error = largest(comm, np.abs(TAIL @ block))
+        return Panel(left, right, Vectors(vector.layout, block)), error
+
+    def hides_a_pulse(left: float, right: float) -> bool:
+        inside = (scan_times > left) & (scan_times < right)
+        nodes = probe(left + (right - left) * NODES)
+        basis = lagrange(NODES, (scan_times[inside] - left) / (right - left))
+        missed = np.abs(np.tensordot(basis, nodes, 1) - scan[inside])
+        # A probe that the nodes see to be rough is a moving edge, not a hidden pulse.
+        seen = np.abs(np.tensordot(TAIL, nodes, 1)).max(axis=0)
+        return anywhere(comm, missed > PULSE_HEIGHT * probe_sizes + PULSE_OVER_ROUGHNESS * seen)
+
+    def refine(panel: Panel, error: float) -> list[Panel]:
+        left, right, _ = panel
+        width = right - left
+        if width <= shortest or (
+            error * width <= TOLERANCE * size * length and not hides_a_pulse(left, right)
+        ):
+            return [panel]
+        halves = fit(left, left + width / 2), fit(left + width / 2, right)
+        better, worse = sorted(half_error for _, half_error in halves)
+        noise = NOISE if width > narrow else NOISE_IN_A_PULSE
+        if 0 < STALLED * error < better and worse < noise * size and width < wide:
+            return [half for half, _ in halves]
+        return refine(*halves[0]) + refine(*halves[1])
+
+    first = [fit(left, right) for left, right in zip(edges[:-1], edges[1:], strict=True)]
+    return [panel for entry in first for panel in refine(*entry)]
