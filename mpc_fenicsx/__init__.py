@@ -16,6 +16,7 @@ from mpc_fenicsx.model.tables import tabulated
 from mpc_fenicsx.results.reader import load
 from mpc_fenicsx.results.run import Run
 from mpc_fenicsx.results.trajectory import Trajectory
+from mpc_fenicsx.spacetime.systems import space_time
 from mpc_fenicsx.version import __version__
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "load",
     "simulate",
     "solve",
+    "space_time",
     "tabulated",
 ]
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 from mpc_fenicsx.parallel import Array
 
@@ -28,9 +28,22 @@ def geometry_dofmap(domain: mesh.Mesh) -> Array:
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
-def create_mesh(comm: MPI.Comm, cells: Array, points: Array, element: Any) -> mesh.Mesh:
-    """The order of the arguments changed in 0.10; their names did not."""
-    return mesh.create_mesh(comm, cells=cells, x=points, e=ufl.Mesh(element))
+def create_mesh(
+    comm: MPI.Comm, cells: Array, points: Array, element: Any, keep_cells: bool = False
+) -> mesh.Mesh:
+    """With `keep_cells`, each rank owns the cells that it gives, and has no ghost cells.
+
+    The order of the arguments changed in 0.10; their names did not.
+    """
+
+    def to_this_rank(*_: object) -> Any:
+        ranks = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))
+        return getattr(ranks, "_cpp_object", ranks)
+
+    partitioner = to_this_rank if keep_cells and comm.size > 1 else None
+    return mesh.create_mesh(
+        comm, cells=cells, x=points, e=ufl.Mesh(element), partitioner=partitioner
+    )
 
 
 def acts_on(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:

@@ -5,6 +5,11 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+MOST_NODES = 100_000  # More are a slip: a horizon would take minutes and gigabytes.
+
 
 class SolverError(RuntimeError):
     """A solve did not reach its tolerance. It is raised on every rank."""
@@ -40,6 +45,19 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
             f"{name} must be at least {low} and at most the limit of {high}, but got {value!r}."
         )
     return int(value)
+
+
+def increasing_times(name: str, value: Any, wanted: str = "a sequence of times") -> NDArray[Any]:
+    try:
+        times = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        times = np.zeros(())
+    if times.ndim != 1:
+        raise TypeError(f"{name} must be {wanted}, but got {value!r}.")
+    whole_number(f"The number of times in {name}", len(times), 2, MOST_NODES)
+    if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0):
+        raise ValueError(f"The entries of {name} must be finite and strictly increasing.")
+    return times
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:

@@ -1,11 +1,16 @@
 """Independent solutions on one rank, from plain DOLFINx assembly and SciPy or Clarabel."""
 
+import inspect
+
 import clarabel
 import numpy as np
 import ufl
 from cases import values
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from scipy import integrate, linalg, sparse
+
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 def compiled(form):
@@ -15,6 +20,15 @@ def compiled(form):
         i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()
     ]
     return fem.form(ufl.Form(integrals) if tags else form)
+
+
+def solved(system, options=MUMPS):
+    """The solution of one of space_time's systems."""
+    named = "petsc_options_prefix" in inspect.signature(LinearProblem).parameters
+    prefix = {"petsc_options_prefix": "reference_"} if named else {}  # Not in DOLFINx 0.9.
+    return LinearProblem(
+        system.a, system.L, bcs=system.bcs, petsc_options=options, **prefix
+    ).solve()
 
 
 def dense(form):

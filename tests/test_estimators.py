@@ -1,13 +1,28 @@
 """The mixed system, the indicators, and the grids that they lead to."""
 
+import logging
+from contextlib import closing
+
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
-from cases import Manufactured, box, bump, distances, heaters, layer, rates, unstable
+from cases import (
+    WORLD,
+    Manufactured,
+    box,
+    bump,
+    constant,
+    distances,
+    facets,
+    heaters,
+    layer,
+    rates,
+    unstable,
+)
 from dolfinx import fem, mesh
-from references import dense
+from references import dense, solved
 from scipy import linalg
 from test_nonlinear import reacting
 from ufl import dx
@@ -15,8 +30,11 @@ from ufl import dx
 import mpc_fenicsx as mpc
 from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.elliptic import StateEstimator
+from mpc_fenicsx.adapt.mixed import MixedEstimator
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.modal import Frame
 from mpc_fenicsx.optimize.surrogate import Eigenmodes
@@ -97,10 +115,139 @@ def test_mixed_system_equals_the_papers_form_on_a_space_time_mesh(dimension):
     problem = mpc.heat(
         domain, alpha=ALPHA, nu=NU, mu=MU, source=source, target=target, initial=bump
     )
-    found, nodes = mixed_solution(problem, TIMES)[0], problem.space.tabulate_dof_coordinates()
-    for (*x, t), expected in zip(*on_a_space_time_mesh(dimension, 4), strict=True):
-        node = np.argmin(np.linalg.norm(nodes[:, :dimension] - x, axis=1))
-        assert found[np.argmin(np.abs(TIMES - t)), node] == pytest.approx(expected, abs=1e-10)
+    nodes, (points, expected) = (
+        problem.space.tabulate_dof_coordinates(),
+        on_a_space_time_mesh(dimension, 4),
+    )
+    places = [
+        nearest(TIMES[:, None], points[:, -1:]),
+        nearest(nodes[:, :dimension], points[:, :-1]),
+    ]
+    assert mixed_solution(problem, TIMES)[0][*places] == pytest.approx(expected, abs=1e-10)
+    model, system = on_a_grid(problem, TIMES)
+    with closing(Factors(Settings(), dimension)) as factors:
+        by_krylov = MixedEstimator(model, system, None, factors, Settings()).solve(system, TIMES)
+    assert by_krylov.y[*places] == pytest.approx(expected, abs=1e-8)
+    y = solved(mpc.space_time(problem, TIMES).mixed).sub(0).collapse()
+    order = nearest(y.function_space.tabulate_dof_coordinates()[:, : dimension + 1], points)
+    assert y.x.array[order] == pytest.approx(expected, abs=1e-10)
+
+
+def nearest(candidates, points):
+    return np.linalg.norm(candidates - points[:, None], axis=2).argmin(axis=1)
+
+
+def busy(domain):
+    """With a source that jumps, a target that moves, and boundary values."""
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    t, x = constant(domain, 0), ufl.SpatialCoordinate(domain)
+    f = ufl.conditional(abs(t - 0.4) < 0.1, 3 + t, 0) * x[0]
+    return mpc.Problem(
+        state=y,
+        control=u,
+        time=t,
+        dynamics=(NU * ufl.inner(ufl.grad(y), ufl.grad(v)) - (MU * y + f + u) * v) * dx,
+        cost=((y - ufl.sin(3 * (x[0] - t))) ** 2 + ALPHA * u**2) / 2 * dx,
+        bcs=[mpc.Dirichlet(ufl.sin(t), facets(domain))],
+        initial=bump,
+    )
+
+
+@pytest.mark.parametrize("comm", [WORLD, SELF], ids=["distributed", "copied"])
+@pytest.mark.parametrize(("dimension", "cells"), [(1, 12), (2, 6), (3, 6)])
+def test_eigenmodes_give_the_indicators_of_the_mixed_system(dimension, cells, comm):
+    """On the problem's own mesh, and on a coarse one."""
+    problem = busy(box(dimension, cells))
+
+    def indicators(estimator, coarse):
+        grid = mpc.Adaptive(7, estimator=estimator, coarse=coarse)
+        result = mpc.solve(problem, horizon=0.8, grid=grid)
+        return np.append(result.times, result.indicators)
+
+    same, coarse = box(dimension, cells, comm), box(dimension, 3, comm)
+    assert indicators("mixed", coarse) == pytest.approx(indicators("state", coarse), rel=1e-5)
+    assert indicators("mixed", None) == pytest.approx(indicators("state", same), rel=1e-5)
+
+
+@pytest.mark.parametrize("estimator", ["mixed", "state"])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_coarse_mesh_gives_the_indicators_of_the_problem_on_that_mesh(estimator, degree):
+    def indicators(cells, coarse):
+        data = {"source": source, "target": target, "initial": bump}
+        problem = mpc.heat(box(2, cells), alpha=ALPHA, nu=NU, mu=MU, degree=degree, **data)
+        grid = mpc.Adaptive(6, estimator=estimator if coarse else "mixed", coarse=coarse)
+        return mpc.solve(problem, horizon=0.8, grid=grid).indicators
+
+    assert indicators(9, box(2, 3)) == pytest.approx(indicators(3, None), rel=1e-5)
+
+
+@pytest.mark.parametrize("coarse", [None, 4])
+def test_mixed_and_state_give_nearly_the_same_grids_on_test_2(coarse):
+    mixed, state = (
+        mpc.solve(
+            layer(),
+            horizon=1,
+            grid=mpc.Adaptive(30, estimator=name, coarse=coarse and box(1, coarse)),
+        ).times
+        for name in ("mixed", "state")
+    )
+    assert len(np.intersect1d(mixed, state)) >= 29
+    assert np.sum(np.abs(mixed - 0.5) < 0.02) > 15
+
+
+@pytest.mark.parametrize(
+    ("dimension", "meshes"),
+    [
+        (1, (25, 250, 2500)),
+        pytest.param(2, (8, 24, 72), marks=pytest.mark.long),
+        pytest.param(3, (4, 8, 16), marks=pytest.mark.long),
+    ],
+)
+def test_iterations_of_the_mixed_system_hardly_grow(dimension, meshes, caplog):
+    """The most of any round of refinement, for each mesh and each α."""
+    counts = np.zeros((3, 4))
+    for row, cells in zip(counts, meshes, strict=True):
+        domain = box(dimension, cells)
+        alpha = constant(domain, 1)
+        problem = unstable(domain, alpha=alpha)
+        for column, alpha.value in enumerate((1, 1e-2, 1e-4, 1e-6)):
+            caplog.clear()
+            with caplog.at_level(logging.DEBUG, "mpc_fenicsx"):
+                mpc.solve(problem, horizon=0.5, grid=mpc.Adaptive(10, estimator="mixed"))
+            row[column] = max(r.args[1] for r in caplog.records if "mixed system" in r.msg)
+    print(counts)
+    assert counts.min() > 0 and counts.max() <= 35
+    assert np.all(counts[2] <= counts[1] + 3)
+
+
+def test_mixed_follows_a_coefficient_that_changes():
+    rod = box(1, 12)
+    nu, alpha = constant(rod, 0.1), constant(rod, 0.01)
+    problem = unstable(rod, nu=nu, alpha=alpha, initial=bump)
+    grid = mpc.Adaptive(12, estimator="mixed", coarse=box(1, 6), warm_start=False)
+    old, state = mpc.Controller(problem, horizon=1, grid=grid), mpc.Plant(problem).state
+    grids = [old.step(0, state).times]
+    for changed, changed.value in ((nu, 30.0), (alpha, 1e-8)):
+        grids.append(old.step(0, state).times)
+        assert not np.array_equal(*grids[-2:])
+        assert np.array_equal(
+            grids[-1], mpc.Controller(problem, horizon=1, grid=grid).step(0, state).times
+        )
+
+
+def test_mixed_takes_petsc_options_and_never_hides_a_failure():
+    grid = mpc.Adaptive(8, estimator="mixed")
+    with pytest.raises(mpc.SolverError, match="mixed system .* DIVERGED_(MAX_)?IT"):
+        mpc.solve(unstable(), horizon=1, grid=grid, petsc_options={"mixed_ksp_max_it": 2})
+
+
+@pytest.mark.parametrize("theta", [0.01, 1.0])
+def test_theta_sets_how_much_each_round_refines(theta):
+    """All intervals in each round, or the worst alone, which lies at the layer."""
+    grid = mpc.Adaptive(9, theta=theta, estimator="state")
+    steps = np.diff(mpc.solve(layer(cells=8, at=0.413), horizon=1, grid=grid).times)
+    assert steps.min() == (1 / 8 if theta == 1 else 1 / 256)
 
 
 def test_estimate_falls_like_the_energy_error():
@@ -143,7 +290,13 @@ SHARP = {
 
 @pytest.mark.parametrize(
     ("estimator", "name"),
-    [("state", "heat"), ("adjoint", "heat"), ("adjoint", "bounded field"), ("adjoint", "actuators")]
+    [
+        ("state", "heat"),
+        ("mixed", "heat"),
+        ("adjoint", "heat"),
+        ("adjoint", "bounded field"),
+        ("adjoint", "actuators"),
+    ]
     + [("goal", name) for name in SHARP],
 )
 @pytest.mark.long

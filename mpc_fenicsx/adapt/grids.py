@@ -3,14 +3,20 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 from dolfinx import mesh
 
-from mpc_fenicsx.errors import finite_number, instance_of, one_of, tolerance, whole_number
+from mpc_fenicsx.errors import (
+    MOST_NODES,
+    finite_number,
+    increasing_times,
+    instance_of,
+    one_of,
+    tolerance,
+    whole_number,
+)
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.panels import SAME_TIME
 
-MOST_NODES = 100_000  # More are a slip: a horizon would take minutes and gigabytes.
 DEFAULT_CAP = 20_000  # For `tol` alone: "dg1" reaches the smallest tol on smooth data with these.
 MOST_MIXED_NODES = 2000  # The preconditioner of "mixed" decomposes a dense matrix in time.
 SMALLEST_TOL = 1e-8  # Below, the solvers' own error would be estimated.
@@ -74,18 +80,7 @@ def checked_grid(grid: Any, horizon: float | None, start: float) -> Uniform | Ad
     """A sequence of times comes back as offsets from the horizon's start."""
     if isinstance(grid, Uniform | Adaptive):
         return grid
-    try:
-        times = np.array(grid, dtype=float)
-    except (TypeError, ValueError):
-        times = np.zeros(())
-    if times.ndim != 1:
-        raise TypeError(
-            "grid must be Uniform(nodes), Adaptive(nodes) or a sequence of times, but got "
-            f"{grid!r}."
-        )
-    whole_number("The number of times in grid", len(times), 2, MOST_NODES)
-    if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0):
-        raise ValueError("The times of grid must be finite and strictly increasing.")
+    times = increasing_times("grid", grid, "Uniform(nodes), Adaptive(nodes) or a sequence of times")
     if horizon is None:
         raise ValueError('horizon="auto" needs grid=Uniform(...) or Adaptive(...), not a sequence.')
     margin = SAME_TIME * horizon

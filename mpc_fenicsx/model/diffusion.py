@@ -6,8 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from mpc_fenicsx.model.expressions import Expr, scalar_form_of
-from mpc_fenicsx.model.signals import evaluate, leaf_and_index
+from mpc_fenicsx.model.expressions import Expr, leaf_and_index, scalar_form_of
+from mpc_fenicsx.model.signals import evaluate
 from mpc_fenicsx.parallel import Array
 
 

@@ -1,8 +1,9 @@
 """Numbers, Functions and callables as UFL expressions."""
 
+import functools
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -182,6 +183,39 @@ def require_one_mesh(name: str, source: Any, domain: mesh.Mesh) -> None:
 def scalar_form_of(expression: Expr) -> Expr:
     """A scalar expression rewritten with no tensor algebra, indices or variables."""
     return expand_indices(strip_variables(expand_derivatives(expression)))
+
+
+def substituted(
+    expression: Expr, replacement: Callable[[Expr], Expr], with_gradients: bool = True
+) -> Expr:
+    """A scalar expression with each function, constant and coordinate replaced.
+
+    Unlike `ufl.replace` it may move to a mesh with more axes: derivatives keep their axis.
+    Without `with_gradients`, those of test and trial functions become zero.
+    """
+
+    @functools.cache
+    def visit(node: Expr) -> Expr:
+        (leaf, index), order = leaf_and_index(node), 0
+        while isinstance(leaf, ufl.classes.Grad):
+            leaf, order = leaf.ufl_operands[0], order + 1
+        if isinstance(leaf, ufl.classes.ConstantValue):
+            return node
+        if not leaf._ufl_is_terminal_:
+            return node._ufl_expr_reconstruct_(*map(visit, node.ufl_operands))
+        if order and not with_gradients and isinstance(leaf, ufl.Argument):
+            return ufl.zero()
+        component, axes = index[: len(index) - order], index[len(index) - order :]
+        result = replacement(leaf)[component] if component else replacement(leaf)
+        return functools.reduce(ufl.Dx, axes, result)
+
+    return visit(scalar_form_of(expression))
+
+
+def leaf_and_index(node: Expr) -> tuple[Expr, tuple[int, ...]]:
+    if isinstance(node, ufl.classes.Indexed):
+        return node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
+    return node, ()
 
 
 def components(expression: Expr) -> list[Expr]:

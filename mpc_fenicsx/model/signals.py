@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from scipy import special
 from ufl.corealg.traversal import unique_pre_traversal
 
-from mpc_fenicsx.model.expressions import Expr, contains, is_uniform
+from mpc_fenicsx.model.expressions import Expr, contains, is_uniform, leaf_and_index
 from mpc_fenicsx.parallel import Array
 
 FUNCTIONS: dict[type, Callable[..., Any]] = {
@@ -103,12 +103,6 @@ class _Evaluation:
             return self.points[index[0]]
         is_number = isinstance(leaf, nodes.ScalarValue | nodes.Zero)
         return np.float64(float(leaf) if is_number else self.field(node))
-
-
-def leaf_and_index(node: Expr) -> tuple[Expr, tuple[int, ...]]:
-    if isinstance(node, nodes.Indexed):
-        return node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
-    return node, ()
 
 
 class Clock:
