@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, graph, mesh
+from dolfinx import cpp, fem, graph, mesh
 
 from mpc_fenicsx.parallel import Array
 
@@ -29,21 +29,44 @@ def geometry_dofmap(domain: mesh.Mesh) -> Array:
 
 
 def create_mesh(
-    comm: MPI.Comm, cells: Array, points: Array, element: Any, keep_cells: bool = False
+    comm: MPI.Comm, cells: Array, points: Array, element: Any, owners: Array | None = None
 ) -> mesh.Mesh:
-    """With `keep_cells`, each rank owns the cells that it gives, and has no ghost cells.
+    """`owners` may name the rank of each cell that this one gives. There are no ghost cells.
 
     The order of the arguments changed in 0.10; their names did not.
     """
 
-    def to_this_rank(*_: object) -> Any:
-        ranks = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))
-        return getattr(ranks, "_cpp_object", ranks)
+    def as_given(*_: object) -> Any:
+        return _adjacency(np.asarray(owners)[:, None])
 
-    partitioner = to_this_rank if keep_cells and comm.size > 1 else None
+    partitioner = as_given if owners is not None and comm.size > 1 else None
     return mesh.create_mesh(
         comm, cells=cells, x=points, e=ufl.Mesh(element), partitioner=partitioner
     )
+
+
+def renumbered(
+    space: fem.FunctionSpace, places: Array, ghosts: Array, owners: Array
+) -> fem.FunctionSpace:
+    """The same space with its nodes at new local `places`. The last are `ghosts` of `owners`.
+
+    DOLFINx offers this through its C++ classes alone.
+    """
+    old, domain, size = space.dofmap, space.mesh, len(places) - len(ghosts)
+    arguments = domain.comm, size, ghosts.astype(np.int64), owners.astype(np.int32)
+    try:
+        index_map = cpp.common.IndexMap(*arguments)
+    except TypeError:  # From 0.10 on it takes a tag for its messages.
+        index_map = cpp.common.IndexMap(*arguments, 1)
+    cells = _adjacency(places[old.list])
+    dofmap = cpp.fem.DofMap(old.dof_layout, index_map, old.index_map_bs, cells, old.bs)
+    inner = cpp.fem.FunctionSpace_float64(domain._cpp_object, space._cpp_object.element, dofmap)
+    return fem.FunctionSpace(domain, space.ufl_element(), inner)
+
+
+def _adjacency(rows: Array) -> Any:
+    links = graph.adjacencylist(np.ascontiguousarray(rows, dtype=np.int32))
+    return getattr(links, "_cpp_object", links)
 
 
 def acts_on(condition: fem.DirichletBC, space: fem.FunctionSpace) -> bool:

@@ -216,24 +216,22 @@ def test_iterations_of_the_mixed_system_hardly_grow(dimension, meshes, caplog):
             with caplog.at_level(logging.DEBUG, "mpc_fenicsx"):
                 mpc.solve(problem, horizon=0.5, grid=mpc.Adaptive(10, estimator="mixed"))
             row[column] = max(r.args[1] for r in caplog.records if "mixed system" in r.msg)
-    print(counts)
-    assert counts.min() > 0 and counts.max() <= 35
+    assert counts.min() > 0 and counts.max() <= 25
     assert np.all(counts[2] <= counts[1] + 3)
 
 
 def test_mixed_follows_a_coefficient_that_changes():
     rod = box(1, 12)
-    nu, alpha = constant(rod, 0.1), constant(rod, 0.01)
-    problem = unstable(rod, nu=nu, alpha=alpha, initial=bump)
+    nu, alpha = constant(rod, 0.1), constant(rod, 1)
+    problem = unstable(rod, nu=nu, mu=0, alpha=alpha, target=lambda t, x: ufl.cos(9 * t))
     grid = mpc.Adaptive(12, estimator="mixed", coarse=box(1, 6), warm_start=False)
     old, state = mpc.Controller(problem, horizon=1, grid=grid), mpc.Plant(problem).state
-    grids = [old.step(0, state).times]
-    for changed, changed.value in ((nu, 30.0), (alpha, 1e-8)):
-        grids.append(old.step(0, state).times)
-        assert not np.array_equal(*grids[-2:])
-        assert np.array_equal(
-            grids[-1], mpc.Controller(problem, horizon=1, grid=grid).step(0, state).times
-        )
+    before = old.step(0, state).times
+    for changed, value in ((alpha, 1e-8), (alpha, 1), (nu, 1e3)):
+        changed.value = value
+        after, new = old.step(0, state).times, mpc.Controller(problem, horizon=1, grid=grid)
+        assert list(before) != list(after) == list(new.step(0, state).times)
+        before = after
 
 
 def test_mixed_takes_petsc_options_and_never_hides_a_failure():
@@ -242,12 +240,21 @@ def test_mixed_takes_petsc_options_and_never_hides_a_failure():
         mpc.solve(unstable(), horizon=1, grid=grid, petsc_options={"mixed_ksp_max_it": 2})
 
 
-@pytest.mark.parametrize("theta", [0.01, 1.0])
-def test_theta_sets_how_much_each_round_refines(theta):
-    """All intervals in each round, or the worst alone, which lies at the layer."""
-    grid = mpc.Adaptive(9, theta=theta, estimator="state")
-    steps = np.diff(mpc.solve(layer(cells=8, at=0.413), horizon=1, grid=grid).times)
-    assert steps.min() == (1 / 8 if theta == 1 else 1 / 256)
+@pytest.mark.parametrize("theta", [0.01, 0.5, 0.99])
+def test_theta_is_dorflers_parameter(theta):
+    """The cycle by hand, on the indicators of given grids."""
+    problem, times = (
+        unstable(box(1, 8, SELF), target=lambda t, x: ufl.cos(9 * t)),
+        np.linspace(0, 1, 3),
+    )
+    while len(times) < 12:
+        squares = mixed_solution(problem, times)[1]
+        order = np.argsort(-squares)
+        count = 1 + np.sum(np.cumsum(squares[order]) < theta * squares.sum())
+        marked = order[: min(count, 12 - len(times))]
+        times = np.union1d(times, (times[marked] + times[marked + 1]) / 2)
+    grid = mpc.Adaptive(12, theta=theta, coarse=box(1, 8, SELF))
+    assert list(mpc.solve(problem, horizon=1, grid=grid).times) == list(times)
 
 
 def test_estimate_falls_like_the_energy_error():

@@ -220,21 +220,22 @@ def test_a_pulse_far_shorter_than_a_step_keeps_its_area():
     assert nodal(y, 1.0).max() == pytest.approx(1, rel=1e-6)
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
-def test_the_default_solver_of_dolfinx_solves_each_system(dimension):
-    systems = mpc.space_time(Optimum(box(dimension, 8)).problem, graded(8))
+@pytest.mark.parametrize(("dimension", "cells"), [(1, 40), (2, 8)])
+def test_the_default_solver_of_dolfinx_solves_each_system(dimension, cells):
+    systems = mpc.space_time(Optimum(box(dimension, cells)).problem, graded(cells))
     for system in (systems.mixed, systems.state, systems.adjoint):
         found, expected = solved(system, options=None), solved(system)
         assert size(found - expected) < 1e-3 * size(expected)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
-def test_each_rank_holds_its_own_cells_at_all_times(dimension):
-    domain, times = box(dimension, 4), [1, 1.25, 3]
+def test_the_ranks_share_the_product_mesh_evenly(dimension):
+    domain, times = box(dimension, 6), [1, 1.25, 2, 3]
     product = mpc.space_time(unstable(domain), times).mesh
-    counts = [m.topology.index_map(m.topology.dim).size_local for m in (domain, product)]
-    assert counts[1] == 2 * counts[0] > 0
-    assert list(np.unique(product.geometry.x[:, dimension])) == times
+    flat, cells = (m.topology.index_map(m.topology.dim) for m in (domain, product))
+    assert cells.size_local == 3 * flat.size_global / WORLD.size
+    heights = np.concatenate(WORLD.allgather(product.geometry.x[:, dimension]))
+    assert list(np.unique(heights)) == times
 
 
 def test_the_forms_keep_the_coefficients_that_they_were_given():

@@ -32,7 +32,7 @@ from mpc_fenicsx.parallel import Array, total
 
 log = logging.getLogger("mpc_fenicsx")
 RTOL = 1e-9  # The indicator is a difference of large terms, and must be right to marking's TIE.
-MOST_ITERATIONS = 500  # It takes about 25.
+MOST_ITERATIONS = 500  # It takes about 20.
 SHIFTS_PER_OCTAVE = 1  # Each costs a factorisation, and more save only a few iterations.
 ABOVE_GROWTH = 2  # The least shift over the growth rate: positive definite even once rounded.
 

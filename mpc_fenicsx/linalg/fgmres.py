@@ -8,7 +8,6 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.ksp import PetscOptions
 from mpc_fenicsx.parallel import Array
 
@@ -90,6 +89,6 @@ class _Shell:
     def _call(self, function: LinearMap, x: Any, y: Any) -> None:
         try:
             y.array[:] = function(x.array_r) if self.error is None else np.nan
-        except (SolverError, MemoryError, KeyboardInterrupt) as error:
+        except BaseException as error:
             self.error = error
             y.array[:] = np.nan

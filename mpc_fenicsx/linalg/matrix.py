@@ -89,7 +89,9 @@ class Matrix:
     def largest_ratio(self, mass: "Matrix") -> float:
         """The largest ratio of the diagonals. A matrix is only ever compared with one mass."""
         if self._largest_ratio is None:
-            self._largest_ratio = largest(self.comm, np.abs(self.diagonal) / mass.diagonal)
+            used = mass.diagonal > 0
+            ratios = np.abs(self.diagonal[used]) / mass.diagonal[used]
+            self._largest_ratio = largest(self.comm, ratios)
         return self._largest_ratio
 
     def multiple_of(self, other: "Matrix") -> float | None:

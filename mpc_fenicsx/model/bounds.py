@@ -6,10 +6,9 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import mesh
 
-from mpc_fenicsx.model.expressions import Expr, as_expression
+from mpc_fenicsx.model.expressions import Expr, as_expression, shaped
 
 
 class Bound(NamedTuple):
@@ -56,8 +55,8 @@ def checked_bounds(
                 0.0 if missing else as_expression(name, entry, domain, (), time)
                 for entry, missing in zip(entries, absent, strict=True)
             ]
-            given = _shaped(values, shape)
-        present = _shaped([float(not missing) for missing in absent], shape)
+            given = shaped(values, shape)
+        present = shaped([float(not missing) for missing in absent], shape)
         return Bound(as_expression(name, given, domain, shape, time), present)
 
     result = side(bounds[0], sides[0], -math.inf), side(bounds[1], sides[1], math.inf)
@@ -82,12 +81,3 @@ def _entries(name: str, side: Any, count: int) -> list[Any]:
             f"{name} must give one value for each of the {count} components, but gives {len(side)}."
         )
     return list(side)
-
-
-def _shaped(entries: list[Any], shape: tuple[int, ...]) -> Expr:
-    if not shape:
-        return ufl.as_ufl(entries[0])
-    size = len(entries) // shape[0]
-    return ufl.as_tensor(
-        [_shaped(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])]
-    )

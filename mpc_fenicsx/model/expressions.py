@@ -220,3 +220,13 @@ def leaf_and_index(node: Expr) -> tuple[Expr, tuple[int, ...]]:
 
 def components(expression: Expr) -> list[Expr]:
     return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+
+
+def shaped(entries: list[Any], shape: tuple[int, ...]) -> Expr:
+    """The inverse of `components`."""
+    if not shape:
+        return ufl.as_ufl(entries[0])
+    size = len(entries) // shape[0]
+    return ufl.as_tensor(
+        [shaped(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])]
+    )

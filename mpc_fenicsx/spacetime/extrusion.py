@@ -11,6 +11,7 @@ from mpc_fenicsx import compat
 from mpc_fenicsx.discretize.assembly import scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.spacetime.numbering import numbered_along_time
 
 PRODUCT_CELLS = {"interval": "quadrilateral", "triangle": "prism", "quadrilateral": "hexahedron"}
 MOST_PRISM_DEGREE = 2  # DOLFINx cannot number the unknowns on both kinds of a prism's faces.
@@ -23,7 +24,7 @@ InTime = Callable[[Array], Array]
 class Extrusion:
     """Builds the space-time `mesh`, with time as its last coordinate, and spaces and fields on it.
 
-    Each rank owns its own spatial cells at all times, so no field has to move between ranks.
+    Each rank owns a slab of time.
     """
 
     def __init__(self, base: mesh.Mesh, times: Array) -> None:
@@ -42,10 +43,19 @@ class Extrusion:
         owned = geometry.x[: numbering.size_local, : self.axis]
         points = np.column_stack([owned.repeat(len(heights), axis=0), np.tile(heights, len(owned))])
         blocked = basix.ufl.blocked_element(element, shape=(self.axis + 1,))
-        self.mesh = compat.create_mesh(comm, cells, points, blocked, keep_cells=True)
-        first = comm.scan(len(cells)) - len(cells)
-        given = np.asarray(self.mesh.topology.original_cell_index) - first
-        self._base_cells, self._intervals = np.divmod(given, intervals)
+        # Both are for the cells that this rank gives: its spatial ones, at all times.
+        self._base_cells, self._intervals = np.divmod(np.arange(len(cells)), intervals)
+        spatial = base.topology.index_map(base.topology.dim)
+        ranking = self._intervals * spatial.size_global + spatial.local_range[0] + self._base_cells
+        self._owners = ranking * comm.size // (intervals * spatial.size_global)
+        self.mesh = compat.create_mesh(comm, cells, points, blocked, self._owners)
+        self._arrival = np.argsort(np.argsort(self.mesh.topology.original_cell_index))
+
+    def _to_owners(self, rows: Array) -> Array:
+        """A row for each cell of `mesh` on this rank, from one for each cell that it gave."""
+        comm = self.base.comm
+        parts = comm.alltoall([rows[self._owners == rank] for rank in range(comm.size)])
+        return np.concatenate(parts)[self._arrival]
 
     def element(self, flat: Any, discontinuous: bool = False) -> Any:
         """The product of a Lagrange element with that of the same degree in time."""
@@ -67,8 +77,19 @@ class Extrusion:
             "P", cell, flat.degree, flat.lagrange_variant, discontinuous=discontinuous, shape=shape
         )
 
-    def space(self, flat: fem.FunctionSpace, discontinuous: bool = False) -> fem.FunctionSpace:
-        return fem.functionspace(self.mesh, self.element(flat.ufl_element(), discontinuous))
+    def space(self, element: Any) -> fem.FunctionSpace:
+        return numbered_along_time(fem.functionspace(self.mesh, element))
+
+    def broken_space(self, flat: fem.FunctionSpace) -> fem.FunctionSpace:
+        """The product space whose functions may jump from cell to cell."""
+        return fem.functionspace(self.mesh, self.element(flat.ufl_element(), discontinuous=True))
+
+    def interval_ends(self, later: bool) -> fem.Function:
+        """In each cell, the time at which its interval ends, or else begins."""
+        ends = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+        cells = ends.function_space.dofmap.list[:, 0]
+        ends.x.array[cells] = self._to_owners(self.times[self._intervals + later])
+        return ends
 
     def field(
         self, space: fem.FunctionSpace, flat: fem.FunctionSpace, values: InTime
@@ -93,7 +114,9 @@ class Extrusion:
             rows = np.broadcast_to(values(nodes), shape).reshape(shape[0] * shape[1], layout.size)
             dofs = source.dofmap.list[self._base_cells][:, places]
             when = self._intervals[:, None] * len(nodes) + levels
-            function.x.array[target.dofmap.list] = layout.with_ghosts(rows)[dofs, when]
+            function.x.array[target.dofmap.list] = self._to_owners(
+                layout.with_ghosts(rows)[dofs, when]
+            )
         function.x.scatter_forward()
 
 

@@ -87,7 +87,7 @@ class ExtrudedForm:
         return fem.functionspace(base, element)
 
     def _constant_in_time(self, flat: fem.FunctionSpace, values: Array) -> fem.Function:
-        return self._extrusion.field(self._extrusion.space(flat), flat, lambda _: values)
+        return self._extrusion.field(self._extrusion.broken_space(flat), flat, lambda _: values)
 
     def _split(self, integral: Any, space: fem.FunctionSpace) -> list[_Piece]:
         cell, kind = space.mesh.basix_cell(), integral.integral_type()

@@ -16,7 +16,7 @@ from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.errors import increasing_times, instance_of
 from mpc_fenicsx.linalg.ksp import SpatialSolver
-from mpc_fenicsx.model.expressions import Expr
+from mpc_fenicsx.model.expressions import Expr, components, shaped
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.parallel import Array, collectively, single_threaded
 from mpc_fenicsx.spacetime.coefficients import Coefficients
@@ -61,7 +61,8 @@ def space_time(problem: Problem, times: Sequence[float] | Array) -> SpaceTimeSys
     The problem must be of the paper's kind: linear, with a symmetric operator that is constant
     in time, control and tracking everywhere, no bounds and no terminal cost. The elements have
     the same degree in time as in space. The forms hold the present values of the problem's
-    coefficients, and do not follow later changes.
+    coefficients, and do not follow later changes. Give `LinearProblem` a direct solver for
+    accurate results: its default, GMRES with ILU, stops at 1e-5 and can fail on fine meshes.
 
     Args:
         times: The nodes in time. The problem's initial state holds at the first.
@@ -108,13 +109,15 @@ class _Builder:
         self._coefficients, self._represent, self._flat = coefficients, represent, problem.space
         times, assembled = transcription.grid.times, transcription.assembled
         self._extrusion = extrusion = Extrusion(problem.space.mesh, times)
-        self._data, self._space = TimeData(self._model, times), extrusion.space(problem.space)
+        self._data = TimeData(self._model, times)
+        self._space = extrusion.space(extrusion.element(problem.space.ufl_element()))
         assert problem.control_space is not None
-        self._u = fem.Function(extrusion.space(problem.control_space), name="u")
+        controls = extrusion.space(extrusion.element(problem.control_space.ufl_element()))
+        self._u = fem.Function(controls, name="u")
         self._y = fem.Function(self._space, name="y")
         self._m = ExtrudedForm(problem.mass, problem.space, extrusion)
         self._a = ExtrudedForm(coefficients.operator, problem.space, extrusion)
-        broken = extrusion.space(problem.space, discontinuous=True)
+        broken = extrusion.broken_space(problem.space)
         self._f, target = (
             extrusion.field(broken, problem.space, self._projection(series))
             for series in (assembled.dynamics.load(""), assembled.cost.load("y"))
@@ -126,22 +129,31 @@ class _Builder:
         return SpaceTimeSystems(self._extrusion.mesh, *systems, self._u, self._y)
 
     def _state(self) -> LinearSystem:
-        """Tested with v_t, so that it is the continuous Galerkin method, which is stable."""
-        y, v_t = ufl.TrialFunction(self._space), self._dt(ufl.TestFunction(self._space))
+        y, v = ufl.TrialFunction(self._space), self._test_function(forward=True)
         load = self._f + self._constant(self._coefficients.gain) * self._u
         condition = self._condition(self._space, [(self._state_values, self._fixed_with(0))])
-        return LinearSystem(
-            self._m(self._dt(y), v_t) + self._a(y, v_t), self._m(load, v_t), [condition]
-        )
+        return LinearSystem(self._m(self._dt(y), v) + self._a(y, v), self._m(load, v), [condition])
 
     def _adjoint(self) -> LinearSystem:
-        """The same backward in time, tested with -v_t."""
-        p, v_t = ufl.TrialFunction(self._space), self._dt(ufl.TestFunction(self._space))
-        load = self._constant(self._coefficients.tracking) * (self._y_d - self._y)
+        p, v = ufl.TrialFunction(self._space), self._test_function(forward=False)
+        load = self._constant(self._coefficients.tracking) * (self._y - self._y_d)
         condition = self._condition(self._space, [(lambda _: np.zeros(1), self._fixed_with(-1))])
-        return LinearSystem(
-            self._m(self._dt(p), v_t) - self._a(p, v_t), self._m(load, v_t), [condition]
-        )
+        return LinearSystem(self._m(-self._dt(p), v) + self._a(p, v), self._m(load, v), [condition])
+
+    def _test_function(self, forward: bool) -> Expr:
+        """One that jumps in time and is of one degree less: the continuous Galerkin method.
+
+        That is stable on any grid, which testing with v itself is not. For linear elements it
+        is v at the interval's far end, and the method is Crank and Nicolson's.
+        """
+        v, extrusion = ufl.TestFunction(self._space), self._extrusion
+        t = ufl.SpatialCoordinate(extrusion.mesh)[extrusion.axis]
+        remaining = extrusion.interval_ends(later=forward) - t
+        entries = [
+            entry + remaining / part.ufl_element().degree * self._dt(entry)
+            for entry, part in zip(components(v), scalar_parts(self._space), strict=True)
+        ]
+        return shaped(entries, v.ufl_shape)
 
     def _mixed(self) -> LinearSystem:
         """The paper's A_M, with its term at the horizon's end written as ∫ a(y, v)_t dt."""
@@ -153,7 +165,7 @@ class _Builder:
             return a(trial, test) + m(mu * trial, test)
 
         element = self._space.ufl_element()
-        space = fem.functionspace(self._extrusion.mesh, basix.ufl.mixed_element([element] * 2))
+        space = self._extrusion.space(basix.ufl.mixed_element([element] * 2))
         (y, w), (v, z) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
         form = m(dt(y), dt(v)) + k(w - 2 * mu * y, v) + m((coupling + mu**2) * y, v)
         form += a(dt(y), v) + a(y, dt(v)) + m(w, z) - k(y, z)
