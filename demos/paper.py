@@ -1,4 +1,4 @@
-"""What the two demos of the paper's experiments share: the set-ups, and drawing."""
+"""What the demos of the paper's experiments share: the set-ups, and drawing."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ import numpy as np
 from common import say
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
+from ufl import atan, cos, pi, sin
 
 import mpc_fenicsx as mpc
 
@@ -20,6 +21,24 @@ SET_UPS = {
     "fair": "Fair: the default scheme, an accurate plant",
 }
 KINDS = ("adaptive", "uniform")
+WIDTH = 1e-3  # Of the layer in Test 2.
+
+
+def front(t: Any) -> Any:
+    return atan((t - 0.5) / WIDTH)
+
+
+def layer(cells: int) -> mpc.Problem:
+    """Test 2. With these data the optimal state on [0, 1] is sin(πx) front(t)."""
+    return mpc.heat(
+        mesh.create_unit_interval(WORLD, cells),
+        alpha=1.0,
+        source=lambda t, x: (
+            sin(pi * x[0]) * (WIDTH / ((t - 0.5) ** 2 + WIDTH**2) + pi**2 * front(t) + sin(pi * t))
+        ),
+        target=lambda t, x: sin(pi * x[0]) * (front(t) + pi * cos(pi * t) - pi**2 * sin(pi * t)),
+        initial=lambda x: sin(pi * x[0]) * front(0.0),
+    )
 
 
 def closed_loop(
@@ -38,18 +57,18 @@ def closed_loop(
 
 
 def papers_grid(nodes: int, cells: int = 4) -> mpc.Adaptive:
-    """Refined from three nodes in each step, with the estimator on a coarse mesh."""
+    """Refined from three nodes in each step, with the mixed system on a coarse mesh."""
     coarse = mesh.create_unit_interval(WORLD, cells)
-    return mpc.Adaptive(nodes, estimator="state", coarse=coarse, warm_start=False)
+    return mpc.Adaptive(nodes, estimator="mixed", coarse=coarse, warm_start=False)
 
 
 def profile(function: fem.Function) -> np.ndarray:
-    """The nodal values from left to right, on every rank."""
+    """The nodal values from left to right, on every rank. In space-time, one time after another."""
     space = function.function_space
     owned = space.dofmap.index_map.size_local
-    rows = np.column_stack([space.tabulate_dof_coordinates()[:owned, 0], function.x.array[:owned]])
+    rows = np.column_stack([space.tabulate_dof_coordinates()[:owned, :2], function.x.array[:owned]])
     rows = np.vstack(WORLD.allgather(rows))
-    return rows[np.argsort(rows[:, 0]), 1]
+    return rows[np.lexsort(rows[:, :2].round(12).T), 2]
 
 
 def norms(profiles: np.ndarray) -> np.ndarray:

@@ -9,32 +9,15 @@ import itertools
 
 import numpy as np
 import paper
-import ufl
 from common import parse, say
-from dolfinx import mesh
-from ufl import cos, pi, sin
+from paper import WIDTH
 
 import mpc_fenicsx as mpc
 
 flags = parse(__doc__, cells=100, quick=False)
 HORIZONS, NODES = ((0.2,), (5, 9)) if flags.quick else ((0.1, 0.2, 0.4), (5, 9, 20, 30))
-WIDTH = 1e-3
 
-
-def front(t):
-    return ufl.atan((t - 0.5) / WIDTH)
-
-
-# With these data the optimal state on [0, 1] is sin(πx) front(t).
-problem = mpc.heat(
-    mesh.create_unit_interval(paper.WORLD, flags.cells),
-    alpha=1.0,
-    source=lambda t, x: (
-        sin(pi * x[0]) * (WIDTH / ((t - 0.5) ** 2 + WIDTH**2) + pi**2 * front(t) + sin(pi * t))
-    ),
-    target=lambda t, x: sin(pi * x[0]) * (front(t) + pi * cos(pi * t) - pi**2 * sin(pi * t)),
-    initial=lambda x: sin(pi * x[0]) * front(0.0),
-)
+problem = paper.layer(flags.cells)
 times = 0.5 + WIDTH * np.sinh(np.linspace(-1, 1, 400) * np.arcsinh(0.5 / WIDTH))
 x = np.linspace(0, 1, flags.cells + 1)
 optimum = np.outer(np.arctan((times - 0.5) / WIDTH), np.sin(np.pi * x))

@@ -105,7 +105,9 @@ def heaters(domain, alpha=1e-3, nu=0.1, mu=0.0, flow=0.0, target=1.0, **options)
 class Manufactured:
     """Picks y and p, and derives the source and the target for which they are optimal."""
 
-    def __init__(self, domain, y_of, p_of, degree=1, alpha=0.1, cubic=False, bounds=None):
+    def __init__(
+        self, domain, y_of, p_of, degree=1, alpha=0.1, cubic=False, bounds=None, nu=lambda t, x: 1
+    ):
         self.domain, self._p_of = domain, p_of
         self._alpha, self._bounds = alpha, bounds
         V = fem.functionspace(domain, ("Lagrange", degree))
@@ -113,13 +115,13 @@ class Manufactured:
         time, x = constant(domain, 0), ufl.SpatialCoordinate(domain)
         t = ufl.variable(time)
         ye, pe, reaction = y_of(t, x), p_of(t, x), 5.0 * cubic
-        f = ufl.diff(ye, t) - ufl.div(grad(ye)) + reaction * ye**3 - self.control(t, x)
-        target = ye + ufl.diff(pe, t) + ufl.div(grad(pe)) - 3 * reaction * ye**2 * pe
+        f = ufl.diff(ye, t) - ufl.div(nu(t, x) * grad(ye)) + reaction * ye**3 - self.control(t, x)
+        target = ye + ufl.diff(pe, t) + ufl.div(nu(t, x) * grad(pe)) - 3 * reaction * ye**2 * pe
         self.problem = mpc.Problem(
             state=y,
             control=u,
             time=time,
-            dynamics=(inner(grad(y), grad(v)) + (reaction * y**3 - f - u) * v) * dx,
+            dynamics=(nu(time, x) * inner(grad(y), grad(v)) + (reaction * y**3 - f - u) * v) * dx,
             cost=((y - target) ** 2 + alpha * u**2) / 2 * dx,
             bcs=[mpc.Dirichlet(0, facets(domain))],
             initial=ufl.replace(y_of(time, x), {time: constant(domain, 0)}),

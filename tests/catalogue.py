@@ -9,6 +9,8 @@ from ufl import dx, grad, inner, pi, sin
 
 import mpc_fenicsx as mpc
 
+KINK = 0.27  # Of the table in `varying_in_time`.
+
 
 class Symbols:
     """A state on a small mesh whose left half has the tag 1, as has its right-hand side."""
@@ -113,7 +115,7 @@ def varying_in_time(comm):
         ufl.cos(3 * t) * s.y.dx(0) - (2 - t) * s.u - sin(x - t)
     ) * s.v * dx
     cost = (
-        (1 + t**2) * (s.y - mpc.tabulated(t, [0, 0.27, 1], [0, 2, 1])) ** 2
+        (1 + t**2) * (s.y - mpc.tabulated(t, [0, KINK, 1], [0, 2, 1])) ** 2
         + 0.01 * ufl.exp(-t) * s.u**2
     ) * dx(degree=4)
     bcs = [mpc.Dirichlet(lambda t, x: sin(4 * t + x[0]), facets(s.domain))]

@@ -5,7 +5,7 @@ import inspect
 import clarabel
 import numpy as np
 import ufl
-from cases import values
+from cases import gauss_points, values
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from scipy import integrate, linalg, sparse
@@ -126,11 +126,25 @@ class Semidiscrete:
         return values(self.y), values(self.u) if self.is_field else w[self.n :].copy()
 
 
-def quadratic_program(problem, times, scheme, held=0):
+def minimum(hessian, gradient, rows, limits, equalities=0):
+    """Clarabel's, subject to rows @ x <= limits, of which the first are `equalities`."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.static_regularization_constant = False, 1e-9
+    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-13, 1e-13, 1e-12
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(limits) - equalities)]
+    upper, rows = sparse.triu(hessian, format="csc"), sparse.csc_array(rows)
+    solution = clarabel.DefaultSolver(upper, gradient, rows, limits, cones, settings).solve()
+    assert "Solved" in str(solution.status)
+    return solution
+
+
+def quadratic_program(problem, times, scheme, held=0, kinks=()):
     """The cost, and (y, u) at each interval's end, of a linear-quadratic problem.
 
     "dg1" is written in the values at both ends of each interval, and needs constant data.
-    The control is the same in the first `held` of them.
+    "dg0" takes the means of all but the boundary values. A control that neither acts nor costs
+    is given a cost, so that it comes out as zero.
+    The control is the same in the first `held` values. `kinks` are those of the data.
     """
     model = Semidiscrete(problem)
     n, width = model.n, model.n + model.m
@@ -139,14 +153,29 @@ def quadratic_program(problem, times, scheme, held=0):
     else:
         time_mass = change = np.ones((1, 1))
     size, count = len(change), len(times) - 1
+    varies = any(
+        c is problem.time for c in (*problem.dynamics.constants(), *problem.cost.constants())
+    )
     inertia = np.hstack([model.mass * ~model.fixed[:, None], np.zeros((n, model.m))])
     hessians, gradients, blocks, loads, offset = [], [], [], [], 0.0
+
+    def at(time):
+        parts = *model.affine(model.gradient, time), *model.affine(model.equations, time)
+        return [*parts, model.cost(time, np.zeros(width))]
+
     for step, time in zip(np.diff(times), times[1:], strict=True):
         if scheme != "dg1" or not blocks:
-            (H, g), (C, d) = model.affine(model.gradient, time), model.affine(model.equations, time)
+            H, g, C, d, constant = at(time)
+        if scheme == "dg0" and varies:
+            edges = np.union1d([time - step, time], [t for t in kinks if time - step < t < time])
+            points, weights = gauss_points(edges, pieces=2)
+            boundary, samples = d, zip(*map(at, points), strict=True)
+            H, g, C, d, constant = (np.tensordot(weights / step, part, 1) for part in samples)
+            d = np.where(model.fixed, boundary, d)
+        H = H + np.diag(~(H.any(axis=0) | C.any(axis=0)))
         hessians.append(np.kron(step * time_mass, H))
         gradients.append(np.kron(step * time_mass.sum(axis=1), g))
-        offset += step * model.cost(time, np.zeros(width))
+        offset += step * constant
         blocks.append(np.kron(change, inertia) + np.kron(step * time_mass, C))
         loads.append(-np.kron(step * time_mass.sum(axis=1), d))
     H, g, value = model.terminal(times[-1])
@@ -182,27 +211,9 @@ def quadratic_program(problem, times, scheme, held=0):
         sparse.vstack(rows, format="csc"),
         sparse.block_diag([sparse.coo_array(H) for H in hessians], format="csc"),
     )
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
-        False,
-        1e-13,
-        1e-13,
-        1e-12,
+    solution = minimum(
+        hessian, np.concatenate(gradients), matrix, np.concatenate(limits), equalities.shape[0]
     )
-    settings.static_regularization_constant = 1e-9
-    cones = [
-        clarabel.ZeroConeT(equalities.shape[0]),
-        clarabel.NonnegativeConeT(matrix.shape[0] - equalities.shape[0]),
-    ]
-    solution = clarabel.DefaultSolver(
-        sparse.triu(hessian, format="csc"),
-        np.concatenate(gradients),
-        matrix,
-        np.concatenate(limits),
-        cones,
-        settings,
-    ).solve()
-    assert "Solved" in str(solution.status)
     ends = np.reshape(solution.x, (count, size, width))[:, -1]
     return solution.obj_val + offset + value, *map(
         np.array, zip(*map(model.sorted_values, ends), strict=True)
@@ -271,3 +282,54 @@ def exact_law_cost(horizon, until, cells=100, nu=0.1, mu=5.0, alpha=1e-3):
     return integrate.quad(
         running, 0, until, epsabs=1e-12, points=[1e-4, 1e-3, 1e-2, 0.1], limit=200
     )[0]
+
+
+def closed_loop_cost(problem, offsets, window, steps):
+    """For actuators, a symmetric and constant operator, and an upper bound on the state.
+
+    The state is exact in time, by the operator's eigenmodes. The control is constant between
+    the `offsets`, one of which is the `window`. Clarabel solves each condensed problem.
+    """
+    model = Semidiscrete(problem)
+    n, m, count = model.n, model.m, len(offsets) - 1
+    (H, _), (C, _) = model.affine(model.gradient, 0), model.affine(model.equations, 0)
+    rates, modes = linalg.eigh(C[:, :n], model.mass)
+    lower, upper, limit = (
+        float(bound.value[0] if bound.value.ufl_shape else bound.value)
+        for bound in (*problem.control_bounds, problem.state_bounds[1])
+    )
+    points, weights = gauss_points(offsets)
+    times = np.append(points, window)
+
+    # The state at each time is decay y + response u, with u all controls in a row.
+    since = np.maximum(times[:, None] - offsets, 0)[..., None]
+    held = np.diff(np.exp(-rates * since), axis=1) / rates
+    response = np.einsum("tin,nm->tnim", held, -modes.T @ C[:, n:]).reshape(len(times), n, -1)
+    decay, Q = np.exp(-np.outer(times, rates)), modes.T @ H[:n, :n] @ modes
+    nodal, pulls = modes @ response[:-1], weights[:, None, None] * (Q @ response[:-1])
+    hessian = np.tensordot(response[:-1], pulls, ([0, 1], [0, 1]))
+    hessian += np.kron(np.diag(np.diff(offsets)), H[n:, n:])
+    y, cost, applied = (
+        modes.T @ model.mass @ model.nodal(problem.initial, problem.space),
+        0,
+        points < window,
+    )
+    for start in window * np.arange(steps):
+        q = np.array([model.gradient(start + t, np.zeros(n + m))[:n] for t in points]) @ modes
+        free = decay[:-1] * y
+        gradient = np.einsum("tn,tnk->k", weights[:, None] * (free @ Q + q), response[:-1])
+        room, watched = limit - free @ modes.T, np.zeros(free.shape, dtype=bool)
+        while True:  # Each round adds the worst node at each time.
+            rows = np.vstack([np.eye(count * m), -np.eye(count * m), nodal[watched]])
+            limits = np.concatenate([np.repeat([upper, -lower], count * m), room[watched]])
+            u = np.array(minimum(hessian, gradient, rows, limits).x)
+            excess = nodal @ u - room
+            if excess.max() < 1e-4 * limit:
+                break
+            watched |= (excess > 0) & (excess == excess.max(axis=1, keepdims=True))
+        states = (decay * y + response @ u) @ modes.T
+        controls = u.reshape(count, m)[np.searchsorted(offsets, points) - 1]
+        for k in np.flatnonzero(applied):
+            cost += weights[k] * model.cost(start + points[k], np.append(states[k], controls[k]))
+        y = decay[-1] * y + response[-1] @ u
+    return cost

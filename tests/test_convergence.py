@@ -38,6 +38,29 @@ def test_rate_in_time(dimension, scheme, order):
     assert rates(errors) == pytest.approx(np.full((1, 2), order), abs=0.2)
 
 
+DIFFUSIVITIES = {
+    "in time": lambda t, x: 1 + 0.8 * ufl.sin(5 * t),
+    "moving": lambda t, x: 0.2 + (x[0] - t) ** 2 + ufl.exp(x[0] * t) / 5,
+}
+
+
+@pytest.mark.parametrize("name", DIFFUSIVITIES)
+@pytest.mark.parametrize(("scheme", "order"), [("dg0", 1), ("dg1", 2)])
+def test_rate_with_an_operator_that_varies(name, scheme, order):
+    case = Manufactured(
+        box(1, 4),
+        lambda t, x: bubble(x) * ufl.cos(2 * t),
+        lambda t, x: bubble(x) * ufl.sin(2 * (1 - t)) / 10,
+        degree=2,
+        nu=DIFFUSIVITIES[name],
+    )
+    errors = [
+        case.errors(mpc.solve(case.problem, horizon=1, grid=mpc.Uniform(nodes), scheme=scheme))
+        for nodes in (33, 65)
+    ]
+    assert rates(errors) == pytest.approx(np.full((1, 2), order), abs=0.2)
+
+
 @pytest.mark.parametrize(
     ("dimension", "degree", "cells"), [(1, 1, 16), (1, 3, 4), (2, 1, 8), (2, 2, 4), (3, 1, 6)]
 )

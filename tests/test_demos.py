@@ -5,10 +5,15 @@ import re
 import runpy
 import sys
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+import ufl
 from cases import WORLD
+from dolfinx import fem
 from launching import ROOT
+from references import closed_loop_cost
 
 import mpc_fenicsx as mpc
 
@@ -19,6 +24,7 @@ SMALL = {
     "block": ("--cells 4 --until 0.1", ["block.png"]),
     "heater": ("--refinements 0 --nodes 8 --until 0.15", ["heater.png"]),
     "reaction": ("--cells 8 --nodes 6 --until 0.2", ["reaction.png", "reaction_uncontrolled.png"]),
+    "space_time": ("--cells 8 --nodes 20", ["space_time.png"]),
     "paper_test1": ("--cells 8 --until 0.4 --quick", ["test1_paper.png", "test1_fair.png"]),
     "paper_test2": ("--cells 8 --quick", ["test2_paper.png", "test2_fair.png"]),
 }
@@ -39,6 +45,8 @@ def test_demo_runs(name, folder, monkeypatch, capsys):
     printed = WORLD.bcast(capsys.readouterr().out)
     assert all((folder / file).stat().st_size > 200 for file in files)
     assert re.search(r"(cost|error) +\d", printed)
+    if name == "space_time":
+        assert found["errors"]["adapted"] < found["errors"]["uniform"] / 10
     if name == "reaction":
         assert found["run"].steps["state_cost"][-1] < found["free"].steps["state_cost"][-1] / 5
 
@@ -56,9 +64,31 @@ def test_refinement_does_not_stall_where_the_temperature_limit_sets_in():
 def test_goal_sees_the_far_horizon_from_behind_a_control_bound():
     """While the control is at its bound, the dual vanishes beyond the window."""
     heater = importlib.import_module("heater")
-    problem = heater.heated_part(*heater.read_part())
-    settings = {"horizon": 1, "until": 0.6, "apply": 0.05}
-    exact = mpc.simulate(problem, **settings, grid=mpc.Adaptive(12)).cost
-    grid = mpc.Adaptive(20, warm_start=False)
-    euler = mpc.simulate(problem, **settings, grid=grid, scheme="euler")
-    assert euler.cost == pytest.approx(exact, rel=5e-3)
+    problem, settings = (
+        heater.heated_part(*heater.read_part()),
+        {"horizon": 1, "until": 0.6, "apply": 0.05},
+    )
+    alone = heater.heated_part(*heater.read_part(comm=MPI.COMM_SELF)) if WORLD.rank == 0 else None
+    offsets = np.concatenate(
+        [np.linspace(0, 0.05, 6), np.linspace(0.05, 0.3, 11)[1:], np.linspace(0.3, 1, 11)[1:]]
+    )
+    expected = WORLD.bcast(alone and closed_loop_cost(alone, offsets, 0.05, steps=12))
+    default = mpc.simulate(problem, **settings, grid=mpc.Adaptive(12))
+    euler = mpc.simulate(
+        problem, **settings, grid=mpc.Adaptive(20, warm_start=False), scheme="euler"
+    )
+    print(expected, default.cost, euler.cost)
+    assert default.cost == pytest.approx(expected, rel=1e-3)
+    assert euler.cost == pytest.approx(expected, rel=5e-3)
+
+
+def test_refining_the_part_keeps_its_regions():
+    def areas(refinements):
+        domain, regions = importlib.import_module("part").read_part(refinements)
+        dx = ufl.Measure("dx", domain, subdomain_data=regions)
+        shares = [fem.assemble_scalar(fem.form(1 * dx(tag))) for tag in range(1, 6)]
+        return domain.topology.index_map(2).size_global, WORLD.allreduce(np.array(shares))
+
+    (few, coarse), (many, fine) = areas(0), areas(2)
+    assert many == 16 * few
+    assert coarse.min() > 0 and fine == pytest.approx(coarse, rel=1e-12)

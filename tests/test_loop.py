@@ -1,5 +1,7 @@
 """The plant, its disturbances, the data's sampling, and the bounds in a closed loop."""
 
+import copy
+
 import numpy as np
 import pandas
 import pytest
@@ -81,6 +83,19 @@ def test_a_narrow_pulse_is_found_wherever_it_is(name, moving):
         assert peak(mpc.solve(problem, **COARSE).state(1)) == pytest.approx(area * steady, rel=1e-3)
 
 
+@pytest.mark.parametrize("moving", [False, True])
+def test_breakpoints_reveal_a_pulse_that_is_too_short_to_be_found(moving):
+    s, (start, end) = Symbols(WORLD, control=0.0), (0.3771, 0.3771 + 2e-6)
+    t = s.t + 1e-14 * s.x[0] if moving else s.t
+    pulse = ufl.conditional((t - start) * (t - end) < 0, 1 / (end - start), 0)
+    forms = s.diffusion - (pulse + s.u) * s.v * ufl.dx, (s.y**2 + s.u**2) * ufl.dx
+    blind, told = (s.problem(*forms, **IDLE, breakpoints=given) for given in ([], [start, end]))
+    assert peak(mpc.solve(blind, **COARSE).state(1)) == 0
+    assert peak(mpc.solve(told, **COARSE).state(1)) == pytest.approx(1, rel=1e-6)
+    assert {start, end} <= set(mpc.solve(told, horizon=1, grid=mpc.Adaptive(8)).times)
+    assert peak(mpc.simulate(told, **COARSE, until=0.5).state(0.5)) == pytest.approx(1, rel=1e-6)
+
+
 def test_a_moving_source_deposits_the_right_heat():
     problem = mpc.heat(
         box(1, 100),
@@ -106,13 +121,50 @@ def test_a_long_table_is_integrated_exactly(hold):
 def test_simulate_is_the_visible_loop():
     problem, settings = heaters(box(1, 12)), {"horizon": 0.4, "grid": mpc.Adaptive(8)}
     controller, plant = mpc.Controller(problem, **settings), mpc.Plant(problem)
-    for _ in range(5):
-        plant.advance(controller.step(plant.time, plant.state))
+    outcomes = [plant.advance(controller.step(plant.time, plant.state)) for _ in range(5)]
     run = mpc.simulate(problem, **settings, until=plant.time)
     table = pandas.DataFrame(run.steps)
     assert run.cost == pytest.approx(plant.cost, rel=1e-9) == table["cost"].sum()
-    assert len(table) == 5
+    assert [outcome.state_cost for outcome in outcomes] == pytest.approx(list(table["state_cost"]))
     assert "steps       5" in str(run)
+
+
+def test_a_plant_goes_on_from_a_state_that_it_is_reset_to():
+    problem = unstable(box(1, 12), target=lambda t, x: ufl.sin(9 * t))
+    plant, plan = mpc.Plant(problem), mpc.solve(problem, **COARSE)
+    plant.advance(plan, 0.2)
+    middle, second = plant.state, plant.advance(plan, 0.5).cost
+    end = values(plant.state)
+    plant.reset(0.2, middle)
+    plant.advance(plan, 0.5)
+    assert plant.cost == pytest.approx(second)
+    assert values(plant.state) == pytest.approx(end)
+    plant.reset()
+    assert (plant.time, plant.cost, values(plant.state).any()) == (0, 0, False)
+    with pytest.raises(ValueError, match="plant's own state space"):
+        plant.reset(0, mpc.Plant(unstable(box(1, 5))).state)
+
+
+def test_a_plant_leaves_no_trace_in_the_controllers_plan():
+    """Not even in its last bits, as it would through the panels of a shared timeline."""
+
+    def plan(disturbed):
+        problem = unstable(box(1, 12), target=lambda t, x: ufl.sin(9 * (t - x[0])))
+        controller = mpc.Controller(problem, horizon=0.4, grid=mpc.Adaptive(8))
+        if disturbed:
+            blow = mpc.Disturbance(0.1, source=lambda t, x: ufl.sin(300 * t), duration=0.2)
+            plant = mpc.Plant(problem, disturbances=[blow])
+            mpc.simulate(problem, **COARSE, until=0.15, plant=plant)
+        return controller.step(0, fem.Function(problem.space))
+
+    assert plan(disturbed=True).cost == plan(disturbed=False).cost
+
+
+def test_a_copy_of_a_problem_may_be_given_another_cost():
+    problem = unstable(box(1, 12))
+    before, doubled = mpc.solve(problem, **COARSE).cost, copy.copy(problem)
+    doubled.cost = 2 * problem.cost
+    assert mpc.solve(doubled, **COARSE).cost == pytest.approx(2 * before)
 
 
 @pytest.mark.parametrize("build", [unstable, heaters])

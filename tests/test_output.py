@@ -82,6 +82,19 @@ def test_meshio_finds_the_values_in_the_paraview_files(dimension, folder):
         assert found == pytest.approx(values(getattr(run, name)(times[2])), abs=1e-8)
 
 
+@pytest.mark.parametrize(("every", "shown"), [(3, [0, 3, 6, 8]), (None, [])])
+def test_paraview_every_thins_the_snapshots_and_keeps_the_last(every, shown, folder):
+    settings = {"horizon": 0.4, "until": 0.4, "grid": mpc.Uniform(9), "paraview_every": every}
+    run = mpc.simulate(unstable(box(1, 8)), **settings, output=folder)
+    written = sorted(path.name for path in folder.glob("paraview/state*.pvtu"))
+    assert written == [f"state{step}_000000.pvtu" for step in shown]
+    assert (folder / "state.pvd").exists() == bool(shown)
+    for name, steps in (("state", shown), ("control", shown[1:])) if shown else ():
+        entries = ElementTree.parse(folder / f"{name}.pvd").findall(".//DataSet")
+        assert [float(entry.get("timestep")) for entry in entries] == list(run.times[steps])
+    assert len(mpc.load(folder).times) == 9
+
+
 def test_another_run_is_not_overwritten_unasked(folder):
     problem = unstable(box(1, 12))
     first = mpc.simulate(problem, **SETTINGS, output=folder)

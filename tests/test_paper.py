@@ -1,38 +1,43 @@
-"""The paper's two experiments, against values from independent prototypes and exact laws."""
+"""The paper's two experiments, against Algorithm 1 in plain NumPy and against exact laws."""
 
 import numpy as np
 import pytest
 from cases import blows, box, layer, layer_error, unstable
+from paper_reference import TEST_1, TEST_2, algorithm_1, error_of_the_exact_law
 from references import exact_law_cost
 
 import mpc_fenicsx as mpc
 
 
-def as_in_the_paper(problem, disturbances=(), **settings):
+def as_in_the_paper(problem, horizon, disturbances=(), **settings):
     plant = mpc.Plant(problem, tol=None, scheme="euler", disturbances=disturbances)
-    return mpc.simulate(problem, scheme="euler", plant=plant, **settings)
+    return mpc.simulate(
+        problem, horizon=horizon, max_window=horizon, scheme="euler", plant=plant, **settings
+    )
 
 
-def coarsely(nodes, cells=4):
-    return mpc.Adaptive(nodes, estimator="state", coarse=box(1, cells), warm_start=False)
+def coarsely(nodes, cells=4, estimator="state"):
+    return mpc.Adaptive(nodes, estimator=estimator, coarse=box(1, cells), warm_start=False)
 
 
 def test_1_uniform():
-    run = as_in_the_paper(
-        unstable(), blows(whole_window=True), horizon=0.4, until=10, grid=mpc.Uniform(20)
-    )
-    assert run.cost == pytest.approx(22.33946, abs=1e-4)
-    assert len(run.times) == 476
-    assert run.times[-1] == 10
+    run = as_in_the_paper(unstable(), 0.4, blows(whole_window=True), until=10, grid=mpc.Uniform(20))
+    times, cost, _ = algorithm_1(TEST_1, 0.4, 20, adaptive=False)
+    assert cost == pytest.approx(22.33946, abs=1e-5)
+    assert run.cost == pytest.approx(cost, abs=1e-4)
+    assert run.times == pytest.approx(times)
+    assert (len(run.times), run.times[-1]) == (476, 10)
 
 
+@pytest.mark.parametrize(("estimator", "nodes"), [("state", 20), ("mixed", 8)])
 @pytest.mark.long
-def test_1_adaptive():
-    run = as_in_the_paper(
-        unstable(), blows(whole_window=True), horizon=0.4, until=10, grid=coarsely(20)
-    )
-    assert run.cost == pytest.approx(11.3, rel=0.05)
-    assert len(run.times) == pytest.approx(900, rel=0.1)
+def test_1_adaptive(estimator, nodes):
+    grid = coarsely(nodes, estimator=estimator)
+    run = as_in_the_paper(unstable(), 0.4, blows(whole_window=True), until=10, grid=grid)
+    times, cost, _ = algorithm_1(TEST_1, 0.4, nodes, adaptive=True)
+    print(cost, len(times), run.cost, len(run.times))
+    assert run.times == pytest.approx(times)
+    assert run.cost == pytest.approx(cost, rel=1e-5)
 
 
 def test_1_with_the_defaults_follows_the_exact_law():
@@ -45,22 +50,32 @@ def test_1_with_the_defaults_follows_the_exact_law():
 @pytest.mark.parametrize(("horizon", "nodes", "error"), [(0.2, 9, 3.200), (0.1, 40, 0.1113)])
 @pytest.mark.long
 def test_2_uniform(horizon, nodes, error):
-    run = as_in_the_paper(layer(), horizon=horizon, until=1, grid=mpc.Uniform(nodes))
-    assert float(f"{layer_error(run, linear=True):.4g}") == error
+    run = as_in_the_paper(layer(), horizon, until=1, grid=mpc.Uniform(nodes))
+    expected = algorithm_1(TEST_2, horizon, nodes, adaptive=False)[2]
+    assert float(f"{expected:.4g}") == error
+    assert layer_error(run, linear=True) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize(("horizon", "nodes", "error"), [(0.2, 9, 0.25), (0.4, 40, 0.035)])
+@pytest.mark.parametrize(
+    ("estimator", "horizon", "nodes"), [("state", 0.2, 9), ("mixed", 0.2, 9), ("state", 0.4, 40)]
+)
 @pytest.mark.long
-def test_2_adaptive(horizon, nodes, error):
-    run = as_in_the_paper(layer(), horizon=horizon, until=1, grid=coarsely(nodes))
-    assert layer_error(run, linear=True) == pytest.approx(error, rel=0.2)
+def test_2_adaptive(estimator, horizon, nodes):
+    run = as_in_the_paper(layer(), horizon, until=1, grid=coarsely(nodes, estimator=estimator))
+    times, _, error = algorithm_1(TEST_2, horizon, nodes, adaptive=True)
+    print(error, len(times), len(run.times))
+    assert run.times == pytest.approx(times)
+    assert layer_error(run, linear=True) == pytest.approx(error, rel=1e-3)
 
 
-@pytest.mark.parametrize(("horizon", "error"), [(0.1, 0.01786), (0.2, 0.006418), (0.4, None)])
+@pytest.mark.parametrize("horizon", [0.1, 0.2, 0.4])
 @pytest.mark.long
-def test_2_with_the_defaults_leaves_only_the_horizons_error(horizon, error):
+def test_2_with_the_defaults_leaves_only_the_horizons_error(horizon):
+    """At the longest horizon that is as small as the error of the mesh and the grid."""
     found = layer_error(mpc.simulate(layer(), horizon=horizon, until=1, grid=mpc.Adaptive(20)))
-    assert found < 0.002 if error is None else found == pytest.approx(error, rel=0.1)
+    expected = error_of_the_exact_law(horizon)
+    print(found, expected)
+    assert expected < found < 0.002 if horizon == 0.4 else found == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.parametrize("at", [0.5, 0.137, 1 / 3, 0.61803, 0.9])

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from cases import WORLD, box, heaters, values
-from catalogue import CONSTANT, TIMES, VARYING, dirichlet_control
+from catalogue import CONSTANT, KINK, TIMES, VARYING, dirichlet_control
 from references import quadratic_program, riccati_cost
 
 import mpc_fenicsx as mpc
@@ -24,7 +24,9 @@ def problem_named(name):
 def reference(name, scheme):
     problem_named(name)  # All ranks compile together before rank 0 goes on alone.
     found = (
-        quadratic_program(PROBLEMS[name](MPI.COMM_SELF), TIMES, scheme) if WORLD.rank == 0 else None
+        quadratic_program(PROBLEMS[name](MPI.COMM_SELF), TIMES, scheme, kinks=[KINK])
+        if WORLD.rank == 0
+        else None
     )
     return WORLD.bcast(found)
 
@@ -33,15 +35,15 @@ def assert_matches(result, cost, states, controls):
     assert result.cost == pytest.approx(cost, rel=2e-5)
     for field, expected in ((result.state, states), (result.control, controls)):
         found = np.array([values(field(t)) for t in TIMES[1:]])
-        # The QP leaves a control that nothing depends on arbitrary, and the toolkit zero.
-        acting = np.any(found != 0, axis=0) | np.all(np.abs(expected) < 1e-6, axis=0)
-        assert np.abs(found - expected)[:, acting].max() < 3e-4 * np.abs(found).max()
+        assert np.abs(found - expected).max() < 3e-4 * np.abs(expected).max()
 
 
 @pytest.mark.parametrize("solver", ["auto", "full"])
 @pytest.mark.parametrize(
     ("name", "scheme"),
-    [(name, "euler") for name in PROBLEMS] + [(name, "dg1") for name in CONSTANT],
+    [(name, "euler") for name in PROBLEMS]
+    + [(name, "dg1") for name in CONSTANT]
+    + [(name, "dg0") for name in [*CONSTANT, "varying in time"]],
 )
 def test_optimum_equals_that_of_a_qp_solver(name, scheme, solver):
     result = mpc.solve(

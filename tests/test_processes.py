@@ -59,6 +59,13 @@ def test_runs_killed_at_random_moments_resume(tmp_path):
     assert len((folder / "steps.csv").read_text().splitlines()) == len(killed.times)
 
 
+def test_a_rank_that_fails_alone_aborts_a_job_that_is_stuck():
+    done = launch(2, SCRIPTS / "stuck.py", check=False)
+    assert done.returncode != 0
+    assert "KeyError: 'only on the last rank'" in done.stderr
+    assert "went on" not in done.stdout
+
+
 @pytest.mark.parametrize(
     ("sabotage", "advice"),
     [

@@ -10,14 +10,18 @@ import numpy as np
 import pytest
 import ufl
 from cases import WORLD, box, bump, constant, distances, heaters, unstable, values
-from catalogue import CONSTANT, Symbols
+from catalogue import CONSTANT, TIMES, VARYING, Symbols
 from dolfinx import fem
 from petsc4py import PETSc
+from scipy import sparse
+from test_nonlinear import reacting
 from ufl import dx, inner
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.discretize import assembly
+from mpc_fenicsx.discretize import assembly, semidiscrete
 from mpc_fenicsx.linalg import ksp
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.optimize.full import monolithic
 from mpc_fenicsx.optimize.reduced import subspace
 
@@ -120,6 +124,59 @@ def test_a_distributed_factorisation_gives_the_same_optimum(build, monkeypatch):
     expected = mpc.solve(problem, **settings | {"solver": "subspace"})
     monkeypatch.setattr(ksp, "TINY", 0)
     assert distances(mpc.solve(problem, **settings), expected).max() < 1e-5
+
+
+def test_spacetime_options_reach_the_krylov_method_alone(capfd):
+    """Restarted after each step it needs more of them. The spatial solvers report nothing."""
+    problem, settings = (
+        unstable(box(1, 20)),
+        {"horizon": 0.5, "grid": mpc.Uniform(9), "solver": "full"},
+    )
+    options = {"spacetime_ksp_gmres_restart": 1, "spacetime_ksp_converged_reason": None}
+    plain = mpc.solve(problem, **settings)
+    slowed = mpc.solve(problem, **settings, petsc_options=options, petsc_options_prefix="mine_")
+    reports = WORLD.bcast(capfd.readouterr().out).splitlines()
+    assert reports and all("mine_spacetime_ solve" in line for line in reports)
+    assert slowed.statistics.iterations > plain.statistics.iterations
+    assert distances(slowed, plain).max() < 1e-5
+
+
+def uneven_metric(mass, free):
+    """Diagonal, so that it shares no eigenvector with the mass."""
+    layout, weights = mass.rows, np.zeros(len(mass.rows.indices))
+    weights[: layout.size] = mass.diagonal * (2 + np.cos(layout.indices[: layout.size]))
+    return Metric(Matrix(layout, layout, sparse.csr_array(sparse.diags(weights))), 1.0, free)
+
+
+METRIC_CASES = CONSTANT | VARYING | {"nonlinear": lambda comm: reacting(box(1, 10, comm))}
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [(name, "auto") for name in METRIC_CASES] + [("heat", "full"), ("vector space", "full")],
+)
+def test_the_optimum_does_not_depend_on_the_metric(name, solver, monkeypatch):
+    problem, settings = (
+        METRIC_CASES[name](WORLD),
+        {"horizon": TIMES[-1], "grid": TIMES, "solver": solver},
+    )
+    expected = mpc.solve(problem, **settings)
+    monkeypatch.setattr(semidiscrete, "state_metric", uneven_metric)
+    found = mpc.solve(problem, **settings)
+    assert found.statistics.solver == expected.statistics.solver
+    assert distances(found, expected).max() < 2e-5
+    adjoints = [values(result.adjoint(0.1)) for result in (found, expected)]
+    assert adjoints[0] == pytest.approx(adjoints[1], abs=1e-3 * np.abs(adjoints[1]).max())
+
+
+@pytest.mark.parametrize("estimator", ["state", "adjoint", "goal"])
+def test_grids_and_the_plant_do_not_depend_on_the_metric(estimator, monkeypatch):
+    problem, grid = unstable(box(1, 12), initial=bump), mpc.Adaptive(9, estimator=estimator)
+    expected = mpc.simulate(problem, horizon=0.4, until=0.05, grid=grid)
+    monkeypatch.setattr(semidiscrete, "state_metric", uneven_metric)
+    found = mpc.simulate(problem, horizon=0.4, until=0.05, grid=grid)
+    assert np.vstack(found.steps["grid"]) == pytest.approx(np.vstack(expected.steps["grid"]))
+    assert found.cost == pytest.approx(expected.cost, rel=1e-5)
 
 
 def test_sweeps_alone_solve_a_bounded_field(monkeypatch):

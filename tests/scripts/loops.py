@@ -15,6 +15,8 @@ LOOPS = {
     "plate": (unstable(box(2, 12)), ACCURATE, 0.2),
     "block": (unstable(box(3, 4)), FIXED, 0.1),
     "coarse mesh": (unstable(), mpc.Adaptive(12, coarse=box(1, 4)), 0.1),
+    "mixed": (unstable(box(2, 6)), mpc.Adaptive(8, estimator="mixed"), 0.06),
+    "mixed, coarse": (layer(), mpc.Adaptive(8, estimator="mixed", coarse=box(1, 2)), 0.2),
     "bounded field": (unstable(box(1, 12), control_bounds=(-20, 60)), FIXED, 0.1),
     "actuators": (heaters(box(2, 8), control_bounds=(0, 9), state_bounds=(None, 0.8)), FIXED, 0.15),
     "nonlinear": (reacting(box(1, 10), control_bounds=(-30, 30)), FIXED, 0.04),
