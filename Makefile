@@ -23,8 +23,9 @@ lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
-BENCHMARKS ?= against_peers loops work_precision memory scaling
+BENCHMARKS ?= against_peers loops mixed work_precision memory scaling
 bench: .venv/has-bench .venv/has-adjoint-peer
 	for name in $(BENCHMARKS); do PYTHONPATH=demos $(BIN)/python benchmarks/$$name.py || exit; done
 

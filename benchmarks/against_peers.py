@@ -1,4 +1,4 @@
-"""A step in 1D against OSQP and do-mpc; a cold solve in 2D against MUMPS and dolfinx-adjoint."""
+"""A 1D step against SciPy, OSQP and do-mpc; a cold 2D solve against MUMPS and dolfinx-adjoint."""
 
 import functools
 import itertools
@@ -14,6 +14,7 @@ import mpc_fenicsx as mpc
 
 EULER = {"horizon": HORIZON, "grid": mpc.Uniform(STEPS + 1), "scheme": "euler"}
 ACCURACY = 1e-4
+RUNS = 3  # Of each cold solve, ours and the peers'. The best counts.
 
 
 def distance(found: np.ndarray, reference: np.ndarray) -> float:
@@ -49,26 +50,35 @@ def rod() -> None:
         peers.osqp_law(matrices, rho=rho, alpha=alpha, scaling=scaling, check_termination=2)
         for rho, alpha, scaling in itertools.product((0.1, 10, 1000), (1.0, 1.6), (0, 10))
     ]
-    fastest = min(
-        (law for law in tuned if error(law) <= ACCURACY),
-        key=lambda law: min(mean_step(law, states)[0] for _ in range(3)),
-    )
+    factors = [
+        peers.scipy_law(matrices, permc_spec=ordering, diag_pivot_thresh=pivoting)
+        for ordering, pivoting in itertools.product(("COLAMD", "MMD_AT_PLUS_A"), (0.0, 1.0))
+    ]
+    fastest = [
+        min(
+            (law for law in candidates if error(law) <= ACCURACY),
+            key=lambda law: min(mean_step(law, states)[0] for _ in range(3)),
+        )
+        for candidates in (factors, tuned)
+    ]
 
     def one_round() -> list[float]:
         run = mpc.simulate(problem, horizon=HORIZON, until=1.0, grid=mpc.Adaptive(20))
         return [
             mean_step(controller.step, visited)[0],
             run.steps["controller_seconds"][1:].mean(),
-            *(mean_step(law, states)[0] for law in (fastest, *laws.values())),
+            *(mean_step(law, states)[0] for law in (*fastest, *laws.values())),
         ]
 
     # Taking turns lets all of them meet the machine at its quietest.
-    ours, adaptive, osqp, default, do_mpc = np.min([one_round() for _ in range(10)], axis=0)
+    ours, adaptive, scipy, osqp, default, do_mpc = np.min([one_round() for _ in range(10)], axis=0)
     report("Euler step, ms", 1e3 * ours)
+    report("a cached SciPy factor, at the best of 4 settings / ours", scipy / ours, least=1)
     report("OSQP with its default rho, alpha and checks / ours", default / ours, least=10)
     report("OSQP at the best of 12 settings / ours", osqp / ours, least=10)
     report("do-mpc / ours", do_mpc / ours, least=20)
     report('adaptive "dg1" step, ms', 1e3 * adaptive)
+    report("SciPy's Euler step / that", scipy / adaptive)
     report("OSQP's Euler step, with its defaults / that", default / adaptive, least=1)
     report("OSQP's Euler step, at its best / that", osqp / adaptive, least=1)
     report("do-mpc's Euler step / that", do_mpc / adaptive, least=1)
@@ -83,17 +93,17 @@ def square() -> None:
     result = mpc.solve(problem, **EULER)
     found = np.array([result.control(t).x.array for t in result.times[1:]])
     require_agreement("mpc_fenicsx", distance(found, reference), 1e-6)
-    # Each solve builds its own factors and basis. A new problem derives its forms as well.
-    ours = seconds(lambda: mpc.solve(problem, **EULER), 5)
-    whole = min(seconds(functools.partial(mpc.solve, fresh(), **EULER)) for _ in range(5))
-    report("with the matrices assembled, ms", 1e3 * ours)
-    report("from the UFL forms, ms", 1e3 * whole)
+    # Like the peers, each timed solve derives and assembles its forms: its problem is new.
+    ours = min(seconds(functools.partial(mpc.solve, fresh(), **EULER)) for _ in range(RUNS))
+    report("from the UFL forms, ms", 1e3 * ours)
+    report(
+        "with the matrices assembled, ms", 1e3 * seconds(lambda: mpc.solve(problem, **EULER), RUNS)
+    )
 
     def timed(name: str, solve, allowed: float) -> float:
-        start = time.perf_counter()
-        controls = solve()
-        took = time.perf_counter() - start
-        require_agreement(name, distance(controls, reference), allowed)
+        found = []
+        took = seconds(lambda: found.append(solve()), RUNS)
+        require_agreement(name, distance(found[-1], reference), allowed)
         return took
 
     peers.Matrices(problem)  # Compiles its forms.
@@ -102,7 +112,6 @@ def square() -> None:
         for kind in ("lu", "cholesky")
     )
     report("MUMPS, the faster of LU and LDLᵀ / ours", mumps / ours, least=100)
-    report("  / ours from the UFL forms", mumps / whole)
     peers.by_dolfinx_adjoint(problem, lambda _: True)  # Compiles its forms.
     by_adjoint = timed(
         "dolfinx-adjoint",
@@ -112,7 +121,6 @@ def square() -> None:
     report(
         f"dolfinx-adjoint, stopped at an error of {ACCURACY:g} / ours", by_adjoint / ours, least=100
     )
-    report("  / ours from the UFL forms", by_adjoint / whole)
 
 
 if __name__ == "__main__":

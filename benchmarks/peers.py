@@ -11,6 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from problems import HORIZON, plateau
 from scipy import optimize, sparse
+from scipy.sparse import linalg
 from yardstick import CHOLESKY, STEPS, solver_for, walls
 
 import mpc_fenicsx as mpc
@@ -62,6 +63,28 @@ def osqp_law(m: Matrices, **settings: object) -> Law:
     return law
 
 
+def optimality_system(m: Matrices) -> tuple[sparse.spmatrix, np.ndarray]:
+    """In y and √α u, in which the blocks are balanced. The load is for a zero initial state."""
+    root = np.sqrt(ALPHA)
+    system = sparse.bmat([[m.masses / root, m.L.T], [m.L, -m.masses / root]], format="csr")
+    return system, np.append(np.tile(m.q, STEPS) / root, np.zeros(STEPS * m.size))
+
+
+def scipy_law(m: Matrices, **settings: object) -> Law:
+    """The optimality system, factorised once by SuperLU. A step is one solve."""
+    system, load = optimality_system(m)
+    factor, first = (
+        linalg.splu(system.tocsc(), **settings),
+        slice(STEPS * m.size, (STEPS + 1) * m.size),
+    )
+
+    def law(state: np.ndarray) -> np.ndarray:
+        load[first] = m.M @ state / STEP
+        return factor.solve(load)[first] / np.sqrt(ALPHA)
+
+    return law
+
+
 def do_mpc_law(m: Matrices) -> Law:
     """The implicit step is an algebraic equation, so that IPOPT sees sparse matrices."""
     warnings.simplefilter("ignore")  # About optional parts of do-mpc.
@@ -92,19 +115,18 @@ def do_mpc_law(m: Matrices) -> Law:
 
 def monolithic(problem: mpc.Problem, options: dict[str, object]) -> np.ndarray:
     """All controls, from the system in y and p that MUMPS factorises whole."""
-    m, root = Matrices(problem), np.sqrt(ALPHA)
-    # In p / √α the blocks are balanced.
-    system = sparse.bmat([[m.masses / root, m.L.T], [m.L, -m.masses / root]], format="csr")
+    m = Matrices(problem)
+    system, given = optimality_system(m)
     matrix = PETSc.Mat().createAIJ(system.shape, csr=(system.indptr, system.indices, system.data))
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     ksp = solver_for(
         matrix, {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"} | options
     )
     solution, load = matrix.createVecs()
-    load.array[:] = np.append(np.tile(m.q, STEPS) / root, np.zeros(STEPS * m.size))
+    load.array[:] = given
     ksp.solve(load, solution)
     controls = np.zeros((STEPS, len(m.free)))
-    controls[:, m.free] = solution.array.reshape(2, STEPS, -1)[1] / root
+    controls[:, m.free] = solution.array.reshape(2, STEPS, -1)[1] / np.sqrt(ALPHA)
     for item in (ksp, solution, load, matrix):
         item.destroy()
     return controls

@@ -1,5 +1,6 @@
 """The units of the benchmarks: forward simulations by plain DOLFINx and PETSc."""
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -10,11 +11,17 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+from report import require_agreement
 
 import mpc_fenicsx as mpc
 
 STEPS = 19
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+# To the controller's own tolerance, from the last step's state.
+CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_initial_guess_nonzero": True}
+SOLVERS = {"Cholesky": CHOLESKY} | {
+    f"CG with {name}": CG | {"pc_type": name} for name in ("icc", "jacobi", "gamg")
+}
 
 
 def seconds(function: Callable[[], object], repeats: int = 1) -> float:
@@ -55,22 +62,28 @@ def assembled(form: ufl.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
 
 
 def sweep(problem: mpc.Problem, horizon: float) -> float:
-    """Seconds for 19 Euler steps with a Cholesky factor that is already computed."""
+    """Seconds for 19 Euler steps, by the fastest of `SOLVERS`. Their set-up is left out."""
     bcs, step = walls(problem), horizon / STEPS
     mass = assembled(problem.mass, bcs)
     matrix = assembled(problem.mass + step * ufl.derivative(problem.dynamics, problem.state), bcs)
-    ksp, (state, load) = solver_for(matrix, CHOLESKY), matrix.createVecs()
+    (state, load), timings, exact = matrix.createVecs(), [], None
 
-    def simulate() -> None:
+    def simulate(ksp: PETSc.KSP) -> None:
         state.set(1.0)
+        petsc.set_bc(state, bcs)
         for _ in range(STEPS):
             mass.mult(state, load)
             ksp.solve(load, state)
 
-    best = seconds(simulate, 7)
-    for item in (ksp, state, load, matrix, mass):
+    for name, options in SOLVERS.items():
+        ksp = solver_for(matrix, options)
+        timings.append(seconds(functools.partial(simulate, ksp), 7))
+        exact = state.array.copy() if exact is None else exact
+        require_agreement(name, np.linalg.norm(state.array - exact) / np.linalg.norm(exact), 1e-4)
+        ksp.destroy()
+    for item in (state, load, matrix, mass):
         item.destroy()
-    return best
+    return min(timings)
 
 
 def nonlinear_simulation(problem: mpc.Problem, horizon: float) -> float:

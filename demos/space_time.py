@@ -3,6 +3,8 @@
 One elliptic solve gives the optimal state at all times, with no adjoint and no control.
 """
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import paper
@@ -36,7 +38,7 @@ for name, times in grids.items():
 
     x, t = ufl.SpatialCoordinate(systems.mesh)
     square = fem.form((y - ufl.sin(ufl.pi * x) * paper.front(t)) ** 2 * ufl.dx(degree=20))
-    errors[name] = np.sqrt(paper.WORLD.allreduce(fem.assemble_scalar(square)))
+    errors[name] = np.sqrt(MPI.COMM_WORLD.allreduce(fem.assemble_scalar(square)))
     say(f"{name:8} mesh: L2 error {errors[name]:.4f}")
 
 places, title = (

@@ -106,7 +106,7 @@ def first_control(test, rod, shape, times, y):
 def indicators(test, rod, shape, times, y):
     """η_i² of the paper, from its elliptic equation with hat functions in time."""
     (t, weights), steps, count = resolving(times), np.diff(times), len(times)
-    interval = np.searchsorted(times, t) - 1
+    interval = np.searchsorted(times[1:-1], t)
     hats = np.array([np.interp(t, times, unit) for unit in np.eye(count)])
     slopes = (np.diff(np.eye(count)) / steps)[:, interval]
     source, change = test.source(t), np.imag(test.source(t + 1e-20j)) / 1e-20

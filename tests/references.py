@@ -132,7 +132,7 @@ def minimum(hessian, gradient, rows, limits, equalities=0):
     settings.verbose, settings.static_regularization_constant = False, 1e-9
     settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-13, 1e-13, 1e-12
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(limits) - equalities)]
-    upper, rows = sparse.triu(hessian, format="csc"), sparse.csc_array(rows)
+    upper, rows = sparse.triu(sparse.coo_array(hessian), format="csc"), sparse.csc_array(rows)
     solution = clarabel.DefaultSolver(upper, gradient, rows, limits, cones, settings).solve()
     assert "Solved" in str(solution.status)
     return solution

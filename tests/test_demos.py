@@ -24,7 +24,7 @@ SMALL = {
     "block": ("--cells 4 --until 0.1", ["block.png"]),
     "heater": ("--refinements 0 --nodes 8 --until 0.15", ["heater.png"]),
     "reaction": ("--cells 8 --nodes 6 --until 0.2", ["reaction.png", "reaction_uncontrolled.png"]),
-    "space_time": ("--cells 8 --nodes 20", ["space_time.png"]),
+    "space_time": ("--cells 16 --nodes 25", ["space_time.png"]),
     "paper_test1": ("--cells 8 --until 0.4 --quick", ["test1_paper.png", "test1_fair.png"]),
     "paper_test2": ("--cells 8 --quick", ["test2_paper.png", "test2_fair.png"]),
 }
@@ -77,8 +77,7 @@ def test_goal_sees_the_far_horizon_from_behind_a_control_bound():
     euler = mpc.simulate(
         problem, **settings, grid=mpc.Adaptive(20, warm_start=False), scheme="euler"
     )
-    print(expected, default.cost, euler.cost)
-    assert default.cost == pytest.approx(expected, rel=1e-3)
+    assert default.cost == pytest.approx(expected, rel=2e-4)
     assert euler.cost == pytest.approx(expected, rel=5e-3)
 
 

@@ -1,10 +1,14 @@
-"""The Python blocks of each page run, in order, as one script."""
+"""The Python blocks of each page run as one script, and the API page agrees with the code."""
 
+import ast
+import dataclasses
 import inspect
 import re
 
+from mpi4py import MPI
+
 import pytest
-from cases import WORLD
+from cases import WORLD, box, unstable
 from launching import ROOT
 
 import mpc_fenicsx as mpc
@@ -28,13 +32,81 @@ def test_code_runs(page, folder, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!http)([^)#]+)", PAGES[page].read_text())
-    assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text()):
+        target = PAGES[page].parent / file if file else PAGES[page]
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
 
 
-@pytest.mark.parametrize("name", [name for name in mpc.__all__ if name[0] != "_"])
-def test_the_api_page_names_every_argument(name):
-    words = set(re.findall(r"\w+", PAGES["api.md"].read_text()))
-    is_result = name in ("Run", "Trajectory", "SolverError")
-    arguments = [] if is_result else inspect.signature(getattr(mpc, name)).parameters
-    assert {name, *arguments} - words == set()
+API = PAGES["api.md"].read_text()
+CALLS = sorted(set(mpc.__all__) - {"Run", "SolverError", "Step", "Trajectory", "__version__"})
+REQUIRED = inspect.Parameter.empty
+
+
+def rows(table):
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:]]
+
+
+def tables(text):
+    """Each table's heading, the paragraph before it, and its rows."""
+    paragraphs = text.split("\n\n")
+    pairs = zip(paragraphs, paragraphs[1:], strict=False)
+    return [(t.split("|")[1].strip(), before, rows(t)) for before, t in pairs if t.startswith("|")]
+
+
+def documented(name, text):
+    """The arguments and defaults in a name's own row, and in the tables of its options."""
+    [call] = re.findall(rf"^\| `{name}(\(.*?\))` \|", text, re.MULTILINE)
+    given = ast.parse(f"def f{call.replace(', ...', '')}: pass").body[0].args
+    padding = [None] * (len(given.args) - len(given.defaults))
+    pairs = zip(
+        given.args + given.kwonlyargs, padding + given.defaults + given.kw_defaults, strict=True
+    )
+    found = {argument.arg: default and ast.unparse(default) for argument, default in pairs}
+    for heading, before, table in tables(text):
+        if heading == "Option" and f"`{name}`" in before:
+            found |= {option.strip("`"): default.strip("`") for option, default, _ in table}
+    return {key: eval(value, {"MPI": MPI}) if value else REQUIRED for key, value in found.items()}
+
+
+def offered(name):
+    parameters = dict(inspect.signature(getattr(mpc, name)).parameters)
+    if parameters.pop("options", None):
+        parameters = dict(inspect.signature(mpc.Controller).parameters) | parameters
+    return {key: parameter.default for key, parameter in parameters.items()}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_api_page_gives_each_argument_and_its_default(name):
+    assert documented(name, API) == offered(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "wrong"),
+    [
+        ("Adaptive", "theta=0.5", "theta=0.4"),
+        ("Adaptive", ", theta=0.5", ""),
+        ("simulate", "| `progress` |", "| `verbose` |"),
+        ("solve", "| `rtol` | 1e-6", "| `rtol` | 1e-5"),
+    ],
+)
+def test_that_check_notices_a_slip(name, right, wrong):
+    assert documented(name, API.replace(right, wrong)) != offered(name)
+
+
+def listed(heading):
+    [table] = [table for first, _, table in tables(API) if first == heading]
+    return {name for row in table for name in re.findall(r"`\.?(\w+)", row[0])}
+
+
+def test_the_api_page_lists_the_members_of_the_results():
+    problem, settings = unstable(box(1, 4)), {"horizon": 1, "grid": mpc.Uniform(3)}
+    plan, run = mpc.solve(problem, **settings), mpc.simulate(problem, **settings, until=0.5)
+    statistics = {field.name for field in dataclasses.fields(plan.statistics)}
+    assert listed("Statistic") == statistics
+    assert listed("Column") == set(run.steps) - statistics
+    shared = {name for name in set(dir(plan)) & set(dir(run)) if name[0] != "_"}
+    assert listed("Member of `Trajectory` and `Run`") == shared
+    assert listed("Member of the systems") == set(vars(mpc.space_time(problem, [0, 1])))

@@ -86,7 +86,7 @@ def test_a_narrow_pulse_is_found_wherever_it_is(name, moving):
 @pytest.mark.parametrize("moving", [False, True])
 def test_breakpoints_reveal_a_pulse_that_is_too_short_to_be_found(moving):
     s, (start, end) = Symbols(WORLD, control=0.0), (0.3771, 0.3771 + 2e-6)
-    t = s.t + 1e-14 * s.x[0] if moving else s.t
+    t = s.t + 1e-20 * s.x[0] if moving else s.t
     pulse = ufl.conditional((t - start) * (t - end) < 0, 1 / (end - start), 0)
     forms = s.diffusion - (pulse + s.u) * s.v * ufl.dx, (s.y**2 + s.u**2) * ufl.dx
     blind, told = (s.problem(*forms, **IDLE, breakpoints=given) for given in ([], [start, end]))

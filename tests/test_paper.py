@@ -35,7 +35,6 @@ def test_1_adaptive(estimator, nodes):
     grid = coarsely(nodes, estimator=estimator)
     run = as_in_the_paper(unstable(), 0.4, blows(whole_window=True), until=10, grid=grid)
     times, cost, _ = algorithm_1(TEST_1, 0.4, nodes, adaptive=True)
-    print(cost, len(times), run.cost, len(run.times))
     assert run.times == pytest.approx(times)
     assert run.cost == pytest.approx(cost, rel=1e-5)
 
@@ -63,7 +62,6 @@ def test_2_uniform(horizon, nodes, error):
 def test_2_adaptive(estimator, horizon, nodes):
     run = as_in_the_paper(layer(), horizon, until=1, grid=coarsely(nodes, estimator=estimator))
     times, _, error = algorithm_1(TEST_2, horizon, nodes, adaptive=True)
-    print(error, len(times), len(run.times))
     assert run.times == pytest.approx(times)
     assert layer_error(run, linear=True) == pytest.approx(error, rel=1e-3)
 
@@ -71,11 +69,9 @@ def test_2_adaptive(estimator, horizon, nodes):
 @pytest.mark.parametrize("horizon", [0.1, 0.2, 0.4])
 @pytest.mark.long
 def test_2_with_the_defaults_leaves_only_the_horizons_error(horizon):
-    """At the longest horizon that is as small as the error of the mesh and the grid."""
     found = layer_error(mpc.simulate(layer(), horizon=horizon, until=1, grid=mpc.Adaptive(20)))
-    expected = error_of_the_exact_law(horizon)
-    print(found, expected)
-    assert expected < found < 0.002 if horizon == 0.4 else found == pytest.approx(expected, rel=0.1)
+    # The mesh and the grid add about 1e-4.
+    assert found == pytest.approx(error_of_the_exact_law(horizon), rel=0.1, abs=2e-4)
 
 
 @pytest.mark.parametrize("at", [0.5, 0.137, 1 / 3, 0.61803, 0.9])
