@@ -7,6 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph, mesh
@@ -16,6 +17,9 @@ from mpc_fenicsx.parallel import Array
 # A collection is slow, and MPICH has communicators for some hundred dropped meshes.
 PROBLEMS_PER_COLLECTION = 32
 _problems_seen = itertools.count(1)
+VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+# DOLFINx cannot number more unknowns on the two kinds of a prism's faces. 0.9 crashes on any.
+MOST_PRISM_DEGREE = 2 if VERSION >= (0, 11) else 1
 
 
 def interpolation_points(space: fem.FunctionSpace) -> Array:
@@ -56,11 +60,15 @@ def renumbered(
     arguments = domain.comm, size, ghosts.astype(np.int64), owners.astype(np.int32)
     try:
         index_map = cpp.common.IndexMap(*arguments)
-    except TypeError:  # From 0.10 on it takes a tag for its messages.
+    except TypeError:  # Later versions take a tag for its messages.
         index_map = cpp.common.IndexMap(*arguments, 1)
     cells = _adjacency(places[old.list])
     dofmap = cpp.fem.DofMap(old.dof_layout, index_map, old.index_map_bs, cells, old.bs)
-    inner = cpp.fem.FunctionSpace_float64(domain._cpp_object, space._cpp_object.element, dofmap)
+    parts = domain._cpp_object, space._cpp_object.element, dofmap
+    try:
+        inner = cpp.fem.FunctionSpace_float64(*parts)
+    except TypeError:  # In 0.9 the space, and not its element, holds the shape.
+        inner = cpp.fem.FunctionSpace_float64(*parts, space.value_shape)
     return fem.FunctionSpace(domain, space.ufl_element(), inner)
 
 

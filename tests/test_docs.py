@@ -10,8 +10,10 @@ from mpi4py import MPI
 import pytest
 from cases import WORLD, box, unstable
 from launching import ROOT
+from test_space_time import size
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx import compat
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
@@ -24,8 +26,13 @@ def blocks(page):
 @pytest.mark.long
 def test_code_runs(page, folder, monkeypatch):
     monkeypatch.chdir(folder.parent)
+    if page == "space_time.md" and compat.VERSION < (0, 10):
+        pytest.skip("The page is written for the LinearProblem of later versions.")
     names = {}
     exec("\n".join(blocks(page)), names)
+    if page == "space_time.md":
+        assert 0 < size(names["again"] - names["y"]) < 1e-2 * size(names["y"])
+        return
     assert WORLD.allgather(names["run"].cost) == [names["run"].cost] * WORLD.size
     assert names["run"].steps["residual"].max() <= 1e-6
 

@@ -25,6 +25,7 @@ from test_nonlinear import reacting
 from ufl import div, dx, grad, inner, pi, sin
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx import compat
 
 END = 0.8
 
@@ -96,6 +97,11 @@ def size(expression):
     return np.sqrt(WORLD.allreduce(square))
 
 
+def skip_without_quadratic_prisms(name):
+    if name in ("quadratic triangles", "curved cells") and compat.MOST_PRISM_DEGREE < 2:
+        pytest.skip("This DOLFINx has no quadratic prisms.")
+
+
 def graded(intervals):
     share = np.linspace(0, 1, intervals + 1)
     return END * share * (1 + share) / 2
@@ -121,6 +127,7 @@ QUICK = "interval", "quadratic", "triangles"
 )
 def test_systems_converge_to_a_manufactured_optimum(name):
     dimension, cells, shape, options = RATES[name]
+    skip_without_quadratic_prisms(name)
     errors = [
         Optimum(box(dimension, count, **shape), **options).errors(graded(count))
         for count in (cells, 2 * cells)
@@ -150,6 +157,7 @@ def two_materials():
     conductivity = fem.Function(fem.functionspace(s.domain, ("Lagrange", 2)))
     conductivity.interpolate(lambda x: 0.1 + 0.1 * x[1] ** 2)
     diffusion, capacity = inner(grad(s.y), grad(s.v)), 1 + s.x[0]
+    dx = s.half("everywhere")  # DOLFINx 0.9 wants the same tags on all cell integrals.
     dynamics = conductivity * diffusion * dx + ufl.CellDiameter(s.domain) * diffusion * s.half
     dynamics += (s.x[1] * s.y - capacity * s.u) * s.v * dx + (s.y - s.t) * s.v * s.side
     target = mpc.tabulated(s.t, [0, 0.3, 1], [0, 2, 1]) * s.x[0]
@@ -204,6 +212,7 @@ KINDS = {
 @pytest.mark.long
 def test_mixed_system_has_the_optimum_that_solve_finds(name):
     """On the same mesh the two differ in time alone."""
+    skip_without_quadratic_prisms(name)
     problem, times = KINDS[name](), 0.1 + END * np.linspace(0, 1, 81) ** 2
     expected = mpc.solve(problem, horizon=END, start=0.1, grid=times)
     y = solved(mpc.space_time(problem, times).mixed).sub(0).collapse()
@@ -261,7 +270,7 @@ REFUSED = [
         "does not act everywhere alike",
         lambda: stated(cost=lambda s: s.u.dx(0) ** 2 * dx, control=("Lagrange", 2)),
     ),
-    ("does not track the state everywhere", lambda: stated(cost=lambda s: s.y**2 * s.half)),
+    ("does not track the state everywhere", lambda: stated(cost=lambda s: s.x[0] * s.y**2 * dx)),
     ("linear term in the control", lambda: stated(cost=lambda s: s.u * dx)),
     ("not symmetric", lambda: stated(dynamics=lambda s: s.y.dx(0) * s.v * dx)),
     ("is nonlinear", lambda: reacting(box(1, 8))),

@@ -14,7 +14,6 @@ from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.spacetime.numbering import numbered_along_time
 
 PRODUCT_CELLS = {"interval": "quadrilateral", "triangle": "prism", "quadrilateral": "hexahedron"}
-MOST_PRISM_DEGREE = 2  # DOLFINx cannot number the unknowns on both kinds of a prism's faces.
 
 # Takes the nodes of the reference interval in time. Returns the owned spatial values there, in
 # shape (intervals, nodes, unknowns) or one that broadcasts to it.
@@ -66,11 +65,11 @@ class Extrusion:
             PRODUCT_CELLS[flat.cell_type.name],
             discontinuous or flat.discontinuous,
         )
-        if cell == "prism" and not discontinuous and flat.degree > MOST_PRISM_DEGREE:
+        if cell == "prism" and not discontinuous and flat.degree > compat.MOST_PRISM_DEGREE:
             raise ValueError(
                 f"space_time does not support elements of degree {flat.degree} on triangles, "
-                "since DOLFINx has none on prisms. Use quadrilaterals, or a degree of at most "
-                f"{MOST_PRISM_DEGREE}."
+                "since this DOLFINx has none on prisms. Use quadrilaterals, or a degree of at most "
+                f"{compat.MOST_PRISM_DEGREE}."
             )
         shape = tuple(flat.reference_value_shape) or None
         return basix.ufl.element(
