@@ -2,6 +2,8 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -125,6 +127,7 @@ CALLS = [
     ("must run from 0 to horizon", lambda p: mpc.solve(p, horizon=1, grid=[0, 0.5])),
     ("nodes must be at least 2", lambda p: mpc.Uniform(1)),
     ("limit of 100000", lambda p: mpc.Adaptive(10**9)),
+    ("limit of 2000", lambda p: mpc.Adaptive(2001, estimator="mixed")),
     ("needs nodes or tol", lambda p: mpc.Adaptive()),
     ("limit of 10000000", lambda p: mpc.simulate(p, **SHORT, until=1e9)),
     ("until must be later", lambda p: mpc.simulate(p, **SHORT, until=0)),
@@ -151,6 +154,7 @@ def test_a_wrong_call(message, call):
     [
         ("state", "has control bounds", lambda: heat(control_bounds=(0, 1))),
         ("state", "does not act everywhere", lambda: heaters(box(1, 8))),
+        ("mixed", "does not act everywhere", lambda: heaters(box(1, 8))),
         ("adjoint", "not symmetric", lambda: heaters(box(1, 8), flow=0.5)),
         ("adjoint", "has state bounds", lambda: heat(state_bounds=(None, 1))),
         ("adjoint", "is nonlinear", lambda: reacting(box(1, 8))),
@@ -159,6 +163,22 @@ def test_a_wrong_call(message, call):
 def test_an_estimator_that_is_not_valid_is_refused(estimator, reason, build):
     with pytest.raises(ValueError, match=reason):
         mpc.solve(build(), horizon=0.5, grid=mpc.Adaptive(8, estimator=estimator))
+
+
+@pytest.mark.parametrize(
+    ("cells", "coarse", "reason"), [(8, 1, "no node off the Dirichlet"), (8, 12, "or finer")]
+)
+def test_mixed_refuses_a_coarse_mesh_that_it_cannot_use(cells, coarse, reason):
+    grid = mpc.Adaptive(8, estimator="mixed", coarse=box(1, coarse))
+    with pytest.raises(ValueError, match=reason):
+        mpc.solve(unstable(box(1, cells)), horizon=0.5, grid=grid)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="It needs two sizes of communicator.")
+def test_a_coarse_mesh_on_other_ranks_is_refused():
+    problem, grid = unstable(box(1, 8, MPI.COMM_SELF)), mpc.Adaptive(8, coarse=box(1, 4))
+    with pytest.raises(ValueError, match="mesh of coarse is on"):
+        mpc.solve(problem, horizon=0.5, grid=grid)
 
 
 def test_an_exception_on_one_rank_ends_all():

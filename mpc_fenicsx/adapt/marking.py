@@ -10,6 +10,9 @@ NEGLIGIBLE = 1e-14  # A squared indicator this far below the largest is that err
 # A warm start bisects intervals that hold more than this many earlier ones. It is a little over
 # two, to leave room for refinement, and no dyadic fraction, so that round-off never decides.
 CROWDED = 2.4321
+LENGTH_DIGITS = 6  # Of the logarithm. Steps that agree to so many are equal but for round-off.
+# An interval can wait if the worst would still be this many times as bad once it is bisected.
+CAN_WAIT = 2**1.5
 
 
 def ranked(squares: Array, steps: Array) -> Array:
@@ -21,7 +24,7 @@ def ranked(squares: Array, steps: Array) -> Array:
     squares = np.where(squares > NEGLIGIBLE * squares.max(), squares, 0)
     order = np.argsort(-squares, kind="stable")
     level = np.cumsum(np.diff(squares[order], prepend=squares[order[0]]) < -TIE * squares[order])
-    lengths = np.round(np.log2(steps[order]), 6)
+    lengths = np.round(np.log2(steps[order]), LENGTH_DIGITS)
     return order[np.lexsort((order, -lengths, level))]
 
 
@@ -37,8 +40,7 @@ def toward(squares: Array, steps: Array, target: float, order: int) -> Array:
     ranking = ranked(squares, steps)
     gains = np.cumsum(squares[ranking]) * (1 - 4.0**-order)
     needed = np.searchsorted(gains, squares.sum() - target) + 1
-    # An interval far below the worst can wait: the worst may be all that is wrong.
-    urgent = np.sum(squares > squares.max() / 2.0 ** (2 * order + 1.5))
+    urgent = np.sum(squares > squares.max() / (4.0**order * CAN_WAIT))
     return ranking[: min(needed, urgent)]
 
 

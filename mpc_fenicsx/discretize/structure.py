@@ -10,7 +10,7 @@ from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.matrix import Matrix, proportion
 from mpc_fenicsx.parallel import anywhere
 
-UNEVEN_CONTROL = "has a control that does not act everywhere alike"
+UNEVEN_CONTROL = "has a control that does not act everywhere alike, with the weight of mass"
 
 
 class Structure(NamedTuple):
@@ -54,7 +54,9 @@ def _common_obstacle(model: Semidiscrete, system: System | None) -> str | None:
         "has a terminal cost": model.assembled.terminal is not None,
         "has Dirichlet control": system.gain is not None,
         "has an operator that is not symmetric, as with convection": not system.has_modes,
-        "does not track the state everywhere alike": tracking is None or tracking[0] <= 0,
+        "does not track the state everywhere alike, with the weight of mass": (
+            tracking is None or tracking[0] <= 0
+        ),
         "has a cost with a mixed or linear term in the control": not (
             system.objective.S.is_zero and model.assembled.cost.load("u").is_zero
         ),

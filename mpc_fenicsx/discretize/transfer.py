@@ -22,6 +22,11 @@ class Transfer:
         shapes = [int(space.ufl_element().reference_value_size) for space in (source, target)]
         if shapes[0] != shapes[1]:
             raise ValueError(f"{name} must have {shapes[1]} components, but has {shapes[0]}.")
+        if source.mesh.comm.size not in (1, target.mesh.comm.size):
+            raise ValueError(
+                f"The mesh of {name} is on {source.mesh.comm.size} ranks, but is needed on "
+                f"{target.mesh.comm.size}. Use the same communicator, or MPI.COMM_SELF."
+            )
         self.source = source
         self._from, self._to = fem.Function(source), fem.Function(target)
         self._pairs = list(zip(unmixed(self._from), unmixed(self._to), strict=True))

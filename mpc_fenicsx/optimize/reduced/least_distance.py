@@ -289,6 +289,7 @@ def least_distance(matrix: Array, room: Array) -> tuple[Array, Array]:
     # The method is accurate if x is of order one in the unit.
     while unit > 0:
         columns = -np.vstack([matrix.T, room / unit])
+        # SciPy's own limit, three changes for each row, is too few for nearly parallel rows.
         weights, distance = optimize.nnls(
             columns, np.eye(len(columns))[-1], maxiter=30 * len(room) + 100
         )
