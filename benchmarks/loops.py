@@ -21,21 +21,23 @@ import mpc_fenicsx as mpc
 
 def measure(
     title: str,
-    problem: mpc.Problem,
+    build: Callable[[], mpc.Problem],
     yardstick: Callable[[mpc.Problem, float], float],
     most: float,
-    plant: Callable[[], mpc.Plant | None] = lambda: None,
+    plant: Callable[[mpc.Problem], mpc.Plant] = mpc.Plant,
     runs: int = 3,
     **settings,
 ) -> float:
     """Takes the best run and the best unit. Returns the cost of a step outside the controller."""
     settings = {"horizon": HORIZON, "until": 1.0, "grid": mpc.Adaptive(20)} | settings
-    # Compiling is left out of the first step.
-    mpc.simulate(problem, plant=plant(), **settings | {"until": 1e-3, "grid": mpc.Uniform(3)})
+    # Compiling is left out. All else is timed: each run has a new problem.
+    problem = build()
+    mpc.simulate(problem, plant=plant(problem), **settings | {"until": 1e-3})
     unit, timings = math.inf, []
     for _ in range(runs):
-        unit, start = min(unit, yardstick(problem, settings["horizon"])), time.perf_counter()
-        run = mpc.simulate(problem, plant=plant(), **settings)
+        unit, problem = min(unit, yardstick(problem, settings["horizon"])), build()
+        start = time.perf_counter()
+        run = mpc.simulate(problem, plant=plant(problem), **settings)
         timings.append((time.perf_counter() - start, run.steps["controller_seconds"]))
     whole, steps = (value / unit for value in min(timings, key=lambda timing: timing[0]))
     unknowns = problem.space.dofmap.index_map.size_global
@@ -47,9 +49,9 @@ def measure(
 
 
 def disturbed(dimension: int, cells: int, runs: int) -> float:
-    problem = problems.unstable(dimension, cells, problems.varying)
+    problem = functools.partial(problems.unstable, dimension, cells, problems.varying)
     blow = mpc.Disturbance(0.5, state=problems.spot)
-    plant = functools.partial(mpc.Plant, problem, disturbances=[blow])
+    plant = functools.partial(mpc.Plant, disturbances=[blow])
     return measure(f"{dimension}D, disturbed", problem, sweep, 2, plant, runs)
 
 
@@ -62,22 +64,29 @@ def cube() -> None:
 
 
 def moving() -> None:
-    problem = problems.unstable(2, 128, problems.moving)
+    problem = functools.partial(problems.unstable, 2, 128, problems.moving)
     measure("2D, moving target", problem, sweep, 10)
 
 
 def heaters() -> None:
     for refinements, runs in ((2, 3), (3, 1)):
         mesh = part.read_part(refinements)
-        problem = heater.heated_part(*mesh)
+        problem = functools.partial(heater.heated_part, *mesh)
         real = heater.heated_part(*mesh, conductivity=0.48, cooling=0.23)
         settings = {"horizon": 1.0, "until": 4.0, "apply": 0.05}
-        plant = functools.partial(mpc.Plant, real)
-        measure("Heater demo", problem, sweep, 10, plant, runs, **settings)
+        measure(
+            "Heater demo",
+            problem,
+            sweep,
+            10,
+            lambda _, real=real: mpc.Plant(real),
+            runs,
+            **settings,
+        )
 
 
 def nonlinear() -> None:
-    problem = reaction.reaction(32)
+    problem = functools.partial(reaction.reaction, 32)
     measure("Reaction demo", problem, nonlinear_simulation, 30, grid=mpc.Adaptive(12), apply=0.05)
 
 

@@ -1,7 +1,7 @@
 """Spatial vectors that are no product a(t) b(x), such as a travelling source, in panels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -28,6 +28,15 @@ NOISE_IN_A_PULSE = NOISE / 100
 # A panel hides a pulse if its interpolant misses a probe by this share of the probe's size, and
 # by this multiple of the roughness that its own nodes see.
 PULSE_HEIGHT, PULSE_OVER_ROUGHNESS = 1e-4, 1e3
+KEPT_CHUNKS = 3  # A horizon spans at most these, so a plant finds what its controller resolved.
+
+
+class Panel(NamedTuple):
+    """A stretch of time, and a vector's values at the nodes that interpolate it there."""
+
+    start: float
+    end: float
+    samples: Vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,7 @@ class MovingVector:
     comm: MPI.Comm
     clock: Clock
     compute: Callable[[], Array]
+    _recent: dict[bytes, list[Panel]] = field(init=False, default_factory=dict)
 
     def exactly(self, times: Array) -> Array:
         block = np.empty((len(times), self.layout.size))
@@ -48,13 +58,18 @@ class MovingVector:
                 raise DataError(f"The problem's data are not finite at t = {times[row]:.6g}.")
         return block
 
+    def panels(self, edges: Array, probe: Callable[[Array], Array]) -> list[Panel]:
+        """Bisect `edges` until the vector is a polynomial on each panel.
 
-class Panel(NamedTuple):
-    """A stretch of time, and a vector's values at the nodes that interpolate it there."""
-
-    start: float
-    end: float
-    samples: Vectors
+        `probe(times)` gives the data at a few points. It is cheap enough to scan for pulses.
+        The result depends on `edges` alone, so the last few are kept for whoever asks next.
+        """
+        key = edges.tobytes()
+        if key not in self._recent:
+            self._recent[key] = _resolved(self, edges, probe)
+            if len(self._recent) > KEPT_CHUNKS:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[key]
 
 
 def interpolated(panels: list[Panel], times: Array) -> Tensor:
@@ -68,11 +83,7 @@ def interpolated(panels: list[Panel], times: Array) -> Tensor:
     return Tensor(panels[0].samples.layout, len(times), parts)
 
 
-def resolved(vector: MovingVector, edges: Array, probe: Callable[[Array], Array]) -> list[Panel]:
-    """Bisect `edges` until the vector is a polynomial on each panel.
-
-    `probe(times)` gives the data at a few points. It is cheap enough to scan for pulses.
-    """
+def _resolved(vector: MovingVector, edges: Array, probe: Callable[[Array], Array]) -> list[Panel]:
     length, comm = edges[-1] - edges[0], vector.comm
     scan_times = edges[0] + length * SCAN
     scan = probe(scan_times)

@@ -10,7 +10,7 @@ from mpc_fenicsx import compat
 from mpc_fenicsx.model.forms import FormSplitter
 from mpc_fenicsx.model.signals import evaluate, product
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.timegrid.moving import MovingVector, Panel, resolved
+from mpc_fenicsx.timegrid.moving import MovingVector, Panel
 from mpc_fenicsx.timegrid.panels import Chunks, signal_edges, split_at
 
 PROBES = 200  # Points on each rank: a feature that covers 2% of the cells is all but sure of one.
@@ -88,7 +88,7 @@ class Timeline:
 
     def panels(self, vector: MovingVector, start: float, end: float) -> list[Panel]:
         def resolve(left: float, right: float) -> list[Panel]:
-            return resolved(vector, split_at(left, right, self._moving_breaks), self._probe)
+            return vector.panels(split_at(left, right, self._moving_breaks), self._probe)
 
         known = self._panels.setdefault(vector, Chunks())
         known.drop_outside(*self._kept)
