@@ -57,7 +57,7 @@ class MixedEstimator:
     def __call__(self, system: System, times: Array) -> Array:
         mass, operator, *_ = self._space
         hats, f, density = self._data(system, times)
-        y, w, _ = self._solve(system, times, hats, f, density)
+        y, w = self._solve(system, times, hats, f, density)
         sampling, grid = hats.sampling, hats.sampling.grid
         source = self._functions(f)
         data = self._functions(density) - source.in_time(hats.derivative, source.count)
@@ -109,10 +109,7 @@ def _coupling(system: System) -> float:
 
 def _require_coarser(prolongation: Prolongation) -> None:
     """If each coarse function is the larger one at some fine node, none can be lost."""
-    comm = prolongation.layout.comm
-    if not anywhere(comm, prolongation.free):
-        raise ValueError("coarse has no node off the Dirichlet boundary. Use a finer mesh.")
-    if anywhere(comm, prolongation.free & (prolongation.peaks <= 1 / 2)):
+    if anywhere(prolongation.layout.comm, prolongation.free & (prolongation.peaks <= 1 / 2)):
         raise ValueError(
             "coarse is about as fine as the problem's mesh in places, or finer, which estimator="
             '"mixed" does not support. Use a coarser mesh, or leave coarse out.'

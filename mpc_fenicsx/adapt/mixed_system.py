@@ -25,6 +25,7 @@ from mpc_fenicsx.linalg.fgmres import Fgmres
 from mpc_fenicsx.linalg.ksp import reason_name
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.sweeps import quantised
@@ -33,7 +34,7 @@ from mpc_fenicsx.parallel import Array, total
 log = logging.getLogger("mpc_fenicsx")
 RTOL = 1e-9  # The indicator is a difference of large terms, and must be right to marking's TIE.
 MOST_ITERATIONS = 500  # It takes about 20.
-SHIFTS_PER_OCTAVE = 1  # Each costs a factorisation, and more save only a few iterations.
+SHIFTS_PER_OCTAVE = 1  # Each costs a factorisation.
 ABOVE_GROWTH = 2  # The least shift over the growth rate: positive definite even once rounded.
 
 
@@ -76,11 +77,10 @@ class SpaceFactors(NamedTuple):
 
 
 class MixedSolution(NamedTuple):
-    """The values at the nodes in time, and the Krylov iterations that they took."""
+    """The values at the nodes in time."""
 
     y: Array
     w: Array
-    iterations: int
 
 
 class MixedSystem:
@@ -105,7 +105,8 @@ class MixedSystem:
             Y.T @ in_time.stiffness @ Y + coupling * cross[:, :count], -W.T @ in_time.mass @ W
         )
         of_operator = np.block([[Y.T @ in_time.trace @ Y, cross], [cross.T, 0 * in_time.mass]])
-        weights = np.outer(np.append(1 / shifts, np.ones(count + 1)), _dual_roots(M, free))
+        dual_roots = np.sqrt(Metric(M, 1.0, free).dual_weights)
+        weights = np.outer(np.append(1 / shifts, np.ones(count + 1)), dual_roots)
         inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
 
         def multiply(vector: Array) -> Array:
@@ -130,7 +131,7 @@ class MixedSystem:
             )
         log.debug("The mixed system on %d nodes took %d iterations.", len(times), found.iterations)
         block = found.vector.reshape(weights.shape)
-        return MixedSolution(initial + Y @ block[:count], W @ block[count:], found.iterations)
+        return MixedSolution(initial + Y @ block[:count], W @ block[count:])
 
     def _precondition(self, shifts: Array, residual: Array) -> Array:
         """Two solves with A + s M for each block, and one with M for the w that has no y."""
@@ -145,10 +146,6 @@ class MixedSystem:
             result[count + modes] = half - shift * result[modes]
         result[-1] = -self._factors.mass_like(M, free).solve(residual[-1])
         return result
-
-
-def _dual_roots(mass: Matrix, free: Array) -> Array:
-    return free / np.sqrt(np.where(free, mass.diagonal, 1.0))
 
 
 def _eigenfunctions(in_time: TimeFactors) -> tuple[Array, Array]:

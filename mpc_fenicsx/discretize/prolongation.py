@@ -12,7 +12,7 @@ from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.parallel import Array, anywhere
 
 ROUND_OFF = 1e-9  # In the value of a nodal function, whose peak is 1, at a point found by search.
 
@@ -52,6 +52,8 @@ class Prolongation:
         self.peaks = self._largest(columns, np.abs(values))
         self.free = self._largest(columns, np.abs(values) * ~is_free) <= self.peaks / 2
         self.free &= self.peaks > 0
+        if not anywhere(fine.comm, self.free):
+            raise ValueError("coarse has no node off the Dirichlet boundary. Use a finer mesh.")
         self._with_ghost_rows = matrix(values * is_free)
         self.matrix = Matrix(fine, self.layout, matrix(values * is_free * is_owned))
         peaks = self.layout.with_ghosts(self.peaks[None])[columns, 0]

@@ -24,10 +24,16 @@ class Sampling:
     points, and after them the stage times.
     """
 
-    def __init__(self, grid: Grid, timeline: Timeline, edges: Array | None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        timeline: Timeline,
+        edges: Array | None,
+        rule: tuple[Array, Array] | None = None,
+    ) -> None:
         self.grid, self.clock, self._timeline = grid, timeline.clock, timeline
         nodes = grid.times
-        self.rule = PLAIN_RULE if edges is None else FINE_RULE
+        self.rule = rule or (PLAIN_RULE if edges is None else FINE_RULE)
         self.edges = nodes if edges is None else np.union1d(nodes, edges)
         self.widths, each = self.edges[1:] - self.edges[:-1], len(self.rule[0])
         points = (self.edges[:-1, None] + self.widths[:, None] * self.rule[0]).ravel()

@@ -71,7 +71,7 @@ class Checkpoint(NamedTuple):
 
 
 class Controller:
-    """Semidiscrete predictive control: each `step` solves the problem over the horizon ahead.
+    """Model predictive control: each `step` solves the problem over the horizon ahead.
 
     Args:
         horizon: Its length, or "auto" for one on which the applied control does not depend.

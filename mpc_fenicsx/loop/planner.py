@@ -21,9 +21,8 @@ from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
 NEAR = 1 / 4  # The share of the horizon whose cost is the goal, unless `apply` is given.
 LEAST_STEPS = 100  # A horizon that holds fewer of the shortest steps cannot be refined.
-INHERITED = (
-    0.75  # The share of the nodes that a warm start may place. The estimator places the rest.
-)
+# The share of the nodes that a warm start may place. The estimator places the rest.
+INHERITED = 0.75
 
 
 class PlanSettings(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.parallel import Array
@@ -23,15 +24,8 @@ class TimeData:
 
     def __init__(self, model: Semidiscrete, times: Array) -> None:
         self._timeline, self._times, self._steps = model.timeline, times, np.diff(times)
-        edges = model.sampling(Grid(times, SCHEMES["dg1"])).edges
-        widths, self._firsts = (
-            np.diff(edges)[:, None],
-            edges.searchsorted(times[:-1]) * len(RULE[0]),
-        )
-        self._points = (edges[:-1, None] + widths * RULE[0]).ravel()
-        intervals = (times.searchsorted(edges[:-1], side="right") - 1).repeat(len(RULE[0]))
-        self._positions = (self._points - times[intervals]) / self._steps[intervals]
-        self._weights = (widths * RULE[1]).ravel() / self._steps[intervals]
+        grid, edges = Grid(times, SCHEMES["dg1"]), model.edges(times[0], times[-1])
+        self._sampling = Sampling(grid, model.timeline, edges, RULE)
 
     def values(self, series: Series, nodes: Array) -> Array:
         times = (self._times[:-1, None] + self._steps[:, None] * nodes).ravel()
@@ -40,15 +34,15 @@ class TimeData:
 
     def projected(self, series: Series, nodes: Array, solve: Callable[[Array], Array]) -> Array:
         """On each interval by itself. `solve` turns a block of loads into functions."""
-        dual = lagrange(nodes, self._positions) @ np.linalg.inv(_reference_mass(nodes))
-        weights, count = self._weights[:, None] * dual, len(self._steps) * len(nodes)
+        sampling, count = self._sampling, len(self._steps) * len(nodes)
+        dual = lagrange(nodes, sampling.positions) @ np.linalg.inv(_reference_mass(nodes))
+        weights = (sampling.weights / self._steps[sampling.intervals])[:, None] * dual
 
         def project(rows: Array) -> Array:
-            moments = np.add.reduceat(weights[:, :, None] * rows[:, None], self._firsts)
-            return moments.reshape(count, -1)
+            moments = weights[:, :, None] * rows[: sampling.size, None]
+            return np.add.reduceat(moments, sampling.firsts).reshape(count, -1)
 
-        signals = self._timeline.clock.sample(self._points)
-        loads = series.at(self._points, signals, self._timeline).in_time(project, count)
+        loads = sampling.at_points(series).in_time(project, count)
         return solve(loads.dense()).reshape(len(self._steps), len(nodes), series.layout.size)
 
     def derivative(self, values: Array, nodes: Array) -> Array:

@@ -31,8 +31,6 @@ class CoarseBasis(Basis):
         units = P.layout.identity()
         self._units = units[total(self._comm, units @ P.free.astype(float)) > 0]
         self.extend(P.matrix.apply(self._units), NEW_DIRECTION)
-        if not len(self):
-            raise ValueError("coarse has no node off the Dirichlet boundary. Use a finer mesh.")
         self._interpolation = np.linalg.pinv(self._at_nodes(self.vectors.array))
 
     def _at_nodes(self, block: Array) -> Array:
