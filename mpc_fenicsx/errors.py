@@ -1,7 +1,8 @@
 """The package's own error, and checks of plain arguments."""
 
+import datetime
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,12 +16,60 @@ class SolverError(RuntimeError):
     """A solve did not reach its tolerance. It is raised on every rank."""
 
 
-def finite_number(name: str, value: object) -> float:
+def _refuse_clock_values(name: str, kind: object) -> None:
+    raise TypeError(
+        f"{name} must be in the problem's unit of time, but got {kind} values. Divide a duration "
+        'by that unit, as in (times - start) / np.timedelta64(1, "s").'
+    )
+
+
+def real_number(name: str, value: Any) -> float:
+    # NumPy takes a timedelta64 for an integer.
+    if isinstance(value, np.timedelta64 | np.datetime64 | datetime.timedelta | datetime.date):
+        _refuse_clock_values(name, type(value).__name__)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, but got {value!r}.")
-    if not math.isfinite(value):
-        raise ValueError(f"{name} must be finite, but got {value!r}.")
     return float(value)
+
+
+def finite_number(name: str, value: object) -> float:
+    number = real_number(name, value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, but got {value!r}.")
+    return number
+
+
+def is_array(value: object) -> bool:
+    """Whether it is an array of NumPy, pandas or the like."""
+    return hasattr(value, "__array__") and not isinstance(value, np.generic)
+
+
+def plain_array(name: str, value: Any) -> NDArray[Any]:
+    """By position, whatever its index. Numbers come as floats, and other objects as they are."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in, or leave their rows out.")
+    array = np.asarray(value)
+    if array.dtype.kind in "mM":
+        _refuse_clock_values(name, array.dtype)
+    return array.astype(float if array.dtype.kind in "biuf" else object)
+
+
+def finite_numbers(name: str, value: Any, wanted: str = "a sequence of numbers") -> NDArray[Any]:
+    is_sequence = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    entries = (
+        plain_array(name, value)
+        if is_array(value)
+        else np.fromiter(value, object)
+        if is_sequence
+        else None
+    )
+    if entries is None or entries.ndim != 1:
+        raise TypeError(f"{name} must be {wanted}, but got {value!r}.")
+    if entries.dtype == object or not np.isfinite(entries).all():
+        return np.array(
+            [finite_number(f"Each entry of {name}", entry) for entry in entries.tolist()]
+        )
+    return entries
 
 
 def positive_number(name: str, value: object) -> float:
@@ -38,7 +87,7 @@ def tolerance(name: str, value: object, smallest: float) -> float:
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, but got {value!r}.")
     if not low <= int(value) <= high:
         raise ValueError(
@@ -48,15 +97,10 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
 
 
 def increasing_times(name: str, value: Any, wanted: str = "a sequence of times") -> NDArray[Any]:
-    try:
-        times = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        times = np.zeros(())
-    if times.ndim != 1:
-        raise TypeError(f"{name} must be {wanted}, but got {value!r}.")
+    times = finite_numbers(name, value, wanted)
     whole_number(f"The number of times in {name}", len(times), 2, MOST_NODES)
-    if not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0):
-        raise ValueError(f"The entries of {name} must be finite and strictly increasing.")
+    if np.any(np.diff(times) <= 0):
+        raise ValueError(f"The entries of {name} must be strictly increasing.")
     return times
 
 
@@ -70,3 +114,9 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
 def instance_of(name: str, value: object, kind: Any, wanted: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {wanted}, but got {type(value).__name__}.")
+
+
+def refuse_new_option(owner: object, kind: Any, name: str) -> None:
+    """For `__setattr__`: an argument of the constructor would be accepted, and then ignored."""
+    if type(owner) is kind and name in kind.__init__.__kwdefaults__.keys() | {"grid"}:
+        raise AttributeError(f"{name} cannot be changed. Pass it to a new {kind.__name__}.")

@@ -95,16 +95,12 @@ class AdjointEstimator(_Modal):
         controls, self._comm = system.controls, model.comm
         pulls = Matrix.combination(system.typical(system.dynamics.B)).apply(modes.functions(), True)
         # The control before the projection is p @ responses. Its cost is lumped.
-        solver = factors.mass_like(controls.matrix, controls.free)
-        self._responses = -solver.solve_all(pulls) / controls.scale
+        terms = system.typical(system.objective.R)
+        scale, R = terms[0] if len(terms) == 1 else (1.0, Matrix.combination(terms))
+        self._responses = -factors.mass_like(R, controls.free).solve_all(pulls) / scale
         diagonal = controls.matrix.diagonal * controls.free
-        sums = total(self._comm, np.array([controls.matrix.row_sums.sum(), diagonal.sum()]))
-        self._lumped = (
-            self.tracking
-            * controls.scale
-            * diagonal
-            * (1 if system.has_actuators else sums[0] / sums[1])
-        )
+        lumping = (controls.volumes / controls.traces)[controls.components.labels]
+        self._lumped = self.tracking * controls.scale * diagonal * lumping
         self._strongest = float(np.linalg.norm(self._gram(np.ones(len(diagonal), dtype=bool)), 2))
         self._last: tuple[Array, Array] | None = None
 
@@ -135,7 +131,7 @@ class AdjointEstimator(_Modal):
         steps, times = hats.steps, hats.sampling.grid.times
         matrices = modal_matrices(steps, -self.rates, 0.0)
         band = self.model.assembled.control_bounds
-        limits = band.on(hats.sampling) if band else None
+        limits = band.of_control(hats.sampling) if band else None
         basis = np.column_stack([1 - self.POINTS, self.POINTS])
 
         def evaluate(p: Array) -> tuple[Array, Array, Array]:

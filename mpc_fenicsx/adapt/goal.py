@@ -13,26 +13,30 @@ import numpy as np
 
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.residual import control_gain, ratio
+from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import SCHEMES
 
 # ∫ e² over an interval of "dg1" is about this, times its length, times the squared jump.
 JUMP_CONSTANT = 2 / 15
-NIL_CONTROL = 1e-3  # A control that moves the state by a smaller share needs no relative accuracy.
 
 
 class Comparison:
     """Computes error estimates and indicators from the optima on a grid and on its bisection.
 
-    `window` is the length of the horizon's start that matters; None for all of it.
+    `window` is the length of the horizon's start that matters; None for all of it. Each
+    component of the state and of the control is held to `tol`, relative to its own scale.
     """
 
     def __init__(
-        self, surrogate: Surrogate, transcription: Transcription, window: float | None
+        self,
+        surrogate: Surrogate,
+        transcription: Transcription,
+        window: float | None,
+        tol: float = 1.0,
     ) -> None:
-        self._window = window
+        self._window, self._tol = window, tol
         self.grid = grid = transcription.grid.bisected(SCHEMES["dg1"])
         coarse = surrogate.solve(transcription)
         self.fine = surrogate.solve(transcription.on(grid))
@@ -79,28 +83,42 @@ class Comparison:
         if off_bound:
             # A bound hides from the dual what pushed the coarse control off it. That may lie
             # anywhere on the horizon where the two controls differ.
-            apart = self._by_interval(self.system.controls.squares(self.whole_error.u))
+            apart = self._by_interval(self.system.controls.squares(self.whole_error.u).sum(axis=1))
             shares += off_bound * apart / (apart.sum() or 1.0)
         return shares + np.abs(self._by_interval(second_order))
 
-    def _mean(self, squares: Array) -> float:
+    def _mean(self, squares: Array) -> Array:
         weights = self.grid.weights * self.relevance
-        return float(weights @ squares / weights.sum())
+        return weights @ squares / weights.sum()
 
-    def _size(self, squares: Array) -> float:
+    def _size(self, squares: Array) -> Array:
         """A field that is still small in the window is measured by its size over the horizon."""
-        return max(self._mean(squares), float(self.grid.weights @ squares / self.grid.length))
+        return np.maximum(self._mean(squares), self.grid.weights @ squares / self.grid.length)
 
     @functools.cached_property
-    def _sizes(self) -> tuple[float, float]:
-        system, (y, u, _) = self.system, self.fine.fields
-        state, gain = self._size(system.states.squares(y)), control_gain(system) * self.grid.length
-        return state, max(
-            self._size(system.controls.squares(u)), NIL_CONTROL**2 * state / gain**2 if gain else 0
-        )
+    def _scales(self) -> Scales:
+        return Scales(self.system, self.fine.solution.fields, self._tol, FINEST_COMPARED)
 
     @functools.cached_property
-    def _unresolved(self) -> tuple[Array, Array]:
+    def _weights(self) -> list[Array]:
+        """What makes the squares of each component relative, for the state and the control."""
+        scales = self._scales
+        pairs = (scales.state_spread, scales.state), (scales.control_spread, scales.control)
+        sizes = [
+            np.maximum(self._mean(spread.squares), size**2 / self.grid.length)
+            for spread, size in pairs
+        ]
+        return [1 / np.where(size > 0, size, np.inf) for size in sizes]
+
+    @functools.cached_property
+    def _squares(self) -> Array:
+        """The relative squared difference of the optima, in shape (stages, components)."""
+        metrics = self.system.states, self.system.controls
+        given = zip(metrics, self.whole_error, self._weights, strict=False)
+        return np.hstack([metric.squares(error) * weights for metric, error, weights in given])
+
+    @functools.cached_property
+    def _unresolved(self) -> Array:
         """The fine solution's own relative squared errors, from its jumps.
 
         They reveal a layer that is too thin for either grid.
@@ -126,62 +144,39 @@ class Comparison:
             y.in_time(forward) - system.initial.in_time(lambda row: first * row)
         )
         pulls, pull_jumps = (self._pull_squares(field) for field in (p, p.in_time(backward)))
-        control = self._size(system.controls.squares(self.fine.fields.u))
-        pull = self._size(pulls) * ratio(self._sizes[1], control) if control else 0.0
-        return (
-            JUMP_CONSTANT * state / (self._sizes[0] or np.inf),
-            JUMP_CONSTANT * pull_jumps / (pull or np.inf),
+        # At a bound the control feels only a share of the pull, and of its jumps.
+        control = self._size(self._scales.control_spread.squares)
+        felt = np.minimum(ratios(control, self._size(pulls)), 1.0)
+        return JUMP_CONSTANT * np.hstack(
+            [state * self._weights[0], pull_jumps * felt * self._weights[1]]
         )
 
     def _pull_squares(self, p: Tensor) -> Array:
         system = self.system
         if system.isotropy is not None:
-            return system.states.squares(p)
+            _, gain, penalty = system.isotropy
+            return system.controls.squares(p.scaled(gain / penalty))
         return system.controls.dual_squares(system.dynamics.B.apply(p, transposed=True))
 
     @functools.cached_property
-    def _errors(self) -> tuple[float, float]:
-        """The relative squared differences of the states and of the controls."""
-        metrics = self.system.states, self.system.controls
-        y, u = (
-            self._mean(metric.squares(error)) / (size or np.inf)
-            for metric, error, size in zip(metrics, self.whole_error, self._sizes, strict=False)
-        )
-        return y, u
-
-    @property
     def estimate(self) -> float:
-        """The larger of the relative L2 errors of state and control, over the window."""
-        return float(
-            np.sqrt(
-                max(
-                    error + self._mean(rest)
-                    for error, rest in zip(self._errors, self._unresolved, strict=True)
-                )
-            )
-        )
+        """The largest relative L2 error of any component of state or control, over the window."""
+        return float(np.sqrt(self._mean(self._squares + self._unresolved).max()))
 
     def differences(self) -> Array:
         """Where the two optima differ, and where the fine one jumps, over the whole horizon."""
-        metrics = self.system.states, self.system.controls
-        squares = sum(
-            metric.squares(error) / (size or np.inf)
-            for metric, error, size in zip(metrics, self.whole_error, self._sizes, strict=False)
-        )
-        return self._by_interval(squares + np.add(*self._unresolved))
+        return self._by_interval((self._squares + self._unresolved).sum(axis=1))
 
     def error_indicators(self) -> Array:
         """Each interval's share in the square of `estimate`."""
         system, length = self.system, self.grid.weights @ self.relevance
         y, u = (
-            error.image(metric.matrix).scaled(
-                self.relevance * metric.scale / (length * (size or np.inf))
-            )
-            for metric, error, size in zip(
-                (system.states, system.controls), self.whole_error, self._sizes, strict=False
+            metric.weighted(error, weights).scaled(self.relevance / length)
+            for metric, error, weights in zip(
+                (system.states, system.controls), self.whole_error, self._weights, strict=False
             )
         )
         shares, _ = self._weighted_residuals(y, u)
-        shares *= sum(self._errors) / (shares.sum() or 1.0)
-        shares += self._by_interval(self.relevance * sum(self._unresolved)) / length
+        shares *= self._mean(self._squares).sum() / (shares.sum() or 1.0)
+        shares += self._by_interval(self.relevance * self._unresolved.sum(axis=1)) / length
         return shares * self.estimate**2 / (shares.sum() or 1.0)

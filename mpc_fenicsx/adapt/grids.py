@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
 from dolfinx import mesh
 
 from mpc_fenicsx.errors import (
@@ -30,7 +31,7 @@ class Uniform:
     nodes: int
 
     def __post_init__(self) -> None:
-        whole_number("nodes", self.nodes, 2, MOST_NODES)
+        vars(self)["nodes"] = whole_number("nodes", self.nodes, 2, MOST_NODES)
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Adaptive:
 
     Args:
         nodes: The exact number of nodes; with `tol`, the most that may be used.
-        tol: The relative L2 error of state and control that the time discretisation may leave.
+        tol: The relative L2 error that the time discretisation may leave in each component of
+            state and control.
         estimator: "state", "mixed", "adjoint", "goal", or "auto" for one that suits the problem.
         coarse: A coarse mesh for the estimator. By default it uses the solver's own basis,
             and "mixed" the problem's own mesh.
@@ -59,15 +61,16 @@ class Adaptive:
         if self.nodes is None and self.tol is None:
             raise ValueError("Adaptive needs nodes or tol: Adaptive(20), or Adaptive(tol=1e-3).")
         if self.nodes is not None:
-            whole_number("nodes", self.nodes, 2, MOST_NODES)
+            vars(self)["nodes"] = whole_number("nodes", self.nodes, 2, MOST_NODES)
         if self.tol is not None:
-            tolerance("tol", self.tol, SMALLEST_TOL)
+            vars(self)["tol"] = tolerance("tol", self.tol, SMALLEST_TOL)
         one_of("estimator", self.estimator, ESTIMATORS)
         if self.estimator == "mixed" and self.nodes is not None:
             whole_number('With estimator="mixed", nodes', self.nodes, 2, MOST_MIXED_NODES)
         if self.coarse is not None:
             instance_of("coarse", self.coarse, mesh.Mesh, "a DOLFINx mesh")
-        if not 0 < finite_number("theta", self.theta) <= 1:
+        vars(self)["theta"] = finite_number("theta", self.theta)
+        if not 0 < self.theta <= 1:
             raise ValueError(f"theta must be above 0 and at most 1, but got {self.theta!r}.")
         instance_of("warm_start", self.warm_start, bool, "True or False")
 
@@ -84,6 +87,9 @@ def checked_grid(grid: Any, horizon: float | None, start: float) -> Uniform | Ad
     if horizon is None:
         raise ValueError('horizon="auto" needs grid=Uniform(...) or Adaptive(...), not a sequence.')
     margin = SAME_TIME * horizon
+    is_single = getattr(grid, "dtype", None) == np.float32
+    if is_single:  # Its ends are meant to be those of the horizon, which it cannot hold exactly.
+        margin += 2 * float(np.spacing(np.float32(np.abs(times).max())))
     if (
         abs(times[-1] - times[0] - horizon) > margin
         or min(abs(times[0]), abs(times[0] - start)) > margin
@@ -92,4 +98,5 @@ def checked_grid(grid: Any, horizon: float | None, start: float) -> Uniform | Ad
             f"The times of grid must run from 0 to horizon = {horizon:g}, or from start to "
             f"start + horizon, but they run from {times[0]:g} to {times[-1]:g}."
         )
-    return times - times[0]
+    offsets = times - times[0]
+    return offsets * (horizon / offsets[-1]) if is_single else offsets

@@ -14,7 +14,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import growth_rate
+from mpc_fenicsx.optimize.common.rates import growth_rate
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.parallel import Array, anywhere
 

@@ -101,7 +101,9 @@ class _Cycle:
         if self.settings.tol is None:
             return None
         window = self.problem.window and self.problem.window(offsets)
-        return Comparison(self.surrogate, self.problem.transcribe(offsets), window)
+        return Comparison(
+            self.surrogate, self.problem.transcribe(offsets), window, self.settings.tol
+        )
 
     def indicators(self, offsets: Array, comparison: Comparison | None) -> Array:
         if self.estimator is not None:

@@ -4,17 +4,18 @@ import functools
 
 from mpc_fenicsx import compat
 from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, needed_at
+from mpc_fenicsx.discretize.bound_series import BoundSeries
 from mpc_fenicsx.discretize.boundary_values import BoundaryValues
 from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.expansion import FixedTerms
 from mpc_fenicsx.discretize.remainder import Remainder
-from mpc_fenicsx.discretize.sampled_bounds import BoundSeries
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.model.diffusion import diffusion_range, gradient_terms
+from mpc_fenicsx.model.diffusion import Diffusion
 from mpc_fenicsx.model.forms import Forms
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.model.quadrature import Rules, shared_rules
 from mpc_fenicsx.parallel import anywhere
 from mpc_fenicsx.timegrid.timeline import probe_points
 
@@ -26,10 +27,10 @@ class AssembledProblem:
     the time, a grid or an earlier solve. So the problem keeps them, for all its users.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, rules: Rules = shared_rules) -> None:
         compat.collect_forms_if_due()
         self.spaces = spaces = Spaces(problem)
-        self.discretizer = discretizer = Discretizer(problem, spaces)
+        self.discretizer = discretizer = Discretizer(problem, spaces, rules)
         self.forms = forms = Forms.of(problem, discretizer.splitter)
         self.mass = Cached(
             discretizer.watch.inputs_of([problem.mass]),
@@ -52,15 +53,12 @@ class AssembledProblem:
         )
         self.initial = Interpolator.of(problem.initial, spaces.state, spaces.space)
         self.probe_points = probe_points(spaces.space.mesh)
-        self._symbols = problem.state, problem.control, problem.time
-        self._diffusion = gradient_terms(problem.dynamics, problem.state)
+        self._diffusion = Diffusion(problem)
         discretizer.watch.inputs_of(discretizer.clock.signals)
 
     def check(self, time: float) -> None:
         """Assemble what is out of date, and refuse coefficients that no solver could use."""
-        comm = self.spaces.comm
-        values = diffusion_range(self._diffusion, self._symbols, time, self.probe_points)
-        if anywhere(comm, values < 0) and not anywhere(comm, ~(values <= 0)):
+        if self._diffusion.is_negative(time):
             raise ValueError(
                 "dynamics has a negative diffusion coefficient (nu < 0), so the equation is ill "
                 "posed. Its sign follows (y_t, v) + dynamics = 0: "

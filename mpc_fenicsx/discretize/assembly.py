@@ -15,6 +15,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from mpc_fenicsx import compat
+from mpc_fenicsx.discretize.compilation import compiled
+from mpc_fenicsx.linalg.components import scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.model.expressions import Expr, components, is_uniform, scalar_form_of
@@ -63,7 +65,7 @@ class Assembler:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        return fem.form(self.form)
+        return compiled(self._comm, fem.form, self.form)
 
     def compile(self) -> None:
         _ = self._compiled
@@ -148,14 +150,6 @@ def unit_values(constant: fem.Constant) -> Iterator[int]:
         yield index
 
 
-def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    if space.num_sub_spaces == 0:
-        return [space]
-    return [
-        part for index in range(space.num_sub_spaces) for part in scalar_parts(space.sub(index))
-    ]
-
-
 class Interpolator:
     """The nodal values of an expression, in a space or a part of one, or one for each actuator."""
 
@@ -193,8 +187,9 @@ class Interpolator:
         if is_uniform(entry):
             return lambda: _uniform_value(entry)
         domain, cells = part.mesh, self._cells
-        compiled = fem.Expression(entry, compat.interpolation_points(part), comm=domain.comm)
-        return lambda: compiled.eval(domain, cells).ravel()
+        points = compat.interpolation_points(part)
+        expression = compiled(domain.comm, fem.Expression, entry, points, comm=domain.comm)
+        return lambda: expression.eval(domain, cells).ravel()
 
     def _summed(self, values: list[Array]) -> Array:
         local = np.zeros(len(self._layout.indices))

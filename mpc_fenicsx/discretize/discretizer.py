@@ -16,9 +16,10 @@ from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.model.expressions import Expr, components
 from mpc_fenicsx.model.forms import FormSplitter, Term
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.model.quadrature import Rules, shared_rules
 from mpc_fenicsx.model.separation import Kind
 from mpc_fenicsx.parallel import Array, anywhere
-from mpc_fenicsx.timegrid.moving import MovingVector
+from mpc_fenicsx.timegrid.moving import TOLERANCE, MovingVector
 
 Piece = tuple[Kind, Callable[[], Array]]
 
@@ -29,8 +30,8 @@ class Discretizer:
     The forms' signals go to one `clock`, and their coefficients to one `watch`.
     """
 
-    def __init__(self, problem: Problem, spaces: Spaces) -> None:
-        self.spaces, self.splitter = spaces, FormSplitter(problem)
+    def __init__(self, problem: Problem, spaces: Spaces, rules: Rules = shared_rules) -> None:
+        self.spaces, self.splitter = spaces, FormSplitter(problem, rules)
         self.clock, self.watch = self.splitter.clock, Watch(self.splitter)
 
     def assembler(self, form: Any, variables: str, tested: bool = False) -> Assembler | None:
@@ -87,7 +88,10 @@ class Discretizer:
         pieces: list[Piece] = [(kind, Interpolator(entries[kind], layout, space)) for kind in kinds]
         return pieces, self.watch.inputs_of(entry for row in entries.values() for entry in row)
 
-    def series(self, layout: Layout, pieces: list[Piece], inputs: list[Input]) -> Cached[Series]:
+    def series(
+        self, layout: Layout, pieces: list[Piece], inputs: list[Input], finest: float = TOLERANCE
+    ) -> Cached[Series]:
+        """`finest` is that of `MovingVector`."""
         clock, comm = self.clock, self.spaces.comm
         for kind, _ in pieces:
             clock.register_product(kind.signals)
@@ -100,7 +104,7 @@ class Discretizer:
             for _, vector in fixed:
                 require_finite_data(comm, vector)
             moving = [
-                (kind.signals, MovingVector(layout, comm, clock, compute))
+                (kind.signals, MovingVector(layout, comm, clock, compute, finest))
                 for kind, compute in pieces
                 if kind.moving
             ]

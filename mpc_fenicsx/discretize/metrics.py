@@ -5,7 +5,7 @@ import numpy as np
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
-from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.parallel import Array, anywhere
 
 # A field's penalty below this share of its largest is the round-off beside a region of control.
 NO_PENALTY = 1e-14
@@ -14,17 +14,21 @@ NO_EFFECT = 1e-6
 
 
 def state_metric(mass: Matrix, free: Array) -> Metric:
-    """The mass serves, as it is positive definite. The solvers take any other metric too."""
-    return Metric(mass, 1.0, free)
+    """The mass of each component serves, as it is positive definite."""
+    return Metric(mass.block_diagonal(), 1.0, free)
 
 
 def control_metric(
     R: Operator, B: Operator, weights: Array, free_states: Array, has_actuators: bool
 ) -> Metric:
-    """The mean of R over stages with these weights. Where it vanishes, there is no control."""
+    """The mean of R in each component, over stages with these weights.
+
+    Where it vanishes, there is no control.
+    """
     comm, terms = R.rows.comm, R.averaged(weights / weights.sum())
     diagonal = sum((c * matrix.diagonal for c, matrix in terms), np.zeros(R.rows.size))
-    free = diagonal > (0 if has_actuators else NO_PENALTY * largest(comm, diagonal))
+    components = R.rows.components
+    free = diagonal > NO_PENALTY * components.maxima(diagonal)[components.labels]
     if (
         not anywhere(comm, free)
         or anywhere(comm, diagonal < 0)
@@ -37,12 +41,14 @@ def control_metric(
         )
     single = len(terms) == 1 and terms[0][0] > 0
     scale, matrix = terms[0] if single else (1.0, Matrix.combination(terms))
-    return Metric(matrix, scale, free)
+    return Metric(matrix.block_diagonal(), scale, free)
 
 
 def _acts_at(B: Operator, weights: Array, free_states: Array, nodes: Array) -> bool:
-    comm, noise = B.rows.comm, B.rows.noise(2) * free_states
-    effects = [np.abs(matrix.apply(noise, transposed=True)[0]) for _, matrix in B.averaged(weights)]
+    noise = B.rows.noise(2) * B.rows.components.masks * free_states
+    components = B.columns.components
     return any(
-        largest(comm, effect[nodes]) > NO_EFFECT * largest(comm, effect) for effect in effects
+        np.any(components.maxima(effect * nodes) > NO_EFFECT * components.maxima(effect))
+        for _, matrix in B.averaged(weights)
+        for effect in np.abs(matrix.apply(noise, transposed=True))
     )

@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import fem, mesh
 from scipy import sparse
 
-from mpc_fenicsx.discretize.assembly import scalar_parts
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
+from mpc_fenicsx.linalg.components import Components, scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array, anywhere
@@ -40,8 +40,9 @@ class Prolongation:
             fine.with_ghosts(block) for block in _entries(space, spaces.space, fine.size)
         )
         values = np.where(np.abs(values) > ROUND_OFF, values, 0.0)
-        self.layout, columns = _layout(space, fine, np.rint(numbers[values != 0]).astype(np.int64))
+        numbers = np.rint(numbers[values != 0]).astype(np.int64)
         rows, values = np.nonzero(values)[0], values[values != 0]
+        self.layout, columns = _layout(space, fine, rows, numbers)
         is_free = fine.with_ghosts(free[None].astype(float))[rows, 0] > 0
         is_owned = rows < fine.size
 
@@ -115,12 +116,21 @@ def _entries(coarse: fem.FunctionSpace, fine: fem.FunctionSpace, size: int) -> t
     return numbers, values
 
 
-def _layout(coarse: fem.FunctionSpace, fine: Layout, numbers: Array) -> tuple[Layout, Array]:
-    """An equal share of the coarse unknowns for each rank, and the local places of `numbers`."""
+def _layout(
+    coarse: fem.FunctionSpace, fine: Layout, rows: Array, numbers: Array
+) -> tuple[Layout, Array]:
+    """An equal share of the coarse unknowns for each rank, and the local places of `numbers`.
+
+    Each of those belongs to the component of its fine unknown in `rows`.
+    """
     comm, dofmap = fine.comm, coarse.dofmap
     count = dofmap.index_map.size_global * dofmap.index_map_bs
     start, end = (count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     is_ghost = (numbers < start) | (numbers >= end)
     ghosts = np.unique(numbers[is_ghost])
     places = np.where(is_ghost, end - start + np.searchsorted(ghosts, numbers), numbers - start)
-    return Layout(comm, end - start, ghosts), places
+    unlabelled = Layout(Components.one(comm, end - start), ghosts)
+    found = np.zeros((len(unlabelled.indices), 1))
+    found[places, 0] = fine.labels[rows]
+    labels = unlabelled.sum_ghosts(found, np.maximum)[0].astype(int)
+    return Layout(Components(comm, labels, fine.components.count), ghosts), places

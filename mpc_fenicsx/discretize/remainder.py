@@ -12,6 +12,7 @@ from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.model.expressions import kinks
 from mpc_fenicsx.model.forms import Forms
 from mpc_fenicsx.parallel import Array, anywhere
 
@@ -42,6 +43,7 @@ class Remainder:
         }
         present = [form for form in self._forms.values() if form is not None]
         self.is_empty = not present
+        self.kinks = kinks(present, discretizer.splitter.state, discretizer.splitter.control)
         discretizer.watch.inputs_of(present)
         for number in discretizer.clock.numbers_in(present):
             discretizer.clock.register_product((number,))

@@ -31,7 +31,7 @@ class Sampling:
         edges: Array | None,
         rule: tuple[Array, Array] | None = None,
     ) -> None:
-        self.grid, self.clock, self._timeline = grid, timeline.clock, timeline
+        self.grid, self.clock, self.timeline = grid, timeline.clock, timeline
         nodes = grid.times
         self.rule = rule or (PLAIN_RULE if edges is None else FINE_RULE)
         self.edges = nodes if edges is None else np.union1d(nodes, edges)
@@ -67,7 +67,7 @@ class Sampling:
         return np.add.reduceat(moments, self.firsts).reshape(self.grid.count, rows.shape[1])
 
     def at_points(self, series: Series) -> Tensor:
-        return series.at(self.times, self.signals, self._timeline)
+        return series.at(self.times, self.signals, self.timeline)
 
     def load(self, series: Series) -> Tensor:
         if series.is_constant:
@@ -75,7 +75,7 @@ class Sampling:
         return self.at_points(series).in_time(self.projected, self.grid.count)
 
     def at_stages(self, series: Series) -> Tensor:
-        return series.at(self.times[self.size :], self.signals[self.size :], self._timeline)
+        return series.at(self.times[self.size :], self.signals[self.size :], self.timeline)
 
     def boundary_values(self, series: Series) -> Tensor:
         """Exact at the right ends; with two stages, exact in the mean as well."""

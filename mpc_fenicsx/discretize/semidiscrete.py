@@ -29,8 +29,8 @@ class Semidiscrete:
         version: Counts the changes of the user's coefficients. None before the first horizon.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.assembled = assembled = derived(problem, AssembledProblem)
+    def __init__(self, problem: Problem, assembled: AssembledProblem | None = None) -> None:
+        self.assembled = assembled = assembled or derived(problem, AssembledProblem)
         self.spaces, self.comm = assembled.spaces, assembled.spaces.comm
         self.timeline = Timeline(
             assembled.discretizer.splitter, problem.breakpoints, assembled.probe_points

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
-from mpc_fenicsx.linalg.matrix import Matrix, proportion
-from mpc_fenicsx.parallel import anywhere
+from mpc_fenicsx.linalg.matrix import Matrix, agree, best_factor
+from mpc_fenicsx.parallel import Array
 
 UNEVEN_CONTROL = "has a control that does not act everywhere alike, with the weight of mass"
 
@@ -32,10 +30,8 @@ def structure_of(transcription: Transcription) -> Structure:
     elif coupling_of(system) is None:
         state = UNEVEN_CONTROL
     if system.has_actuators and model.assembled.control_bounds is not None:
-        R = system.controls.matrix
-        if anywhere(
-            R.comm, ~np.isclose(R.apply(R.rows.identity()), R.rows.identity() * R.diagonal, atol=0)
-        ):
+        R = Matrix.combination(system.typical(system.objective.R))
+        if R.block_diagonal() is not R:
             adjoint = "has bounded actuators whose costs are coupled"
     return Structure(state, adjoint)
 
@@ -71,8 +67,19 @@ def coupling_of(system: System) -> float | None:
     terms = system.typical(system.dynamics.B)
     if system.has_actuators or not terms:
         return None
-    B, mass, controls = Matrix.combination(terms), system.mass, system.controls
-    gain = proportion(B.rows, B.row_sums, mass.row_sums)
-    pull = B.apply(np.ones((1, B.rows.size)), transposed=True)[0]
-    response = proportion(B.columns, pull, controls.scale * controls.matrix.row_sums)
+    B, mass = Matrix.combination(terms), system.mass
+    count = B.rows.components.count
+    if B.columns.components.count != count:
+        return None
+    pull = B.apply(B.rows.components.masks.astype(float), transposed=True)
+    gain = _proportion(B.sums_by_component, mass)
+    response = _proportion(pull, Matrix.combination(system.typical(system.objective.R)))
     return gain * response if gain and response else None
+
+
+def _proportion(sums: Array, matrix: Matrix) -> float:
+    """The number c for which `sums` are c times the matrix's, by component; 0 if there is none."""
+    theirs = matrix.sums_by_component
+    factor = best_factor(matrix.comm, sums, theirs)
+    sizes = abs(factor) * matrix.absolute().sums_by_component
+    return factor if agree(matrix.comm, sums, factor * theirs, sizes) else 0.0

@@ -117,8 +117,16 @@ class System:
         """The state equation for a given control."""
         A, B, f = self.dynamics.A, self.dynamics.B, self.dynamics.f
         dynamics = LinearDynamics(A, B.nothing(), f + B.apply(u))
+        lift = self.whole_state(self.zeros().y, u)
         return replace(
-            self, dynamics=dynamics, cost=None, control_limits=None, state_limits=None, held=0
+            self,
+            dynamics=dynamics,
+            cost=None,
+            lift=None if lift.is_zero else lift,
+            gain=None,
+            control_limits=None,
+            state_limits=None,
+            held=0,
         )
 
     def varying_state(self, y: Tensor, u: Tensor) -> Tensor:

@@ -13,11 +13,11 @@ from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
-from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.schemes import Grid
 
 # Just after the start the state is given, not chosen. There its bounds make room for it, with
-# this share of their size to spare, or the control would only fight the scheme's own jump.
+# this share of its range to spare, or the control would only fight the scheme's own jump.
 START_MARGIN = 1e-6
 
 
@@ -183,24 +183,23 @@ class Transcription:
     @functools.cached_property
     def control_limits(self) -> SampledBounds | None:
         band = self.assembled.control_bounds
-        return band.on(self.sampling) if band else None
+        return band.of_control(self.sampling) if band else None
 
     @functools.cached_property
     def state_limits(self) -> SampledBounds | None:
         band = self.assembled.state_bounds
-        pointwise = not self.grid.scheme.averages_data
-        return band.on(self.sampling, pointwise) if band else None
+        return band.of_state(self.sampling) if band else None
 
-    def violation(self, y: Tensor) -> float:
-        """By how much the state passes its bounds, at the worst node and time."""
+    def violations(self, y: Tensor) -> Array:
+        """By how much each component of the state passes its bounds, at the worst node and time."""
         if self.state_limits is None:
-            return 0.0
-        excess, _ = self.state_limits.worst(y.in_time(self.grid.at_ends, y.count))
-        return largest(self.model.comm, excess)
+            return np.zeros(y.layout.components.count)
+        excess = self.state_limits.violations(y.in_time(self.grid.at_ends, y.count))
+        return excess + self.state_limits.crossing
 
     def violation_at_stages(self, y: Tensor) -> float:
         band = self.assembled.state_bounds
-        return largest(self.model.comm, band.on(self.sampling, True).worst(y)[0]) if band else 0.0
+        return float(band.at_stages(self.sampling).violations(y).max()) if band else 0.0
 
     @functools.cached_property
     def _interior_limits(self) -> SampledBounds | None:
@@ -208,10 +207,8 @@ class Transcription:
         if limits is None:
             return None
         if grid.scheme.size > 1:
-            start = self.start.whole
-            margin = START_MARGIN * max(
-                limits.size(self.model.spaces.state), largest(self.model.comm, np.abs(start))
-            )
+            start, components = self.start.whole, self.model.spaces.state.components
+            margin = START_MARGIN * components.ranges(start)[components.labels]
             limits = limits.expanded(max(len(limits.lower), 2))
             limits.lower[0] = np.minimum(limits.lower[0], start - margin)
             limits.upper[0] = np.maximum(limits.upper[0], start + margin)
@@ -235,4 +232,4 @@ def _with_held_limits(system: System) -> System:
             "control_bounds leave no constant control for the whole window. "
             "Shorten it, or do not hold."
         )
-    return replace(system, control_limits=SampledBounds(lower, upper, limits.unresolved))
+    return replace(system, control_limits=SampledBounds(lower, upper, limits.crossing))

@@ -1,13 +1,15 @@
 """Fields from one space into another, on the same mesh or not."""
 
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem, geometry, mesh
 
 from mpc_fenicsx import compat
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array, anywhere, largest
 
 COVERED = 1e-6  # A point is found if the constant 1 comes back to within this; else it gives 0.
+# Two meshes of one curved domain differ at its boundary, by less than this share of a cell.
+MOST_OUTSIDE = 0.5
 
 
 def owned_values(function: fem.Function) -> Array:
@@ -27,7 +29,43 @@ class Transfer:
                 f"The mesh of {name} is on {source.mesh.comm.size} ranks, but is needed on "
                 f"{target.mesh.comm.size}. Use the same communicator, or MPI.COMM_SELF."
             )
-        self.source = source
+        self.source, self._interpolation = source, _Interpolation(source, target)
+        if source.mesh is not target.mesh:
+            ones = self(np.ones(len(owned_values(fem.Function(source)))))
+            is_outside = _depths(source.mesh, target.mesh) < -MOST_OUTSIDE
+            if anywhere(target.mesh.comm, is_outside.any() or np.any(np.abs(ones - 1) > COVERED)):
+                raise ValueError(
+                    f"The mesh of {name} does not cover the mesh that it is needed on."
+                )
+
+    def __call__(self, owned: Array) -> Array:
+        return self._interpolation(owned)
+
+
+def _depths(source: mesh.Mesh, target: mesh.Mesh) -> Array:
+    """The reference coordinates of the target's vertices in the source's cells, and their rests.
+
+    One that is negative says how far a vertex lies beyond a face, in units of the cell's thickness.
+    """
+    dimension = source.topology.dim
+    broken, nodal = (
+        fem.functionspace(domain, (family, 1, (dimension,)))
+        for domain, family in ((source, "Discontinuous Lagrange"), (target, "Lagrange"))
+    )
+    function = fem.Function(broken)
+    function.x.array.reshape(-1, dimension)[broken.dofmap.list] = compat.interpolation_points(
+        broken
+    )
+    coordinates = _Interpolation(broken, nodal)(owned_values(function)).reshape(-1, dimension)
+    is_simplex = len(broken.dofmap.list.T) == dimension + 1
+    rests = 1 - (coordinates.sum(axis=1, keepdims=True) if is_simplex else coordinates)
+    return np.hstack([coordinates, rests])
+
+
+class _Interpolation:
+    """Evaluates at the target's nodes. A node beside the source's mesh takes the nearest cell."""
+
+    def __init__(self, source: fem.FunctionSpace, target: fem.FunctionSpace) -> None:
         self._from, self._to = fem.Function(source), fem.Function(target)
         self._pairs = list(zip(unmixed(self._from), unmixed(self._to), strict=True))
         self._same_mesh = source.mesh is target.mesh
@@ -35,10 +73,9 @@ class Transfer:
             return
         cells = target.mesh.topology.index_map(target.mesh.topology.dim)
         self._cells = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
-        # Two meshes of one curved domain differ at its boundary, by less than a cell.
         domain = source.mesh
         corners = domain.geometry.x[compat.geometry_dofmap(domain)]
-        padding = largest(domain.comm, np.ptp(corners, axis=1)) / 2
+        padding = MOST_OUTSIDE * largest(domain.comm, np.ptp(corners, axis=1))
         self._replicated = domain.comm.size == 1 and target.mesh.comm.size > 1
         if not self._replicated:
             self._searches = [
@@ -47,10 +84,6 @@ class Transfer:
                 )
                 for of, to in self._pairs
             ]
-        if anywhere(
-            target.mesh.comm, np.abs(self(np.ones(len(owned_values(self._from)))) - 1) > COVERED
-        ):
-            raise ValueError(f"The mesh of {name} does not cover the mesh that it is needed on.")
 
     def __call__(self, owned: Array) -> Array:
         assign(self._from, owned)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.model.expressions import terminals
+from mpc_fenicsx.model.expressions import leaf_order, terminals
 from mpc_fenicsx.model.forms import FormSplitter
 from mpc_fenicsx.parallel import Array, anywhere, total
 
@@ -41,7 +41,12 @@ class Watch:
         geometry = splitter.domain.geometry
         self._inputs: dict[object, Input] = {"mesh": Input(lambda: geometry.x)}
         self._constants: list[Input] = []
+        self._ignored: set[int] = set()
         self.version = 0
+
+    def ignore(self, leaves: Iterable[Any]) -> None:
+        """These are private copies, which follow what is watched."""
+        self._ignored.update(map(id, leaves))
 
     def add(self, key: object, read: Callable[[], Array]) -> Input:
         if key not in self._inputs:
@@ -51,12 +56,18 @@ class Watch:
     def inputs_of(self, expressions: Iterable[Any]) -> list[Input]:
         """The mesh, and the Constants and Functions in some forms or expressions."""
         found = [self._inputs["mesh"]]
-        for leaf in (leaf for expression in expressions for leaf in terminals(expression)):
-            if isinstance(leaf, fem.Constant | fem.Function) and not self._owns(leaf):
-                is_new = id(leaf) not in self._inputs
-                found.append(self.add(id(leaf), _reader(leaf)))
-                if is_new and isinstance(leaf, fem.Constant):
-                    self._constants.append(found[-1])
+        leaves = [
+            leaf
+            for expression in expressions
+            for leaf in terminals(expression)
+            if isinstance(leaf, fem.Constant | fem.Function)
+            and not (self._owns(leaf) or id(leaf) in self._ignored)
+        ]
+        for leaf in sorted(leaves, key=leaf_order):
+            is_new = id(leaf) not in self._inputs
+            found.append(self.add(id(leaf), _reader(leaf)))
+            if is_new and isinstance(leaf, fem.Constant):
+                self._constants.append(found[-1])
         return found
 
     def look(self) -> int:

@@ -1,5 +1,6 @@
 """PETSc solvers for one spatial matrix: factorisation or multigrid, whichever is cheaper."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.components import balancing_units
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array, total
 
@@ -35,6 +37,13 @@ class PetscOptions:
 
     values: Mapping[str, Any] = field(default_factory=dict)
     prefix: str | None = None
+
+    @property
+    def advice(self) -> str:
+        """A sentence for the error of a solver that failed, if the user has set any option."""
+        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
+        is_set = self.values or any(key.startswith(prefix) for key in PETSc.Options().getAll())
+        return " Check petsc_options." if is_set else ""
 
     def configure(self, ksp: Any, defaults: Mapping[str, Any], group: str = "") -> None:
         """Set the solver up, and leave the options database as it was."""
@@ -88,12 +97,29 @@ def petsc_matrix(comm: MPI.Comm, size: int, indices: Array, local: Any) -> Any:
     return PETSc.Mat().createAIJ(size=((size, None), (size, None)), csr=csr, comm=comm)
 
 
-def restricted(matrix: Matrix, free: Array) -> Any:
-    """The PETSc matrix on the free unknowns, with the identity on the others."""
-    layout, mask = matrix.rows, free.astype(float)
+def equilibration(matrix: Matrix) -> tuple[Array, Array]:
+    """Powers of two for the rows and the columns, which take the user's units out of a matrix.
+
+    PETSc's threshold for a pivot is absolute. They are the same throughout a component, so that
+    multigrid still finds the constants smooth.
+    """
+    components, sizes = matrix.rows.components, np.abs(matrix.diagonal)
+    used = (sizes > 0) & np.isfinite(sizes)
+    logarithms, counts = components.sums(np.array([np.log2(np.where(used, sizes, 1.0)), used]))
+    left = right = np.exp2(-np.round(logarithms / np.maximum(counts, 1) / 2))
+    if not matrix.symmetric and components.count > 1:
+        blocks = components.sums(matrix.absolute().sums_by_component).T
+        units = balancing_units(left[:, None] * blocks * right)
+        left, right = left / units, right * units
+    return left[components.labels], right[components.labels]
+
+
+def restricted(matrix: Matrix, left: Array, right: Array) -> Any:
+    """The scaled PETSc matrix, with the identity where the factors are zero."""
+    layout = matrix.rows
     fixed = np.zeros(len(layout.indices))
-    fixed[: layout.size] = 1 - mask
-    local = matrix.scaled(mask, mask).local
+    fixed[: layout.size] = left == 0
+    local = matrix.scaled(left, right).local
     if matrix.symmetric:
         # Round-off can cancel an entry but not its mirror, and PETSc's ordering then never ends.
         local = (local + local.T) / 2
@@ -117,9 +143,10 @@ class SpatialSolver:
         condition: float = np.inf,
         rtol: float = EXACT_RTOL,
     ) -> None:
-        self._free, self._symmetric = free, matrix.symmetric
+        self._symmetric, self._options = matrix.symmetric, options
+        self._factors = [free * factors for factors in equilibration(matrix)]
         comm, size = matrix.comm, matrix.rows.global_size
-        self.matrix = restricted(matrix, free)
+        self.matrix = restricted(matrix, *self._factors)
         is_copied = comm.size > 1 and size <= TINY
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric and not is_copied)
         self._input, self._output = self.matrix.createVecs()
@@ -162,23 +189,29 @@ class SpatialSolver:
         return defaults | {"pc_type": "gamg"}
 
     def solve(self, vector: Array, transposed: bool = False) -> Array:
-        np.multiply(vector, self._free, out=self._input.array)
+        left, right = self._factors[:: -1 if transposed else 1]
+        np.multiply(vector, left, out=self._input.array)
         if transposed and not self._symmetric:
             self._ksp.solveTranspose(self._input, self._output)
         else:
             self._ksp.solve(self._input, self._output)
         reason = self._ksp.getConvergedReason()
         if reason < 0:
+            advice = self._options.advice or " A step may be singular: use more nodes."
             raise SolverError(
-                f"A spatial solve failed: PETSc reports {reason_name(reason)}. "
-                "Check petsc_options, and that the problem is well posed."
+                f"A spatial solve failed: PETSc reports {reason_name(reason)}.{advice}"
             )
-        return self._output.array_r * self._free
+        return self._output.array_r * right
 
     def multiply(self, vector: Array, transposed: bool = False) -> Array:
-        self._input.array[:] = vector
+        left, right = self._inverse_factors[:: -1 if transposed else 1]
+        np.multiply(vector, right, out=self._input.array)
         (self.matrix.multTranspose if transposed else self.matrix.mult)(self._input, self._output)
-        return self._output.array_r.copy()
+        return self._output.array_r * left
+
+    @functools.cached_property
+    def _inverse_factors(self) -> list[Array]:
+        return [(side != 0) / np.where(side != 0, side, 1.0) for side in self._factors]
 
     def solve_all(self, block: Array, transposed: bool = False) -> Array:
         return np.array([self.solve(vector, transposed) for vector in block]).reshape(block.shape)

@@ -1,18 +1,22 @@
 """How a vector is spread over the ranks, and the exchange of ghosts for many vectors at once."""
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
+from mpc_fenicsx.linalg.components import Components
 from mpc_fenicsx.parallel import Array
 
 
 class Layout:
     """`size` owned entries, then ghosts. A block of k vectors is an array of shape (k, size)."""
 
-    def __init__(self, comm: MPI.Comm, size: int, ghosts: Array) -> None:
-        self.comm, self.size = comm, size
+    def __init__(self, components: Components, ghosts: Array) -> None:
+        comm, size = components.comm, len(components.labels)
+        self.comm, self.size, self.components = comm, size, components
         starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
         self.start, self.global_size = int(starts[comm.rank]), int(starts[-1])
         self.indices = np.concatenate([self.start + np.arange(size), ghosts]).astype(np.int64)
@@ -27,18 +31,18 @@ class Layout:
     def of_space(cls, space: fem.FunctionSpace) -> "Layout":
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
         ghosts = (index_map.ghosts[:, None] * block + np.arange(block)).ravel()
-        return cls(space.mesh.comm, index_map.size_local * block, ghosts)
+        return cls(Components.of_space(space), ghosts)
 
     @classmethod
     def of_actuators(cls, comm: MPI.Comm, count: int) -> "Layout":
         """Rank 0 owns the actuators, and every other rank holds them as ghosts."""
         owned = count if comm.rank == 0 else 0
-        return cls(comm, owned, np.arange(owned, count))
+        return cls(Components(comm, np.arange(owned), count), np.arange(owned, count))
 
     @classmethod
     def local(cls, size: int) -> "Layout":
         """Numbers of which each rank holds its own copy."""
-        return cls(MPI.COMM_SELF, size, np.zeros(0, dtype=int))
+        return cls(Components(MPI.COMM_SELF, np.arange(size), size), np.zeros(0, dtype=int))
 
     def with_ghosts(self, block: Array) -> Array:
         """The block as columns, with rows for the ghosts."""
@@ -49,6 +53,11 @@ class Layout:
         received = self._exchange(columns[self._shared], self._shared_counts, self._ghost_counts)
         columns[self.size + self._by_owner] = received
         return columns
+
+    @functools.cached_property
+    def labels(self) -> Array:
+        """The component of each entry, the ghosts too."""
+        return self.with_ghosts(self.components.labels[None].astype(float))[:, 0].astype(np.int32)
 
     def sum_ghosts(self, columns: Array, combine: np.ufunc = np.add) -> Array:
         """A block from columns with ghost rows, which are added to their owners, or combined."""

@@ -5,14 +5,16 @@ import weakref
 from collections.abc import Iterable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.parallel import Array, largest, total
+from mpc_fenicsx.parallel import Array, anywhere, largest, total
 
 # Matrices that agree to this are equal but for the round-off of assembly.
-SAME = 1e-12
+SAME = 1e-11
 # From this length on, SciPy's transposed copy of a block costs more than a loop over its vectors.
 LONG = 3000
 
@@ -75,16 +77,42 @@ class Matrix:
         return self.rows.sum_ghosts(self.local.diagonal()[:, None])[0]
 
     @functools.cached_property
+    def sums_by_component(self) -> Array:
+        """The row sums, over the columns of each component in turn."""
+        return self.apply(self.columns.components.masks.astype(float))
+
+    @functools.cached_property
     def row_sums(self) -> Array:
-        return self.apply(np.ones((1, self.columns.size)))[0]
+        """Of a square matrix, over the columns of each row's own component."""
+        return self.sums_by_component[self.rows.components.labels, np.arange(self.rows.size)]
+
+    def absolute(self) -> "Matrix":
+        """With the size of each rank's share of an entry, which bounds that entry's round-off."""
+        local = self.local.copy()
+        local.data = np.abs(local.data)
+        return Matrix(self.rows, self.columns, local)
+
+    def block_diagonal(self) -> "Matrix":
+        """Without the entries that join two components; the matrix itself if it has none."""
+        labels, local = self.rows.labels, self.local
+        joins = np.repeat(labels, np.diff(local.indptr)) != labels[local.indices]
+        if not anywhere(self.comm, local.data[joins]):
+            return self
+        local = local.copy()
+        local.data[joins] = 0
+        return Matrix(self.rows, self.columns, local)
 
     @functools.cached_property
     def symmetric(self) -> bool:
         if self.rows is not self.columns:
             return False
-        noise = self.rows.noise(0)
-        factor = proportion(self.rows, self.apply(noise, True), self.apply(noise), zero=1.0)
-        return factor is not None and abs(factor - 1) < SAME
+        probes, sizes = self._probes(), self.absolute()
+        noise = sizes.apply(np.abs(probes)) + sizes.apply(np.abs(probes), True)
+        return agree(self.comm, self.apply(probes, True), self.apply(probes), noise)
+
+    def _probes(self) -> Array:
+        """Vectors that show two matrices to differ, be it in a component whose unit is tiny."""
+        return self.columns.noise(0) * self.columns.components.masks
 
     def largest_ratio(self, mass: "Matrix") -> float:
         """The largest ratio of the diagonals. A matrix is only ever compared with one mass."""
@@ -97,8 +125,10 @@ class Matrix:
     def multiple_of(self, other: "Matrix") -> float | None:
         if self.rows is not other.rows or self.columns is not other.columns:
             return None
-        noise = self.columns.noise(1)
-        return proportion(self.rows, self.apply(noise), other.apply(noise))
+        factor, probes = best_factor(self.comm, self.diagonal, other.diagonal), self._probes()
+        noise = abs(factor) * other.absolute().apply(np.abs(probes))
+        same = agree(self.comm, self.apply(probes), factor * other.apply(probes), noise)
+        return factor if same else None
 
 
 Terms = list[tuple[float, Matrix]]  # A linear combination.
@@ -113,11 +143,12 @@ def _product(matrix: Any, columns: Array) -> Array:
     return rows.T
 
 
-def proportion(layout: Layout, one: Array, other: Array, zero: float | None = None) -> float | None:
-    """The number c with one = c other, if there is one; `zero` if `other` vanishes."""
-    cross, square = total(layout.comm, np.array([np.vdot(one, other), np.vdot(other, other)]))
-    if square == 0:
-        return zero
-    factor = float(cross / square)
-    defect = total(layout.comm, np.array([np.sum((one - factor * other) ** 2)]))[0]
-    return factor if defect <= SAME**2 * factor**2 * square else None
+def best_factor(comm: MPI.Comm, one: Array, other: Array) -> float:
+    """The number c for which c other is nearest to one."""
+    cross, square = total(comm, np.array([np.vdot(one, other), np.vdot(other, other)]))
+    return float(cross / square) if square else 0.0
+
+
+def agree(comm: MPI.Comm, one: Array, other: Array, sizes: Array) -> bool:
+    """Entry by entry, but for the round-off in sums whose terms have these sizes."""
+    return not anywhere(comm, ~(np.abs(one - other) <= SAME * sizes))

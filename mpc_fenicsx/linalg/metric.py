@@ -1,29 +1,106 @@
 """The inner product of bases, and the norm of solutions and residuals."""
 
 import functools
-from dataclasses import dataclass
+import weakref
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.components import Components
+from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.norms import WeightedNorm
-from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, total
+
+# A mean within so many standard deviations of zero is part of a field. Beyond, it is ever more
+# of an offset, such as that of the kelvin.
+NEAR_ZERO = 3
+
+
+class Spread(NamedTuple):
+    """How far each component of a field strays from its level, which is zero or an offset.
+
+    `squares` has a row for each time. `sizes` are the norms over all times, and `magnitudes` the
+    same with the level left in.
+    """
+
+    levels: Array
+    squares: Array
+    sizes: Array
+    magnitudes: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Metric:
     """The inner product `scale * matrix` on the unknowns that are `free`.
 
-    It is always symmetric and positive definite. It is no coefficient of any equation.
+    It is symmetric and positive definite, joins no two components, and is no coefficient of any
+    equation. Norms come one for each component, along the last axis.
     """
 
     matrix: Matrix
     scale: float
     free: Array
+    _couplings: "weakref.WeakKeyDictionary[Matrix, tuple[object, Array]]" = field(
+        default_factory=weakref.WeakKeyDictionary, init=False, repr=False
+    )
+
+    @property
+    def components(self) -> Components:
+        return self.matrix.rows.components
 
     def squares(self, tensor: Tensor) -> Array:
-        return self.scale * tensor.squares(self.matrix)
+        if self.components.count == 1:
+            return self.scale * tensor.squares(self.matrix)[:, None]
+        return self.scale * np.maximum(tensor.dots(tensor.image(self.matrix)), 0.0)
+
+    def weighted(self, tensor: Tensor, weights: Array) -> Tensor:
+        """The gradient of half the sum of `squares`, with a weight for each component."""
+        image = tensor.image(self.matrix)
+        if len(weights) == 1:
+            return image.scaled(self.scale * float(weights[0]))
+        return Tensor.of(
+            image.layout, image.dense() * (self.scale * weights[self.components.labels])
+        )
+
+    def norms(self, tensor: Tensor, weights: Array) -> Array:
+        return np.sqrt(weights @ self.squares(tensor))
+
+    @functools.cached_property
+    def ones(self) -> Vectors:
+        """The constant 1 in each component."""
+        return Vectors(self.matrix.rows, self.components.masks.astype(float))
+
+    @functools.cached_property
+    def volumes(self) -> Array:
+        """The squared norms of `ones`; 1 for a component that has no unknown."""
+        volumes = self.scale * self.components.sums(self.matrix.row_sums)
+        return np.where(volumes > 0, volumes, 1.0)
+
+    @functools.cached_property
+    def traces(self) -> Array:
+        """What stands in for `volumes` where the diagonal stands in for the matrix."""
+        traces = self.scale * self.components.sums(self.matrix.diagonal)
+        return np.where(traces > 0, traces, 1.0)
+
+    def spread(self, tensor: Tensor, weights: Array) -> Spread:
+        squares = self.squares(tensor)
+        means = self.scale * tensor.tested(self.ones.image(self.matrix)) / self.volumes
+        length, whole = weights.sum(), weights @ squares
+        mean, magnitudes = weights @ means / length, np.sqrt(whole)
+        near = NEAR_ZERO**2 * np.maximum(whole / (length * self.volumes) - mean**2, 0)
+        is_offset = mean**2 > near
+        if not is_offset.any():
+            return Spread(0 * mean, squares, magnitudes, magnitudes)
+        levels = np.where(is_offset, mean - near / np.where(is_offset, mean, 1), 0.0)
+        squares = np.maximum(squares + self.volumes * levels * (levels - 2 * means), 0)
+        return Spread(levels, squares, np.sqrt(weights @ squares), magnitudes)
+
+    def centred(self, tensor: Tensor, levels: Array) -> Tensor:
+        if not levels.any():
+            return tensor
+        return tensor - Tensor.spanned(self.ones, np.tile(levels, (tensor.count, 1)))
 
     @functools.cached_property
     def dual_weights(self) -> Array:
@@ -36,3 +113,20 @@ class Metric:
 
     def dual_squares(self, residual: Tensor) -> Array:
         return total(self.matrix.comm, self._dual_norm.local_squares(residual))
+
+    def dual_norms(self, residual: Tensor, weights: Array) -> Array:
+        if residual.is_zero:
+            return np.zeros(self.components.count)
+        return np.sqrt(weights @ self.dual_squares(residual))
+
+    def couplings(self, terms: Terms, columns: "Metric") -> Array:
+        """About the norm of each block of Σ terms, from a component in `columns` to one here."""
+        table = np.zeros((self.components.count, columns.components.count))
+        for coefficient, matrix in terms:
+            key = columns.matrix.key, columns.scale
+            if self._couplings.get(matrix, (None,))[0] != key:
+                effects = matrix.absolute().sums_by_component
+                squares = self.components.sums(effects**2 * self.dual_weights).T
+                self._couplings[matrix] = key, np.sqrt(squares / columns.traces)
+            table += abs(coefficient) * self._couplings[matrix][1]
+        return table

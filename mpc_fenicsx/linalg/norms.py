@@ -29,7 +29,16 @@ class WeightedNorm:
         self._factors: dict[tuple[tuple[weakref.ref[Vectors], int], ...], Array] = {}
 
     def local_squares(self, tensor: Tensor) -> Array:
-        """This rank's share, at each time."""
+        """This rank's share, in shape (times, components)."""
+        components = tensor.layout.components
+        if components.count == 1:
+            return self._of_one_component(tensor)[:, None]
+        squares = np.zeros((tensor.count, components.count))
+        for entries, slab in tensor.slabs():
+            squares += components.local_sums(np.square(slab) * self.weights[entries], entries)
+        return squares
+
+    def _of_one_component(self, tensor: Tensor) -> Array:
         squares = np.zeros(tensor.count)
         if tensor.is_zero:
             return squares

@@ -204,6 +204,16 @@ class Tensor:
             products += (rows * other.tested(vectors)[:, : rows.shape[1]]).sum(axis=1)
         return products
 
+    def dots(self, other: "Tensor") -> Array:
+        """The same for each component, in shape (count, components)."""
+        components = self.layout.components
+        if components.count == 1:
+            return self.dot(other)[:, None]
+        products = np.zeros((self.count, components.count))
+        for entries, slab in () if self.is_zero or other.is_zero else self.slabs():
+            products += components.local_sums(slab * other.dense(entries), entries)
+        return total(self.layout.comm, products)
+
     def squares(self, metric: Matrix) -> Array:
         """The squared norm at each time."""
         if self.full is None and len(self.parts) == 1:

@@ -11,11 +11,12 @@ from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
-from mpc_fenicsx.errors import finite_number, instance_of, positive_number
+from mpc_fenicsx.errors import finite_number, instance_of, positive_number, refuse_new_option
 from mpc_fenicsx.loop.horizon import AutomaticHorizon
 from mpc_fenicsx.loop.planner import Planner, PlanSettings, Previous
 from mpc_fenicsx.loop.reporting import trajectory_of
 from mpc_fenicsx.loop.window import Window, default_longest
+from mpc_fenicsx.model.expressions import require_float64
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings
 from mpc_fenicsx.parallel import Array, anywhere, collectively, single_threaded
@@ -63,6 +64,13 @@ def solve(
         return trajectory_of(planner.plan(start, initial, horizon, Previous()), planner)
 
 
+def _checked_horizon(horizon: object) -> float | None:
+    """None stands for "auto"."""
+    if isinstance(horizon, str) and horizon != "auto":
+        raise ValueError(f'horizon must be a positive number or "auto", but got {horizon!r}.')
+    return None if isinstance(horizon, str) else positive_number("horizon", horizon)
+
+
 class Checkpoint(NamedTuple):
     """What a controller needs to go on as it would have: the next horizon, and the last grid."""
 
@@ -75,6 +83,7 @@ class Controller:
 
     Args:
         horizon: Its length, or "auto" for one on which the applied control does not depend.
+            It is the one option that can be set again, between two steps.
         apply: A fixed sampling period. By default the grid's first interval is applied.
         hold: Keep the control constant over the window, and optimise it as such.
         max_window: The longest window. With `Adaptive(tol=...)` the default is a quarter of
@@ -105,32 +114,46 @@ class Controller:
     ) -> None:
         instance_of("problem", problem, Problem, "a Problem")
         with collectively(problem.space.mesh.comm):
-            if isinstance(horizon, str) and horizon != "auto":
-                raise ValueError(
-                    f'horizon must be a positive number or "auto", but got {horizon!r}.'
-                )
-            length = None if isinstance(horizon, str) else positive_number("horizon", horizon)
+            length = _checked_horizon(horizon)
             settings = Settings(solver, rtol, memory_budget, petsc_options, petsc_options_prefix)
             choices = checked_grid(grid, length, 0.0), scheme_named(scheme)
             window = Window(apply, hold, max_window, min_window, default_longest(grid))
-            if length is not None and window.least_horizon > length:
-                name = "min_window" if apply is None else "apply"
-                raise ValueError(
-                    f"{name} = {window.least_horizon:g} must not be longer than horizon = "
-                    f"{horizon}."
-                )
+            window.require_within(length)
             if hold and apply is not None and isinstance(grid, Adaptive) and grid.nodes == 2:
                 raise ValueError(
                     "hold with apply needs a node at the window's end: nodes must be at least 3."
                 )
         self._space, self.settings = problem.space, PlanSettings(*choices, window)
         self._planner = Planner(Semidiscrete(problem), self.settings, settings)
-        self._automatic: AutomaticHorizon | None = None
-        if length is None:
-            self._automatic = AutomaticHorizon(self._planner, window)
-            length = self._automatic.first_length
-        self._horizon, self._previous = length, Previous()
+        self._previous = Previous()
         self._transfer: Transfer | None = None
+        self._set_horizon(length)
+
+    @property
+    def horizon(self) -> float | Literal["auto"]:
+        """It can be set between two steps. A grid that was given as times is stretched to fit."""
+        return self._horizon if self._automatic is None else "auto"
+
+    @horizon.setter
+    def horizon(self, horizon: float | Literal["auto"]) -> None:
+        grid, _, window = self.settings
+        assert window is not None
+        with collectively(self._space.mesh.comm):
+            length = _checked_horizon(horizon)
+            window.require_within(length)
+            if isinstance(grid, np.ndarray):
+                grid = checked_grid(grid * ((length or 1.0) / grid[-1]), length, 0.0)
+        self.settings = self._planner.settings = self.settings._replace(grid=grid)
+        self._set_horizon(length)
+
+    def _set_horizon(self, length: float | None) -> None:
+        self._automatic = None if length else AutomaticHorizon(self._planner)
+        self._horizon = self._automatic.first_length if self._automatic else length or 0.0
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name != "horizon":
+            refuse_new_option(self, Controller, name)
+        super().__setattr__(name, value)
 
     @single_threaded
     def step(self, t: float, state: fem.Function) -> Trajectory:
@@ -139,6 +162,7 @@ class Controller:
         with collectively(model.comm):
             time = finite_number("t", t)
             instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
+            require_float64("state", state)
         values = self._measured(state, time)
         model.move_to(time, self._horizon)
         start, horizon = InitialState(model, values), self._horizon

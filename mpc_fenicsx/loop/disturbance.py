@@ -35,12 +35,12 @@ class Disturbance:
     whole_window: bool = False
 
     def __post_init__(self) -> None:
-        finite_number("at", self.at)
+        vars(self)["at"] = finite_number("at", self.at)
         instance_of("whole_window", self.whole_window, bool, "True or False")
         if self.state is None and self.source is None:
             raise ValueError("A Disturbance needs state, source or both.")
         if self.duration is not None:
-            positive_number("duration", self.duration)
+            vars(self)["duration"] = positive_number("duration", self.duration)
             if self.whole_window:
                 raise ValueError(
                     "duration and whole_window=True exclude each other. Give one of them."

@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from mpc_fenicsx.discretize.assembled import AssembledProblem
+from mpc_fenicsx.discretize.bound_series import BoundSeries
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
+from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
-from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.model.problem import Problem, derived
+from mpc_fenicsx.model.quadrature import rules_of_format_1
 from mpc_fenicsx.parallel import Array, total
 from mpc_fenicsx.results.storage.keys import describe_element, mesh_key, node_keys
 from mpc_fenicsx.timegrid.panels import DataError
@@ -32,8 +36,12 @@ def fingerprint(
     start: float,
     until: float,
     horizon: float,
+    version: int,
 ) -> dict[str, Any]:
-    """For each part of the problem, a text that must be equal or numbers that must be close."""
+    """For each part of the problem, a text that must be equal or numbers that must be close.
+
+    `version` is the stored format.
+    """
     parts: dict[str, Any] = {
         "mesh": mesh_key(problem.space.mesh),
         "state space": str(describe_element(problem.space.ufl_element())),
@@ -44,7 +52,8 @@ def fingerprint(
         ),
         "breakpoints": problem.breakpoints.tolist(),
     }
-    with closing(Semidiscrete(problem)) as model:
+    assembled = derived(problem, _as_in_format_1) if version == 1 else None
+    with closing(Semidiscrete(problem, assembled)) as model:
         probe = _Probe(model, problem, Schedule(disturbances, problem, model))
         for time in start + (until - start) * (np.arange(PROBES) / (PROBES - 1.05)) ** 1.1:
             model.move_to(time, horizon)
@@ -55,6 +64,24 @@ def fingerprint(
                     numbers = [np.nan]
                 parts.setdefault(name, []).extend(map(float, numbers))
     return parts
+
+
+def _as_in_format_1(problem: Problem) -> AssembledProblem:
+    return AssembledProblem(problem, rules_of_format_1)
+
+
+def _tightest(band: BoundSeries, sampling: Sampling) -> SampledBounds:
+    """About the narrowest that a band gets on a grid of one interval."""
+    edges, nudge = sampling.edges, sampling.nudge
+    times = np.sort(
+        np.concatenate([edges[:-1] + nudge, edges[1:] - nudge, sampling.times[: sampling.size]])
+    )
+    limits, sides = band.at(times, sampling.clock.sample(times)), []
+    for sign, values in ((-1, limits.lower), (1, limits.upper)):
+        values = sign * np.where(np.isfinite(values), values, 0.0)
+        ends = values[[0, -1]].min(axis=0, keepdims=True)
+        sides.append(sign * (ends - 1.05 * (ends - values).max(axis=0)))
+    return SampledBounds(sides[0], sides[1])
 
 
 class _Probe:
@@ -94,12 +121,11 @@ class _Probe:
         def costs() -> Array:
             return np.array([np.hstack(at(y).costs(*tensors(y, u))) for y, u in points])
 
-        def band(limits: SampledBounds | None, weights: Array) -> list[float]:
-            return (
-                []
-                if limits is None
-                else self._size(limits.lower, weights) + self._size(limits.upper, weights)
-            )
+        def band(series: BoundSeries | None, read: Any, weights: Array) -> list[float]:
+            if series is None:
+                return []
+            limits = read(series, model.sampling(grid))
+            return self._size(limits.lower, weights) + self._size(limits.upper, weights)
 
         def disturbances() -> list[float]:
             numbers, sources = [], self._schedule.sources(time, horizon)
@@ -132,7 +158,46 @@ class _Probe:
             ],
             "cost": lambda: costs()[:, :2].ravel(),
             "terminal_cost": lambda: costs()[:, 2],
-            "control_bounds": lambda: band(at(self._initial).control_limits, self._u),
-            "state_bounds": lambda: band(at(self._initial).state_limits, self._y),
+            "control_bounds": lambda: band(model.assembled.control_bounds, _tightest, self._u),
+            "state_bounds": lambda: band(
+                model.assembled.state_bounds, BoundSeries.at_stages, self._y
+            ),
             "disturbances": disturbances,
+            "the data of a component": lambda: self._by_component(model.sampling(grid)),
         }
+
+    def _by_component(self, sampling: Sampling) -> Array:
+        """The size of the data and of each block of the linear terms, none hidden by another."""
+        assembled, spaces = self._model.assembled, self._model.spaces
+        dynamics, cost = assembled.dynamics.dynamics(sampling), assembled.cost.cost(sampling)
+        blocks = [(spaces.state, self._initial[None])]
+        blocks += [(load.layout, load.dense()) for load in (dynamics.f, cost.q, cost.r)]
+        for operator in (dynamics.A, dynamics.B, cost.Q, cost.R):
+            probes = operator.columns.components.masks * (
+                self._y if operator.columns is spaces.state else self._u + 1
+            )
+            images = sum(
+                (c[0] * matrix.apply(probes) for c, matrix in operator.shared),
+                np.zeros((len(probes), operator.rows.size)),
+            )
+            blocks.append(
+                (
+                    operator.rows,
+                    images.sum(axis=0, keepdims=True)
+                    if operator is cost.R and spaces.has_actuators
+                    else images,
+                )
+            )
+        for series, layout in (
+            (assembled.control_bounds, spaces.control),
+            (assembled.state_bounds, spaces.state),
+        ):
+            if series is not None:
+                limits = series.at_stages(sampling)
+                blocks += [
+                    (layout, np.where(np.isfinite(side), side, 0.0))
+                    for side in (limits.lower, limits.upper)
+                ]
+        sizes = [layout.components.sums(np.abs(block)).ravel() for layout, block in blocks]
+        # As roots, so that all stay above what is taken for the round-off of the largest.
+        return np.concatenate(sizes) ** (1 / 8)

@@ -11,6 +11,7 @@ from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, ratios
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.forward import advance
 from mpc_fenicsx.parallel import Array
@@ -49,11 +50,14 @@ class Integrator:
     ) -> None:
         self._model, self._scheme, self._tol, self._solver = model, scheme, tol, solver
         self._length = np.inf
-        self._size = 0.0
+        self._expected = self._sizes = np.zeros(0)
 
-    def begin_window(self, size: float) -> None:
-        """Nothing is carried over from the last window, so a resumed run takes the same steps."""
-        self._length, self._size = np.inf, size
+    def begin_window(self, expected: Array, least: Array) -> None:
+        """Nothing is carried over from the last window, so a resumed run takes the same steps.
+
+        The root mean square of each component's spread is `expected`, and counts as at `least`.
+        """
+        self._length, self._expected, self._sizes = np.inf, expected, least
 
     def steps(
         self,
@@ -141,9 +145,17 @@ class Integrator:
         better, rougher = self._continuous(halves, *fine), self._continuous(whole, *coarse)
         checks = halves.grid.times[1:]
         values = better.at(checks)
-        self._size = max(self._size, float(np.sqrt(model.states.squares(values).max())))
-        difference = float(np.sqrt(model.states.squares(values - rougher.at(checks)).max()))
-        excess = difference / (self._tol * self._size) if difference else 0.0
+        states, ones = model.states, np.ones(len(checks))
+        spread = states.spread(values, ones)
+        # The spread of one step is no measure for a state that is the same everywhere.
+        whole_size = spread.magnitudes / np.sqrt(len(ones) * states.volumes)
+        finest = min(FINEST_COMPARED / self._tol, 1.0) * whole_size
+        own = np.sqrt(spread.squares.max(axis=0) / states.volumes)
+        self._sizes = np.max(
+            [self._sizes, own, np.clip(self._expected, finest, whole_size)], axis=0
+        )
+        errors = np.sqrt(states.squares(values - rougher.at(checks)).max(axis=0) / states.volumes)
+        excess = float(ratios(errors, self._tol * self._sizes).max())
         factor = SAFETY * excess ** (-1 / (scheme.order + 1)) if excess else MOST_FACTOR
         self._length = (end - start) * np.clip(factor, LEAST_FACTOR, MOST_FACTOR)
         if not excess <= 1:

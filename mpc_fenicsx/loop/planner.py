@@ -94,7 +94,10 @@ class Planner:
 
     def _first_grid(self, time: float, horizon: float) -> Array:
         """With nodes at the window's end and at the data's first jumps."""
-        most, jumps = node_cap(self.adaptive), self.model.timeline.jumps - time
+        most, jumps = (
+            node_cap(self.adaptive),
+            self.model.timeline.jumps(time, time + horizon) - time,
+        )
         jumps = jumps[(jumps > SAME_TIME * horizon) & (jumps < horizon)][: (most - 2) // 2]
         window = self.settings.window
         required = list(jumps) if window is None or window.apply is None else [window.apply, *jumps]

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
-from mpc_fenicsx.errors import finite_number, instance_of, tolerance
+from mpc_fenicsx.errors import finite_number, instance_of, refuse_new_option, tolerance
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
@@ -28,7 +28,7 @@ from mpc_fenicsx.timegrid.schemes import Scheme, scheme_named
 RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
 SMALLEST_TOL = 1e-10  # The solver must do a hundred times better, and that is round-off.
 PLAN_MARGIN = 1e-8  # Of the horizon: the round-off in a clock that the user keeps.
-# A state that starts from rest is measured against at least this share of the plan's largest.
+# A state that starts from rest is measured against at least this share of the plan's.
 LEAST_SIZE = 1e-3
 
 
@@ -55,6 +55,7 @@ class PlantSettings(NamedTuple):
     tol: float | None
     scheme: Scheme
     disturbances: tuple[Disturbance, ...]
+    start: float | None
 
 
 class Plant:
@@ -65,7 +66,7 @@ class Plant:
         tol: The relative error of the time stepping. None takes one step for each window,
             which with `scheme="euler"` is the paper's plant.
         disturbances: `Disturbance`s, of which the controller learns only through the state.
-        start: The time of the problem's initial state.
+        start: The time of the problem's initial state. By default 0, or that of `simulate`.
 
     The other arguments are those of `solve`.
 
@@ -83,7 +84,7 @@ class Plant:
         tol: float | None = 1e-5,
         scheme: str = "dg1",
         disturbances: Iterable[Disturbance] = (),
-        start: float = 0.0,
+        start: float | None = None,
         solver: str = "auto",
         memory_budget: float = MEMORY_BUDGET,
         petsc_options: Mapping[str, Any] | None = None,
@@ -92,28 +93,33 @@ class Plant:
         instance_of("problem", problem, Problem, "a Problem")
         with collectively(problem.space.mesh.comm):
             tol = None if tol is None else tolerance("tol", tol, SMALLEST_TOL)
-            method, start = scheme_named(scheme), finite_number("start", start)
+            method = scheme_named(scheme)
+            start = None if start is None else finite_number("start", start)
             instance_of("disturbances", disturbances, Iterable, "a list of Disturbances")
             disturbances = tuple(disturbances)
             for disturbance in disturbances:
                 instance_of("Each of disturbances", disturbance, Disturbance, "a Disturbance")
             settings = Settings(solver, RTOL, memory_budget, petsc_options, petsc_options_prefix)
-        self.problem, self.settings = problem, PlantSettings(tol, method, disturbances)
+        self.problem, self.settings = problem, PlantSettings(tol, method, disturbances, start)
         self._model = Semidiscrete(problem)
         self._schedule = Schedule(disturbances, problem, self._model)
         self._solver = LinearSolver(settings, Factors(settings, self._model.spaces.dimension))
         self._integrator = Integrator(self._model, method, tol, self._solver)
         self._transfer: Transfer | None = None
-        self.reset(start)
+        self.reset()
 
-    def reset(self, time: float = 0.0, state: fem.Function | None = None) -> None:
-        """Start again at `time`, with no cost, from the problem's initial state.
+    def __setattr__(self, name: str, value: object) -> None:
+        refuse_new_option(self, Plant, name)
+        super().__setattr__(name, value)
+
+    def reset(self, time: float | None = None, state: fem.Function | None = None) -> None:
+        """Start again at `time` or else at `start`, with no cost, from the initial state.
 
         A `state` takes its place. It stands for the middle of a run, so it is taken to hold a
         disturbance at `time` already.
         """
         with collectively(self._model.comm):
-            time = finite_number("time", time)
+            time = finite_number("time", (self.settings.start or 0.0) if time is None else time)
             if state is not None:
                 instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
                 if state.function_space != self.problem.space:
@@ -146,7 +152,10 @@ class Plant:
         spans = {event: event.span(start, end, self._is_new) for event in self._schedule.events}
         switches = np.unique([time for span in spans.values() for time in span[:2]])
         stops = split_at(start, end, switches, SAME_TIME)
-        self._integrator.begin_window(LEAST_SIZE * plan.details.state_size())
+        sizes, nil = plan.details.state_sizes()
+        if len(sizes) != self._model.spaces.state.components.count:
+            sizes = nil = np.zeros(self._model.spaces.state.components.count)
+        self._integrator.begin_window(sizes, np.maximum(LEAST_SIZE * sizes, nil))
         state = self._state
         steps: list[TimeStep] = []
         for number, stop in enumerate(stops):

@@ -50,9 +50,9 @@ def on_disk(
     start, length, real = plant.time, controller.checkpoint().horizon, plant.problem
 
     @single_threaded
-    def identify(until: float) -> dict[str, Any]:
-        parts = fingerprint(problem, [], start, until, length)
-        theirs = fingerprint(real, plant.settings.disturbances, start, until, length)
+    def identify(until: float, version: int) -> dict[str, Any]:
+        parts = fingerprint(problem, [], start, until, length, version)
+        theirs = fingerprint(real, plant.settings.disturbances, start, until, length, version)
         return parts | {f"the plant's {name}": value for name, value in theirs.items()}
 
     spaces, settings = (real.space, real.control_space), _settings(controller, plant, horizon)

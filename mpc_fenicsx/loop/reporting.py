@@ -1,5 +1,6 @@
 """An optimum as the `Trajectory` that the user gets, with what they must be warned of."""
 
+import functools
 import logging
 import warnings
 
@@ -10,6 +11,7 @@ from mpc_fenicsx.adapt.refinement import Adapted
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.planner import Planner
+from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import accurate_adjoint
@@ -51,16 +53,22 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
             model.spaces.control_space,
             lambda: Piecewise.on(grid, accurate_adjoint(optimum, planner.optimizer.settings)),
             indicators,
-            lambda: float(np.sqrt(optimum.system.states.squares(y).max())),
+            functools.partial(_state_sizes, optimum),
             costs.state,
             _bounds(optimum),
         ),
     )
 
 
+def _state_sizes(optimum: Optimum) -> tuple[Array, Array]:
+    scales = Scales(optimum.system, optimum.solution.fields, 1.0)
+    unit = np.sqrt(optimum.system.states.volumes * optimum.grid.length)
+    return scales.state / unit, scales.least_state / unit
+
+
 def _check(adapted: Adapted, planner: Planner) -> None:
     time, limits = adapted.optimum.grid.times[0], adapted.optimum.system.control_limits
-    if limits is not None and limits.unresolved:
+    if limits is not None and np.any(limits.crossing):
         raise ValueError(
             f"control_bounds move too fast for the grid after t = {time:g}: "
             "no control stays between them. Use more nodes."
@@ -76,11 +84,12 @@ def _check(adapted: Adapted, planner: Planner) -> None:
 
 def _statistics(adapted: Adapted, rank: int) -> Statistics:
     optimum, solution = adapted.optimum, adapted.optimum.solution
-    y, limits = optimum.fields.y, optimum.transcription.state_limits
-    violation = optimum.transcription.violation(y)
-    if limits is not None and violation > BOUND_TOLERANCE * limits.size(y.layout):
+    excess, forces = optimum.transcription.violations(optimum.fields.y), solution.state_forces
+    if forces is not None and np.any(unmet := excess > BOUND_TOLERANCE * forces.sizes):
         log.warning(
-            "The plan at t = %g passes its state bounds by %.3g.", optimum.grid.times[0], violation
+            "The plan at t = %g passes its state bounds by %.3g.",
+            optimum.grid.times[0],
+            excess[unmet].max(),
         )
     return Statistics(
         solver=solution.method,
@@ -91,7 +100,7 @@ def _statistics(adapted: Adapted, rank: int) -> Statistics:
         rank=rank,
         estimate=adapted.estimate,
         capped=bool(adapted.capped),
-        violation=violation,
+        violation=float(excess.max()),
     )
 
 

@@ -48,7 +48,7 @@ def simulate(
     output: FilePath | None = None,
     resume: bool = False,
     on_step: Callable[[Step], object] | None = None,
-    start: float = 0.0,
+    start: float | None = None,
     overwrite: bool = False,
     paraview_every: int | None = 1,
     progress: bool | None = None,
@@ -61,6 +61,7 @@ def simulate(
         output: A folder for the results, which is written as the run goes. `load` reads it.
         resume: Go on with the run in `output`, if it holds one.
         on_step: Called on every rank after each step is done and saved.
+        start: By default the plant's, or else 0.
         overwrite: Replace a run that `output` already holds.
         paraview_every: Write the ParaView files at every so many steps, or with None never.
         progress: Whether to show a bar. By default it is shown on a terminal.
@@ -72,7 +73,11 @@ def simulate(
     )
     comm = problem.space.mesh.comm
     with collectively(comm):
-        start, until = finite_number("start", start), finite_number("until", until)
+        start, until, horizon = (
+            _start(start, plant),
+            finite_number("until", until),
+            controller.horizon,
+        )
         _check(controller, horizon, start, until, plant, on_step)
         if output is None and (resume or overwrite):
             raise ValueError("resume and overwrite need output, the folder of the run.")
@@ -111,6 +116,16 @@ def simulate(
                 with collectively(comm):
                     on_step(step)
     return recorder.result()
+
+
+def _start(given: object, plant: object) -> float:
+    own = plant.settings.start if isinstance(plant, Plant) else None
+    start = (own or 0.0) if given is None else finite_number("start", given)
+    if own is not None and own != start:
+        raise ValueError(
+            f"start = {start:g} differs from the plant's start = {own:g}. Give one of them."
+        )
+    return start
 
 
 def _timed(

@@ -40,6 +40,9 @@ class Window:
         lengths = {
             name: positive_number(name, value) for name, value in given.items() if value is not None
         }
+        vars(self).update(
+            zip(("apply", "longest", "shortest"), map(lengths.get, given), strict=True)
+        )
         instance_of("hold", self.hold, bool, "True or False")
         ordered = [name for name in ("min_window", "apply", "max_window") if name in lengths]
         for short, long in zip(ordered, ordered[1:], strict=False):
@@ -52,6 +55,13 @@ class Window:
     @property
     def least_horizon(self) -> float:
         return max(self.apply or 0.0, self.shortest or 0.0)
+
+    def require_within(self, horizon: float | None) -> None:
+        if horizon is not None and self.least_horizon > horizon:
+            name = "min_window" if self.apply is None else "apply"
+            raise ValueError(
+                f"{name} = {self.least_horizon:g} must not be longer than horizon = {horizon}."
+            )
 
     def limit(self, horizon: float) -> float:
         """The longest window."""

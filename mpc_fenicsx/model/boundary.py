@@ -18,6 +18,8 @@ class Dirichlet:
     """
 
     def __init__(self, value: Any, facets: Any, *, space: fem.FunctionSpace | None = None) -> None:
+        if np.ma.is_masked(facets):
+            raise ValueError("facets has masked entries. Pass facets.compressed().")
         indices = np.asarray(facets)
         if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
             raise TypeError(

@@ -7,10 +7,16 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from mpc_fenicsx.errors import finite_number, instance_of
-from mpc_fenicsx.model.expressions import Expr, contains, require_one_mesh, terminals
+from mpc_fenicsx.model.expressions import (
+    Expr,
+    contains,
+    require_float64,
+    require_one_mesh,
+    terminals,
+)
 from mpc_fenicsx.model.tables import is_time_of_a_table
 from mpc_fenicsx.parallel import anywhere
 
@@ -33,13 +39,11 @@ def check_symbols(state: Any, control: Any, time: Any) -> None:
         if time.ufl_shape:
             raise ValueError(f"time must be a scalar Constant, but has shape {time.ufl_shape}.")
     require_one_mesh("control", control, state.function_space.mesh)
-    for name, symbol in (("state", state), ("control", control)):
+    for name, symbol in (("state", state), ("control", control), ("time", time)):
+        if symbol is not None:
+            require_float64(name, symbol)
         if isinstance(symbol, fem.Function):
             _check_element(name, symbol.ufl_element())
-            if symbol.x.array.dtype != np.float64:
-                raise ValueError(
-                    f"{name} must hold float64 values, but holds {symbol.x.array.dtype}."
-                )
 
 
 def _check_element(name: str, element: Any) -> None:
@@ -65,6 +69,7 @@ def check_form(name: str, form: Any, arguments: int, space: fem.FunctionSpace) -
         )
         raise TypeError(f"{name} must be {wanted} in UFL, but got {type(form).__name__}.{hint}")
     require_one_mesh(name, form, space.mesh)
+    require_float64(name, form)
     found = [leaf for leaf in terminals(form) if isinstance(leaf, ufl.Argument)]
     numbers = {argument.number() for argument in found}
     if arguments == 1 and 1 in numbers:
@@ -103,6 +108,21 @@ def check_tags(name: str, form: ufl.Form, comm: MPI.Comm) -> None:
                 )
             if not anywhere(comm, tags.values == tag):
                 warnings.warn(f"{term}, which marks nothing.", RuntimeWarning, stacklevel=3)
+
+
+def check_ghosts(name: str, form: ufl.Form, domain: mesh.Mesh) -> None:
+    """DOLFINx drops a facet between two ranks if it lacks the cell beyond, or fails on one rank."""
+    if domain.comm.size == 1 or not form.integrals_by_type("interior_facet"):
+        return
+    topology = domain.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    if anywhere(domain.comm, cells[topology.interprocess_facets()] < 2):
+        raise ValueError(
+            f"{name} integrates over interior facets (dS), which on several ranks needs ghost "
+            "cells. Make the mesh with ghost_mode=mesh.GhostMode.shared_facet, or read it with a "
+            "partitioner from mesh.create_cell_partitioner that has this mode."
+        )
 
 
 def check_data(name: str, source: Any, state: Expr, control: Expr, time: Expr) -> None:

@@ -13,15 +13,21 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.transformer import strip_variables
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from mpc_fenicsx.errors import finite_number
+from mpc_fenicsx.errors import finite_number, is_array, plain_array, real_number
 
 Expr = Any  # UFL attaches its operators at run time, where no type checker sees them.
 
 
 def as_expression(
-    name: str, value: object, domain: mesh.Mesh, shape: tuple[int, ...], time: Expr = None
+    name: str,
+    value: object,
+    domain: mesh.Mesh,
+    shape: tuple[int, ...],
+    time: Expr = None,
+    *,
+    may_be_infinite: bool = False,
 ) -> Expr:
     """`value` as an expression of the given shape. A scalar fills every component.
 
@@ -33,9 +39,11 @@ def as_expression(
     for terminal in terminals(expression):
         if isinstance(terminal, ufl.Argument):
             raise ValueError(f"{name} must not contain a test or trial function.")
-        if isinstance(terminal, ufl.classes.ScalarValue):
+        is_number = isinstance(terminal, ufl.classes.ScalarValue)
+        if is_number and not (may_be_infinite and np.isinf(terminal.value())):
             finite_number(name, terminal.value())
     require_one_mesh(name, expression, domain)
+    require_float64(name, expression)
     if expression.ufl_shape == () and shape:
         expression = ufl.as_tensor(_filled(expression, shape))
     if expression.ufl_shape != shape:
@@ -50,12 +58,12 @@ def _filled(entry: Expr, shape: tuple[int, ...]) -> Any:
 def _tensor(name: str, value: object) -> Expr:
     if isinstance(value, ufl.core.expr.Expr):
         return value
-    if isinstance(value, np.ndarray):
-        return _tensor(name, value.tolist())
+    if is_array(value):
+        return _tensor(name, plain_array(name, value).tolist())
     if isinstance(value, list | tuple) and value:
         return ufl.as_tensor([_tensor(name, entry) for entry in value])
     if isinstance(value, Real):
-        return ufl.as_ufl(finite_number(name, value))
+        return ufl.as_ufl(real_number(name, value))
     raise TypeError(
         f"{name} must be a number, a Function, a UFL expression or a callable that returns "
         f"one, but got {type(value).__name__}."
@@ -138,6 +146,18 @@ def terminals(source: Any) -> list[Expr]:
     )
 
 
+def leaf_order(leaf: Expr) -> tuple[str, int, str]:
+    """A key that sorts leaves alike on all ranks.
+
+    UFL's own compares the counts of Constants as text, and those depend on what else a rank made.
+    """
+    if isinstance(leaf, ufl.Constant | ufl.Coefficient):
+        return type(leaf).__name__, leaf.count(), ""
+    if isinstance(leaf, ufl.Argument):
+        return "Argument", leaf.number(), ""
+    return type(leaf).__name__, 0, str(leaf)
+
+
 def contains(source: Any, symbol: Expr) -> bool:
     return any(leaf is symbol for leaf in terminals(source))
 
@@ -155,6 +175,27 @@ def split_by(expression: Expr, symbol: Expr) -> tuple[Expr, Expr]:
         if isinstance(d, ufl.classes.Zero):
             return a / c, b / c
     return ufl.zero(), expression
+
+
+def kinks(forms: list[Any], *symbols: Expr) -> str:
+    """The names of the functions in the forms that are not smooth in the symbols."""
+    classes = ufl.classes
+    names = {
+        classes.Abs: "abs",
+        classes.MaxValue: "max_value",
+        classes.MinValue: "min_value",
+        classes.Conditional: "conditional",
+    }
+    found = {
+        names[type(node)]
+        for form in forms
+        for integral in form.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+        if type(node) in names
+        for symbol in symbols
+        if contains(node.ufl_operands[0] if type(node) is classes.Conditional else node, symbol)
+    }
+    return " or ".join(sorted(found))
 
 
 def is_uniform(expression: Expr) -> bool:
@@ -178,6 +219,17 @@ def require_one_mesh(name: str, source: Any, domain: mesh.Mesh) -> None:
             f"{name} mixes two meshes. Define every function, coordinate and measure on the "
             "state's mesh, and interpolate data from another mesh first."
         )
+
+
+def require_float64(name: str, source: Any) -> None:
+    for leaf in terminals(source):
+        if isinstance(leaf, fem.Constant | fem.Function):
+            kind = (leaf.value if isinstance(leaf, fem.Constant) else leaf.x.array).dtype
+            if kind != np.float64:
+                raise ValueError(
+                    f"{name} must hold float64 values, but a {type(leaf).__name__} in it holds "
+                    f"{kind}. Make that from values.astype(float)."
+                )
 
 
 def scalar_form_of(expression: Expr) -> Expr:

@@ -8,25 +8,21 @@ each a sum of signals times fixed forms. All else is the remainder, which is ass
 at each time. The adjoint equation needs no forms of its own: it uses the transposes.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 import ufl.classes as nodes
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.algorithms import expand_derivatives
 
 from mpc_fenicsx.model.expressions import Expr, scalar_form_of, split_by
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.model.quadrature import Rules, shared_rules
 from mpc_fenicsx.model.separation import Kind, Separator
 from mpc_fenicsx.model.signals import Clock
 
 Form = Any
-
-# Data that are no polynomials are integrated to this many degrees above the mass form.
-EXTRA_DEGREES = 4
 
 
 class Term(NamedTuple):
@@ -51,8 +47,8 @@ class FormSplitter:
     It works in private copies of y and u, so that the user's keep their values.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.space = problem.space
+    def __init__(self, problem: Problem, rules: Rules = shared_rules) -> None:
+        self.space, self.rules = problem.space, rules
         self.domain = self.space.mesh
         self.state, self.adjoint = fem.Function(self.space), fem.Function(self.space)
         self.control_space = problem.control_space
@@ -99,7 +95,7 @@ class FormSplitter:
         gathered: dict[Kind, list[Any]] = {}
         remainder = []
         nonlinear = False
-        for integral, automatic in self._with_fixed_quadrature(form) if form is not None else ():
+        for integral, metadata in self.rules(form, self.space) if form is not None else ():
             for kind, term in self.separate(integral.integrand()).items():
                 degree = kind.state + kind.control
                 # In the dynamics the test function takes one of a matrix's two slots.
@@ -108,37 +104,14 @@ class FormSplitter:
                 if degree > highest or (is_matrix and kind.moving):
                     remainder.append(integral.reconstruct(self.separate.rejoin(kind, term)))
                 else:
-                    metadata = integral.metadata()
-                    if automatic and _is_polynomial(term):
-                        metadata = metadata | {
-                            "quadrature_degree": quadrature_degree(term, self.space)
-                        }
                     gathered.setdefault(kind, []).append(
-                        integral.reconstruct(term, metadata=metadata)
+                        integral.reconstruct(term, metadata=metadata(term))
                     )
         by_degree: dict[tuple[int, int], list[Term]] = {}
         for kind, integrals in gathered.items():
             entry = Term(kind.signals, kind.moving, ufl.Form(integrals))
             by_degree.setdefault((kind.state, kind.control), []).append(entry)
         return Parts(by_degree, ufl.Form(remainder) if remainder else None, nonlinear)
-
-    def _with_fixed_quadrature(self, form: Form) -> Iterator[tuple[Any, bool]]:
-        """All terms of one integral share its rule, or (y - y_d)^2 could come out negative.
-
-        Yields each integral, and whether its rule was chosen here and not by the user.
-        """
-        integrals = expand_derivatives(form).integrals()
-        degrees: dict[str, int] = {}
-        for integral in integrals:
-            kind = integral.integral_type()
-            degrees[kind] = max(
-                degrees.get(kind, 0), quadrature_degree(integral.integrand(), self.space)
-            )
-        for integral in integrals:
-            given = integral.metadata()
-            automatic = not {"quadrature_degree", "quadrature_rule"} & set(given)
-            chosen = {"quadrature_degree": degrees[integral.integral_type()]} if automatic else {}
-            yield integral.reconstruct(metadata=given | chosen), automatic
 
 
 class Forms(NamedTuple):
@@ -170,7 +143,11 @@ class Forms(NamedTuple):
 def _tracking(problem: Problem, splitter: FormSplitter) -> Parts | None:
     free: list[Any] = []
     held: list[Any] = []
-    for integral in expand_derivatives(problem.cost).integrals():
+    # Split, the two sides would each get a rule of their own.
+    whole = [integral for integral, _ in splitter.rules(problem.cost, splitter.space)]
+    for integral in (
+        whole if splitter.rules is shared_rules else expand_derivatives(problem.cost).integrals()
+    ):
         terms = split_by(scalar_form_of(integral.integrand()), problem.control)
         for side, term in zip((free, held), terms, strict=True):
             if not isinstance(term, nodes.Zero):
@@ -179,27 +156,3 @@ def _tracking(problem: Problem, splitter: FormSplitter) -> Parts | None:
     if parts.remainder is None and all(in_u for _, in_u in parts.by_degree):
         return None
     return splitter.sort(ufl.Form(free) if free else None, highest=2)
-
-
-def quadrature_degree(integrand: Expr, space: fem.FunctionSpace) -> int:
-    geometry, dimension = space.mesh.ufl_domain(), space.mesh.topology.dim
-    degree = estimate_total_polynomial_degree(integrand)
-    # UFL's estimate for a product of sines asks for hundreds of points in each cell.
-    if dimension > 1 and not _is_polynomial(integrand):
-        degree = min(degree, 2 * space.ufl_element().embedded_superdegree + EXTRA_DEGREES)
-    if not geometry.is_piecewise_linear_simplex_domain():
-        degree += dimension * geometry.ufl_coordinate_element().embedded_superdegree - 1
-    return int(degree)
-
-
-def _is_polynomial(expression: Expr) -> bool:
-    others = nodes.MathFunction, nodes.BesselFunction, nodes.Atan2, nodes.Conditional
-    return not any(
-        isinstance(node, (*others, nodes.Abs, nodes.MinValue, nodes.MaxValue))
-        or (
-            isinstance(node, nodes.Division)
-            and estimate_total_polynomial_degree(node.ufl_operands[1]) > 0
-        )
-        or (isinstance(node, nodes.Power) and not isinstance(node.ufl_operands[1], nodes.IntValue))
-        for node in unique_pre_traversal(expression)
-    )

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from mpc_fenicsx import compat
-from mpc_fenicsx.errors import finite_number
+from mpc_fenicsx.errors import finite_numbers
 from mpc_fenicsx.model import checks
 from mpc_fenicsx.model.boundary import Dirichlet
 from mpc_fenicsx.model.bounds import checked_bounds
@@ -78,9 +78,7 @@ class Problem:
             if not isinstance(bcs, Iterable):
                 raise TypeError(f"bcs must be a list of conditions, but got {type(bcs).__name__}.")
             self.bcs = tuple(self._checked_condition(condition) for condition in bcs)
-            self.breakpoints = np.unique(
-                [finite_number("Each of breakpoints", point) for point in breakpoints]
-            )
+            self.breakpoints = np.unique(finite_numbers("breakpoints", breakpoints))
             if time is None and self.breakpoints.size:
                 raise ValueError(
                     "breakpoints are given, but time is not. "
@@ -90,9 +88,15 @@ class Problem:
         for name in ("dynamics", "cost", "mass", "terminal_cost"):
             if getattr(self, name) is not None:
                 checks.check_tags(name, getattr(self, name), domain.comm)
+                checks.check_ghosts(name, getattr(self, name), domain)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """What was derived from the old value must not serve whoever uses the problem next."""
+        vars(self)["_derived"] = {}
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy may be given other forms, so it derives its own."""
+        """Compiled forms cannot be copied, so a copy derives its own."""
         return vars(self) | {"_derived": {}}
 
     def _checked_condition(self, condition: object) -> fem.DirichletBC | Dirichlet:

@@ -12,6 +12,7 @@ from scipy import special
 from ufl.corealg.traversal import unique_pre_traversal
 
 from mpc_fenicsx.model.expressions import Expr, contains, is_uniform, leaf_and_index
+from mpc_fenicsx.model.tables import Lookup
 from mpc_fenicsx.parallel import Array
 
 FUNCTIONS: dict[type, Callable[..., Any]] = {
@@ -62,11 +63,11 @@ def evaluate(
     time: Expr,
     times: Array,
     points: Array | None = None,
-    field: Callable[[Expr], float] = lambda _: 1.0,
+    field: Callable[[Expr], Any] = lambda _: 1.0,
 ) -> Any:
     """A scalar expression at `times`, broadcast against the coordinates `points[i]`.
 
-    Fields get one value, `field(node)`: 1 is enough to see when an expression changes.
+    Fields get the values `field(node)`: 1 is enough to see when an expression changes.
     """
     with np.errstate(all="ignore"):
         return _Evaluation({id(time): times}, points, field).value(expression)
@@ -78,7 +79,7 @@ class _Evaluation:
 
     known: dict[int, Any]
     points: Array | None
-    field: Callable[[Expr], float]
+    field: Callable[[Expr], Any]
 
     def value(self, node: Expr) -> Any:
         if id(node) not in self.known:
@@ -89,6 +90,8 @@ class _Evaluation:
         value = self.value
         if type(node) in FUNCTIONS:
             return FUNCTIONS[type(node)](*map(value, node.ufl_operands))
+        if isinstance(node, Lookup):
+            return node.table.at(value(node.argument))
         if isinstance(node, nodes.Conditional):
             condition, chosen, other = node.ufl_operands
             holds = value(condition)
@@ -129,27 +132,62 @@ class Clock:
             self.products[numbers] = None
 
     def switching_times(self, expressions: list[Expr]) -> Array:
-        """Each `c` of a comparison such as `t < c` in the expressions."""
-        switches = [
-            switch for expression in expressions for switch in self._switches_of(expression)
+        """When a comparison such as `t / τ < c` switches, or a table turns to its next row."""
+        found = [
+            self._times_of(node)
+            for expression in expressions
+            for node in self._switches_of(expression)
         ]
-        return np.array([evaluate(switch, self.time, np.zeros(1)) for switch in switches])
+        times = np.concatenate([np.zeros(0), *found])
+        return np.unique(times[np.isfinite(times)])
 
     def _switches_of(self, expression: Expr) -> list[Expr]:
         if expression not in self._switches:
-            kinds = nodes.LT, nodes.LE, nodes.GT, nodes.GE
-            pairs = [
-                node.ufl_operands
-                for node in unique_pre_traversal(expression)
-                if isinstance(node, kinds)
-            ]
+            kinds = nodes.LT, nodes.LE, nodes.GT, nodes.GE, nodes.EQ, Lookup
             self._switches[expression] = [
-                other
-                for pair in pairs
-                for one, other in (pair, pair[::-1])
-                if one is self.time and is_uniform(other) and not contains(other, self.time)
+                node
+                for node in unique_pre_traversal(expression)
+                if isinstance(node, kinds) and is_uniform(node) and contains(node, self.time)
             ]
         return self._switches[expression]
+
+    def _times_of(self, switch: Expr) -> Array:
+        with np.errstate(all="ignore"):
+            if isinstance(switch, Lookup):
+                slope, offset = self._line(switch.argument)
+                return (switch.table.knots - offset) / slope
+            (slope, offset), sides = (
+                np.subtract(*map(self._line, switch.ufl_operands)),
+                switch.ufl_operands,
+            )
+            root = np.array([-offset / slope])
+            if any(side is self.time for side in sides):
+                return root
+            # The time at which the two sides are equal to the last bit, if there is one.
+            near = root + np.spacing(root) * np.array([0, 1, -1, 2, -2])
+            return near[
+                [
+                    np.argmin(
+                        np.abs(np.subtract(*(evaluate(side, self.time, near) for side in sides)))
+                    )
+                ]
+            ]
+
+    def _line(self, node: Expr) -> Array:
+        """The slope and the offset of a function of time; NaN unless it is written as a line."""
+        if node is self.time:
+            return np.array([1.0, 0.0])
+        if not contains(node, self.time):
+            return np.array([0.0, evaluate(node, self.time, np.zeros(1))])
+        if isinstance(node, nodes.Sum | nodes.Product | nodes.Division):
+            one, other = map(self._line, node.ufl_operands)
+            if isinstance(node, nodes.Sum):
+                return one + other
+            if not other[0]:
+                return one * other[1] if isinstance(node, nodes.Product) else one / other[1]
+            if not one[0] and isinstance(node, nodes.Product):
+                return one[1] * other
+        return np.full(2, np.nan)
 
     def placeholder(self, signal: Expr) -> fem.Constant:
         number = self.register(signal)

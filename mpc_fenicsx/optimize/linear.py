@@ -6,11 +6,11 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
-from mpc_fenicsx.optimize.common.solution import Solution, WarmStart
+from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.full.active_set import solve_bounded
 from mpc_fenicsx.optimize.full.krylov import KrylovSolver
 from mpc_fenicsx.optimize.reduced.space import obstacle
-from mpc_fenicsx.optimize.reduced.subspace import MOST_RANK, SubspaceSolver
+from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 
 log = logging.getLogger("mpc_fenicsx")
 # A failure of the subspace is costly, so it then sits out some solves: twice as many each time,
@@ -37,18 +37,17 @@ class LinearSolver:
         if choice == "full" or reason or self._skipped:
             self._skipped = max(self._skipped - 1, 0)
             return self.solve_in_full_space(system, rtol, warm)
-        solution = self.subspace.solve(system, rtol, warm.active_set)
-        if solution is not None:
+        try:
+            solution = self.subspace.solve(system, rtol, warm.active_set)
+        except Breakdown as error:
+            if choice == "subspace":
+                raise SolverError(
+                    f'{error} The solution is not of low rank. Use solver="auto" or "full".'
+                ) from None
+            log.info("%s Solving in the full space at t = %g.", error, system.grid.times[0])
+        else:
             self._backoff = FIRST_BACKOFF
             return solution
-        if choice == "subspace":
-            raise SolverError(
-                f"The subspace did not reach rtol = {rtol:g} within a rank of {MOST_RANK}: the "
-                'solution is not of low rank. Use solver="auto" or "full".'
-            )
-        log.info(
-            "The rank did not stay low at t = %g; solving in the full space.", system.grid.times[0]
-        )
         self._skipped, self._backoff = self._backoff, min(2 * self._backoff, LONGEST_BACKOFF)
         return self.solve_in_full_space(system, rtol, warm)
 

@@ -28,6 +28,7 @@ class Optimizer:
         self, settings: Settings, factors: Factors, coarse: mesh.Mesh | None, tol: float | None
     ) -> None:
         self.settings, self._linear = settings, LinearSolver(settings, factors)
+        self._tol = tol
         self._coarse: CoarseSpace = (
             LearnedSpace(self._linear, factors, tol)
             if coarse is None
@@ -47,7 +48,7 @@ class Optimizer:
 
     def surrogate(self, transcription: Transcription, guess: Optimum | None) -> Surrogate:
         """For solving the same problem on many grids."""
-        return Surrogate(self._linear, self._coarse, transcription, guess)
+        return Surrogate(self._linear, self._coarse, transcription, guess, self._tol)
 
     def close(self) -> None:
         self._linear.close()

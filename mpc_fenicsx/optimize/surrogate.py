@@ -1,12 +1,13 @@
 """Cheap solutions of one horizon's problem, for the error estimators."""
 
+import functools
 from typing import NamedTuple
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
-from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace
-from mpc_fenicsx.optimize.common.solution import Solution, WarmStart
+from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace
+from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import optimize
@@ -14,7 +15,9 @@ from mpc_fenicsx.optimize.reduced.modal import Frame
 from mpc_fenicsx.optimize.reduced.space import ReducedSpace, obstacle
 from mpc_fenicsx.parallel import Array
 
-ROUGH_RTOL = 1e-4  # Two such solutions are subtracted, and the difference must be the grids'.
+# Two cheap solutions are subtracted, and the difference must be the grids'. So their residual is
+# at most this, and at most this share of a tolerance that is to be checked.
+ROUGH_RTOL, SHARE_OF_TOL = 1e-4, 0.1
 FIRST_RTOL = 1e-3  # The solve that fills an empty space need only find the main directions.
 
 
@@ -41,24 +44,40 @@ class Surrogate:
     """
 
     def __init__(
-        self, linear: LinearSolver, coarse: CoarseSpace, first: Transcription, guess: Optimum | None
+        self,
+        linear: LinearSolver,
+        coarse: CoarseSpace,
+        first: Transcription,
+        guess: Optimum | None,
+        tol: float | None,
     ) -> None:
         self._linear, self._coarse, self._first, self._guess = linear, coarse, first, guess
         self._space: ReducedSpace | None = None
+        self._rtol = min(ROUGH_RTOL, SHARE_OF_TOL * (tol or 1.0))
+        # A projection of a system can be unstable, as for waves, and then only a residual shows it.
+        self._is_checked = first.model.spaces.state.components.count > 1 and isinstance(
+            coarse, LearnedSpace
+        )
 
     def solve(self, transcription: Transcription) -> Optimum:
-        """Unchecked in the coarse space, or else to a loose tolerance in the full one."""
+        """Unchecked in the coarse space where that serves, or else to a loose tolerance."""
         actuators = transcription.model.spaces.actuators
         if obstacle(transcription.is_bounded, actuators, transcription.grid):
             solve = self._linear.solve_in_full_space
+        elif self._is_checked:
+            solve = self._linear.solve
         else:
-            space = self._coarse_space()
-
-            def solve(system: System, rtol: float, warm: WarmStart) -> Solution:
-                return space.solve(system, warm.active_set)
-
-        self._guess = optimize(transcription, solve, ROUGH_RTOL, self._guess)
+            solve = functools.partial(self._unchecked, self._coarse_space())
+        self._guess = optimize(transcription, solve, self._rtol, self._guess)
         return self._guess
+
+    def _unchecked(
+        self, space: ReducedSpace, system: System, rtol: float, warm: WarmStart
+    ) -> Solution:
+        try:
+            return space.solve(system, warm.active_set)
+        except Breakdown:
+            return self._linear.solve(system, rtol, warm)
 
     def eigenmodes(self, system: System) -> Eigenmodes:
         """For a system whose A is symmetric and constant."""

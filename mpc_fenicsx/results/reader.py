@@ -28,7 +28,7 @@ def load(folder: FilePath, comm: MPI.Comm = MPI.COMM_WORLD) -> Run:
         first = next(files.read_journal(path), None)
         if first is None:
             raise ValueError(f"The run in {folder} was stopped before it saved its initial state.")
-        cells, points = _stored_mesh(path, first[0], comm.rank == 0)
+        cells, points = _stored_mesh(path, first, comm.rank == 0)
     domain = compat.create_mesh(comm, cells, points, element_from(header["elements"]["geometry"]))
     state, control = (
         description and fem.functionspace(domain, element_from(description))

@@ -49,7 +49,8 @@ class Details:
     control_space: fem.FunctionSpace | None
     adjoint: Callable[[], Piecewise]
     indicators: Callable[[], Array]
-    state_size: Callable[[], float]
+    # The root mean square of each component's spread, and what would be nil beside the others.
+    state_sizes: Callable[[], tuple[Array, Array]]
     state_costs: Array
     bounds: Array
 

@@ -10,7 +10,8 @@ from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.structure import UNEVEN_CONTROL, structure_of
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.model.expressions import Expr, substituted
-from mpc_fenicsx.model.forms import Form, Parts, quadrature_degree
+from mpc_fenicsx.model.forms import Form, Parts
+from mpc_fenicsx.model.quadrature import quadrature_degree
 
 
 class Coefficients(NamedTuple):

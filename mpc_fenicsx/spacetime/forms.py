@@ -12,7 +12,8 @@ from dolfinx import fem
 from mpc_fenicsx.discretize.assembly import Assembler, Interpolator
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.model.expressions import Expr, substituted
-from mpc_fenicsx.model.forms import Form, quadrature_degree
+from mpc_fenicsx.model.forms import Form
+from mpc_fenicsx.model.quadrature import quadrature_degree
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.spacetime.extrusion import Extrusion
 from mpc_fenicsx.timegrid.schemes import gauss_rule

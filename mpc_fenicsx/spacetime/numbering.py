@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx import compat
-from mpc_fenicsx.discretize.assembly import scalar_parts
+from mpc_fenicsx.linalg.components import Components, scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.parallel import Array
 
@@ -20,7 +20,8 @@ DIGITS = 10  # Nodes above one another agree to so many. A miss only costs speed
 def numbered_along_time(space: fem.FunctionSpace) -> fem.FunctionSpace:
     """The same space. A node that ranks share goes to the last of them."""
     comm, old, axis = space.mesh.comm, space.dofmap.index_map, space.mesh.geometry.dim - 1
-    layout, points = Layout(comm, old.size_local, old.ghosts), _node_coordinates(space)
+    layout = Layout(Components.one(comm, old.size_local), old.ghosts)
+    points = _node_coordinates(space)
 
     def largest_on_any_rank(values: Array) -> Array:
         return layout.with_ghosts(layout.sum_ghosts(values[:, None].astype(float), np.maximum))[

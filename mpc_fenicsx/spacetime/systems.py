@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from mpc_fenicsx.discretize.assembly import scalar_parts
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.errors import increasing_times, instance_of
+from mpc_fenicsx.linalg.components import scalar_parts
 from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.model.expressions import Expr, components, shaped
 from mpc_fenicsx.model.problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.model.signals import Clock
-from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.panels import NODES, SCAN, SHORTEST_IN_ULPS, TAIL, DataError
 from mpc_fenicsx.timegrid.schemes import lagrange
 
@@ -47,6 +47,7 @@ class MovingVector:
     comm: MPI.Comm
     clock: Clock
     compute: Callable[[], Array]
+    finest: float = TOLERANCE  # The shortest panel, as a share of the time that is resolved.
     _recent: dict[bytes, list[Panel]] = field(init=False, default_factory=dict)
 
     def exactly(self, times: Array) -> Array:
@@ -88,16 +89,20 @@ def _resolved(vector: MovingVector, edges: Array, probe: Callable[[Array], Array
     scan_times = edges[0] + length * SCAN
     scan = probe(scan_times)
     probe_sizes = np.abs(scan).max(axis=(0, 2), initial=0, keepdims=True)
-    shortest = max(TOLERANCE * length, SHORTEST_IN_ULPS * np.spacing(abs(edges[-1])))
+    shortest = max(vector.finest * length, SHORTEST_IN_ULPS * np.spacing(abs(edges[-1])))
     narrow, wide = (share * length for share in NOISY_WIDTHS)
-    size = 0.0
+    components = vector.layout.components
+    sizes = np.zeros(components.count)
 
-    def fit(left: float, right: float) -> tuple[Panel, float]:
-        nonlocal size
+    def fit(left: float, right: float) -> tuple[Panel, Array]:
+        nonlocal sizes
         block = vector.exactly(left + (right - left) * NODES)
-        size = max(size, largest(comm, np.abs(block)))
-        error = largest(comm, np.abs(TAIL @ block))
-        return Panel(left, right, Vectors(vector.layout, block)), error
+        sizes = np.maximum(sizes, components.maxima(np.abs(block)))
+        errors = components.maxima(np.abs(TAIL @ block))
+        return Panel(left, right, Vectors(vector.layout, block)), errors
+
+    def relative(errors: Array) -> float:
+        return float(np.max(errors / np.where(sizes > 0, sizes, 1.0)))
 
     def hides_a_pulse(left: float, right: float) -> bool:
         inside = (scan_times > left) & (scan_times < right)
@@ -108,17 +113,17 @@ def _resolved(vector: MovingVector, edges: Array, probe: Callable[[Array], Array
         seen = np.abs(np.tensordot(TAIL, nodes, 1)).max(axis=0)
         return anywhere(comm, missed > PULSE_HEIGHT * probe_sizes + PULSE_OVER_ROUGHNESS * seen)
 
-    def refine(panel: Panel, error: float) -> list[Panel]:
+    def refine(panel: Panel, errors: Array) -> list[Panel]:
         left, right, _ = panel
         width = right - left
         if width <= shortest or (
-            error * width <= TOLERANCE * size * length and not hides_a_pulse(left, right)
+            relative(errors) * width <= TOLERANCE * length and not hides_a_pulse(left, right)
         ):
             return [panel]
         halves = fit(left, left + width / 2), fit(left + width / 2, right)
-        better, worse = sorted(half_error for _, half_error in halves)
+        better, worse = sorted(relative(half_errors) for _, half_errors in halves)
         noise = NOISE if width > narrow else NOISE_IN_A_PULSE
-        if 0 < STALLED * error < better and worse < noise * size and width < wide:
+        if 0 < STALLED * relative(errors) < better and worse < noise and width < wide:
             return [half for half, _ in halves]
         return refine(*halves[0]) + refine(*halves[1])
 

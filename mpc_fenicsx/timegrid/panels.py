@@ -85,7 +85,17 @@ def signal_edges(sample: Callable[[Array], Array], edges: Array) -> Array:
     require_finite(scan, scan_times)
     shortest = max(TOLERANCE * length, SHORTEST_IN_ULPS * np.spacing(np.abs(edges).max()))
     lefts, widths, found = edges[:-1], np.diff(edges), [edges]
-    allowed = TOLERANCE * length * np.abs(scan).mean(axis=0)
+    # Each stretch between two breaks has its own scale: a huge value in one must not hide another.
+    stretches, means = edges.searchsorted(scan_times) - 1, np.abs(scan).mean(axis=0)
+    sums = np.column_stack(
+        [np.bincount(stretches, column, len(widths)) for column in np.abs(scan).T]
+    )
+    counts = np.bincount(stretches, minlength=len(widths))[:, None]
+    allowed = (
+        TOLERANCE
+        * length
+        * np.where(sums > 0, np.minimum(sums / np.maximum(counts, 1), means), means)
+    )
     while len(lefts):
         times = lefts[:, None] + widths[:, None] * NODES
         values = sample(times.ravel())
@@ -100,7 +110,9 @@ def signal_edges(sample: Callable[[Array], Array], edges: Array) -> Array:
         np.maximum.at(
             errors, panel, np.abs(np.einsum("ps,psk->pk", basis, values[panel]) - scan[inside])
         )
-        unresolved = (errors * widths[:, None] > allowed) & (errors > TOLERANCE * sizes)
+        unresolved = (
+            errors * widths[:, None] > allowed[edges.searchsorted(lefts, side="right") - 1]
+        ) & (errors > TOLERANCE * sizes)
         failed = unresolved.any(axis=1) & (widths > shortest)
         if failed.sum() > MOST_PANELS:
             if errors[unresolved].max() < ROUND_OFF_SIGNAL:

@@ -45,7 +45,7 @@ class Timeline:
     def reset(self) -> None:
         """Forget the signals' panels. A moving vector that has changed is a new one."""
         self._chunks = Chunks()
-        for name in ("_switches", "_breaks", "_moving_breaks", "jumps"):
+        for name in ("_switches", "_breaks", "_moving_breaks"):
             self.__dict__.pop(name, None)
 
     def focus(self, start: float, horizon: float) -> None:
@@ -66,10 +66,20 @@ class Timeline:
     def _moving_breaks(self) -> Array:
         return np.union1d(self._declared, self.clock.switching_times(self._moving_parts))
 
-    @functools.cached_property
-    def jumps(self) -> Array:
+    def switches_near(self, times: Array, margin: float) -> Array:
+        """The times, each moved to the switch that lies within `margin` of it, if one does."""
+        switches = np.append(self._switches, np.inf)
+        nearest = switches[np.searchsorted(switches, times - margin)]
+        return np.where(nearest <= times + margin, nearest, times)
+
+    def jumps(self, start: float, end: float) -> Array:
         """The declared breakpoints, and the switches at which the data are not continuous."""
-        breaks = self._switches
+        declared, breaks = (
+            times[slice(*times.searchsorted([start, end]))]
+            for times in (self._declared, self._switches)
+        )
+        if not len(breaks):
+            return declared
         nudge = BESIDE * np.maximum(np.abs(breaks), self._horizon)
 
         def change(width: float) -> Array:
@@ -78,7 +88,7 @@ class Timeline:
 
         near, far = change(1), change(FURTHER)
         jumps = np.any((near > 0) & (near > far / 2), axis=1)
-        return np.union1d(self._declared, breaks[np.any(self._comm.allgather(jumps), axis=0)])
+        return np.union1d(declared, breaks[np.any(self._comm.allgather(jumps), axis=0)])
 
     def edges(self, start: float, end: float) -> list[Array]:
         """Times between which all signals are polynomials."""

@@ -10,7 +10,7 @@ from mpc_fenicsx.linalg.ksp import PetscOptions
 RTOL = 1e-6  # Well below the error in time of any grid that a loop can afford.
 SMALLEST_RTOL = 1e-12  # The residual's own round-off.
 MEMORY_BUDGET = 2e9
-# State bounds are met to this fraction of the largest bound or state.
+# State bounds are met to this fraction of the range of the component that they limit.
 BOUND_TOLERANCE = 1e-6
 # A violation whose price outweighs the cost by this factor cannot be removed.
 INFEASIBLE_PRICE = 1e4
@@ -28,8 +28,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         one_of("solver", self.solver, ("auto", "subspace", "full"))
-        tolerance("rtol", self.rtol, SMALLEST_RTOL)
-        positive_number("memory_budget", self.memory_budget)
+        vars(self)["rtol"] = tolerance("rtol", self.rtol, SMALLEST_RTOL)
+        vars(self)["memory_budget"] = positive_number("memory_budget", self.memory_budget)
         if self.petsc_options is not None:
             instance_of("petsc_options", self.petsc_options, Mapping, "a dictionary")
         if self.petsc_options_prefix is not None:

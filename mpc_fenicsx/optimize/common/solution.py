@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
@@ -12,6 +13,17 @@ from mpc_fenicsx.timegrid.schemes import Grid
 
 class NotConvex(ArithmeticError):
     """The system's cost has no minimum."""
+
+
+class Breakdown(SolverError):
+    """A projected system cannot be solved. That says nothing about the system itself."""
+
+
+class StateForces(NamedTuple):
+    """For each component of a bounded state: the sum of its bounds' forces, and its range."""
+
+    totals: Array
+    sizes: Array
 
 
 class ActiveRows(NamedTuple):
@@ -26,7 +38,7 @@ class Multipliers(NamedTuple):
     """The bounds' multipliers at a solution in the full space, and their stiffness, by field."""
 
     grid: Grid
-    by_field: dict[str, tuple[Array, float]]
+    by_field: dict[str, tuple[Array, Array]]
 
 
 ActiveSet = ActiveRows | Multipliers
@@ -50,9 +62,9 @@ class Solution:
     # The change of the solution when (q, r) are added to the data and the active bounds stay.
     sensitivity: Callable[[Tensor, Tensor], Fields]
     method: str
-    # The forces of the state's and the control's bounds, and the sum of the former's sizes.
+    # The forces of the state's and the control's bounds.
     forces: tuple[Tensor, Tensor] | None = None
-    state_force: float = 0.0
+    state_forces: StateForces | None = None
     active_set: ActiveSet | None = None
     residual: float = float("nan")
     # The residual in the recycled basis as it was, before it was enriched.

@@ -7,7 +7,7 @@ import numpy as np
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Terms
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import fastest_rate
+from mpc_fenicsx.optimize.common.rates import fastest_rate
 from mpc_fenicsx.parallel import Array
 
 GROUPS = 24  # Intervals share spatial solvers in at most this many stretches of the horizon.

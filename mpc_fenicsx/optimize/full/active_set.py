@@ -11,7 +11,7 @@ import numpy as np
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.residual import relative_residuals
+from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.common.solution import Multipliers, NotConvex, Solution, WarmStart
 from mpc_fenicsx.optimize.full.krylov import SENSITIVITY_RTOL, KrylovSolver
 from mpc_fenicsx.optimize.full.multipliers import Inequalities, Tangent
@@ -40,8 +40,9 @@ TO_THE_BOUNDARY = 0.995  # The usual share of the longest step that keeps all po
 def solve_bounded(krylov: KrylovSolver, system: System, rtol: float, warm: WarmStart) -> Solution:
     if system.state_limits is not None and system.gain is not None:
         raise ValueError(
-            "State bounds together with Dirichlet control are not supported in the full "
-            'space. Use solver="subspace", with at most 1000 intervals times actuators.'
+            "State bounds together with Dirichlet control are not supported in the full space. "
+            'They need solver="auto" or "subspace", at most 1000 intervals times actuators, and a '
+            "solution of low rank. A Robin condition has no such limits."
         )
     method = _ActiveSetMethod(krylov, system, rtol)
     if warm.fields is not None and isinstance(warm.active_set, Multipliers):
@@ -59,8 +60,7 @@ class _ActiveSetMethod:
     def __init__(self, krylov: KrylovSolver, system: System, rtol: float) -> None:
         self._krylov, self._system, self._rtol = krylov, system, rtol
         self._comm = system.mass.comm
-        limits = {"y": system.state_limits, "u": system.control_limits}
-        self._sides = [Inequalities(name, system, band) for name, band in limits.items() if band]
+        self._sides: list[Inequalities] = []
         self._fields, self._penalty = system.zeros(), Penalty()
         self._free: Fields | None = None
         self._iterations = self._steps = 0
@@ -69,14 +69,23 @@ class _ActiveSetMethod:
         if self._free is None:
             solution = self._krylov.solve(self._system, 0.5 * self._rtol, guess)
             self._free, self._iterations = solution.fields, self._iterations + solution.iterations
-        self._fields = self._free
+        self._start_at(self._free)
+
+    def _start_at(self, fields: Fields) -> None:
+        system, self._fields = self._system, fields
+        limits = {"y": system.state_limits, "u": system.control_limits}
+        self._sides = [
+            Inequalities(name, system, band, fields) for name, band in limits.items() if band
+        ]
 
     def start_from(self, guess: Fields, earlier: Multipliers) -> None:
         system, grid = self._system, self._system.grid
         y, u, p = (field.dense() for field in guess)
         free = system.states.free
         blocks = y * free, system.hold(u) * system.controls.free, p * free
-        self._fields = Fields(*(Tensor.of(f.layout, b) for f, b in zip(guess, blocks, strict=True)))
+        self._start_at(
+            Fields(*(Tensor.of(f.layout, b) for f, b in zip(guess, blocks, strict=True)))
+        )
         nearest = np.searchsorted(
             earlier.grid.stage_times, grid.stage_times - SAME_STAGE * grid.weights
         )
@@ -85,8 +94,13 @@ class _ActiveSetMethod:
             side.start_from(multipliers[:, np.minimum(nearest, earlier.grid.count - 1)], stiffness)
 
     def _energy(self) -> float:
-        y, u, _ = self._fields
-        return float(abs(self._system.grid.weights @ self._system.objective.curvature(y, u)))
+        """About the cost of the fields' spread."""
+        system, (y, u, _) = self._system, self._fields
+        scales = Scales(system, self._fields, self._rtol)
+        y = system.states.centred(system.whole_state(y, u), scales.state_spread.levels)
+        u = system.controls.centred(u, scales.control_spread.levels)
+        energy = abs(system.grid.weights @ system.objective.curvature(y, u))
+        return float(max(energy, np.sum(scales.control**2)))
 
     def _forces(self, multipliers: list[Array]) -> tuple[Tensor, Tensor]:
         forces = {"y": self._system.zeros().y, "u": self._system.zeros().u}
@@ -97,7 +111,7 @@ class _ActiveSetMethod:
     def _residual(self) -> float:
         system, fields = self._system, self._fields
         residuals = system.residuals(fields, self._forces([s.multipliers for s in self._sides]))
-        return float(np.linalg.norm(relative_residuals(system, fields, residuals, self._rtol)))
+        return Scales(system, fields, self._rtol).relative(residuals).norm
 
     def _direction(self, tangents: list[Tangent], new_slopes: bool = True) -> Fields:
         """The Newton step of the optimality system, if the multipliers follow the tangents."""
@@ -162,7 +176,7 @@ class _ActiveSetMethod:
         has_state_bounds = self._system.state_limits is not None
         next_attempt = HANDOVER_GAP_WITH_STATE_BOUNDS if has_state_bounds else HANDOVER_GAP
         for side in self._sides:
-            self._fields = side.centre(self._fields, energy)
+            self._fields = side.centre(self._fields, energy / (side.energies.sum() or 1.0))
         for _ in range(MOST_PATH_STEPS):
             self._path_step()
             sides, energy, residual = self._sides, self._energy(), self._residual()
@@ -216,7 +230,7 @@ class _ActiveSetMethod:
         ahead = sum(side.duality(length * move) for side, move in zip(sides, moves, strict=True))
         goal = duality * min(ahead / (duality or 1.0), 1.0) ** 3 / len(sides)
         targets = [
-            goal / side.volume - length * move[0] * move[1]
+            goal * side.prices / (side.energies.sum() or 1.0) - length * move[0] * move[1]
             for side, move in zip(sides, moves, strict=True)
         ]
         step, moves, length = attempt(targets, False)
@@ -233,7 +247,7 @@ class _ActiveSetMethod:
             ),
             "full",
             forces=self._forces([side.multipliers for side in sides]),
-            state_force=sum(side.total_force() for side in sides if side.name == "y"),
+            state_forces=sides[0].state_forces(self._fields) if sides[0].name == "y" else None,
             residual=self._residual(),
             iterations=self._iterations,
             active_set_iterations=self._steps,

@@ -10,7 +10,7 @@ from mpc_fenicsx.linalg.fgmres import Fgmres
 from mpc_fenicsx.linalg.ksp import EXACT_RTOL
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import ROUND_OFF, dual_norm, scales
+from mpc_fenicsx.optimize.common.scales import ROUND_OFF, Scales, ratios
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import Solution
 from mpc_fenicsx.optimize.full import monolithic, preconditioners
@@ -26,12 +26,6 @@ REWEIGHTINGS = 8  # The weights depend on the solution. They settle in two or th
 RESIDUAL_MARGIN = 0.7  # Below rtol, since new weights change the residual a little.
 PENALTY_NOISE = 0.1 * ROUND_OFF  # A penalty's force is one product, and so rounded less.
 SENSITIVITY_RTOL = 1e-3  # Sensitivities only weigh error indicators.
-ADVICE = "Try a larger rtol or more nodes, and check petsc_options."
-ADVICE_WITH_BOUNDS = (
-    "With a field as the control, state bounds and very small control penalties need a "
-    "factorisation, for which this problem is too large. Use actuators, a coarser mesh or "
-    "fewer nodes."
-)
 
 Preconditioner = Callable[[Fields], Fields]
 
@@ -89,7 +83,8 @@ class KrylovSolver:
             raise SolverError(
                 f"The full-space solver reached a residual of {run.residual:.2g}, not {rtol:.2g}, "
                 f"in {run.iterations} iterations on [{system.grid.times[0]:.6g}, "
-                f"{system.grid.times[-1]:.6g}]. {ADVICE if penalty.is_zero else ADVICE_WITH_BOUNDS}"
+                f"{system.grid.times[-1]:.6g}]. {_advice(system, penalty, can_factorise)}"
+                f"{self._settings.petsc.advice}"
             )
 
         def sensitivity(q: Tensor, r: Tensor) -> Fields:
@@ -118,6 +113,17 @@ class KrylovSolver:
         if self._exact is not None:
             self._exact.close()
         self._exact = self._local = None
+
+
+def _advice(system: System, penalty: Penalty, was_factorised: bool) -> str:
+    if was_factorised:
+        return "It is nearly singular on this grid: try more nodes, or a larger rtol."
+    if penalty.is_zero:
+        return "Try a larger rtol or more nodes."
+    return (
+        "Its bounds need a factorisation, for which it is too large. Use a coarser mesh or fewer "
+        f"nodes{'' if system.has_actuators else ', or actuators in place of the field'}."
+    )
 
 
 class _Run:
@@ -155,7 +161,7 @@ class _Run:
         system, limit = self._system, self.iterations + most
         data = system.residuals(self._zeros)
         if not any(
-            dual_norm(system.grid.weights, self._metrics[name], getattr(data, name))
+            self._metrics[name].dual_norms(getattr(data, name), system.grid.weights).any()
             for name in self._unknowns
         ):
             self.fields, self.residual = self._zeros, 0.0
@@ -167,8 +173,9 @@ class _Run:
             )
             self.iterations += 1
         for _ in range(REWEIGHTINGS):
-            weights = self._weights()
-            right_side = -weights * self._pack(self._residuals(system, self.fields))
+            residuals = self._residuals(system, self.fields)
+            weights = self._weights(residuals)
+            right_side = -weights * self._pack(residuals)
             self.residual = float(
                 np.sqrt(total(self._comm, np.array([right_side @ right_side]))[0])
             )
@@ -180,20 +187,26 @@ class _Run:
     def _residuals(self, system: System, fields: Fields) -> Fields:
         return system.residuals(fields, self._penalty.forces(system.grid, fields))
 
-    def _weights(self) -> Array:
+    def _weights(self, residuals: Fields) -> Array:
         system, grid = self._system, self._system.grid
-        sizes = scales(system, self.fields, self._rtol)._asdict()
+        sizes = Scales(system, self.fields, self._rtol).of_residuals._asdict()
         penalties = ("p", "y", self._penalty.state), ("u", "u", self._penalty.control)
         for equation, name, penalty in penalties:
             if penalty is not None:
                 values = getattr(self.fields, name)
                 forces = Tensor.of(values.layout, stiffening(grid, penalty) * values.dense())
-                noise = dual_norm(grid.weights, self._metrics[name], forces)
-                sizes[equation] += PENALTY_NOISE / self._rtol * noise
+                noise = self._metrics[name].dual_norms(forces, grid.weights)
+                sizes[equation] = sizes[equation] + PENALTY_NOISE / self._rtol * noise
         blocks = []
         for name in self._unknowns:
-            weights = np.sqrt(np.outer(grid.weights, self._metrics[name].dual_weights))
-            blocks.append(weights.ravel() / (sizes[name] or max(sizes.values()) or 1.0))
+            metric, scales = self._metrics[name], sizes[name]
+            if not scales.all():  # A component that is still zero is wholly wrong, or right.
+                errors = metric.dual_norms(getattr(residuals, name), grid.weights)
+                scales = np.where(scales > 0, scales, errors)
+            factors = ratios(np.ones(len(scales)), scales, unscaled=0.0)[metric.components.labels]
+            blocks.append(
+                np.outer(np.sqrt(grid.weights), np.sqrt(metric.dual_weights) * factors).ravel()
+            )
         return np.concatenate(blocks)
 
     def _pack(self, fields: Fields, masked: bool = False) -> Array:

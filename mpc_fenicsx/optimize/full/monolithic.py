@@ -16,7 +16,7 @@ from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.full.penalty import Penalty
-from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.parallel import Array, total
 
 # Space-time unknowns of the state up to which the factors fit in a few GB, by dimension.
 LIMIT = {1: 2_000_000, 2: 250_000, 3: 50_000}
@@ -66,6 +66,7 @@ class Monolithic:
             _selection(self._layouts[1], system.controls.free, self._in_time[1]),
         ]
         self._unpenalised = sparse.csr_array(sparse.bmat(self._blocks(), format="csr"))
+        self._units = self._equilibration()
         sizes = np.array([layout.size * count for layout in self._layouts])
         firsts = sum(comm.allgather(sizes.sum())[: comm.rank]) + np.cumsum(sizes) - sizes
         indices = np.concatenate(
@@ -79,6 +80,33 @@ class Monolithic:
         self._indices, self._ends = indices[self._order], np.cumsum(sizes)
         self._penalty: Penalty | None = None
         self._objects: list[Any] = []
+
+    def _equilibration(self) -> Array:
+        """A factor for each unknown that takes the user's units out of the matrix.
+
+        There is one for each component of y, u and p, from a least-squares fit of the logarithms
+        of the blocks' sizes to zero (Curtis and Reid). MUMPS refines that by a scaling of its own.
+        """
+        firsts = np.cumsum([0, *(layout.components.count for layout in self._layouts)])
+        count, stages = firsts[-1], self._system.grid.count
+        labels = np.concatenate(
+            [
+                np.repeat(first + layout.labels, stages)
+                for first, layout in zip(firsts, self._layouts, strict=False)
+            ]
+        )
+        (Y, _), (U, _) = self._selections
+        used = np.concatenate([np.ravel(abs(part).sum(axis=0)) > 0 for part in (Y, U, Y)])
+        members = sparse.csr_array((used * 1.0, (np.arange(len(used)), labels)), (len(used), count))
+        comm = self._layouts[0].comm
+        sizes = total(comm, (members.T @ abs(self._unpenalised) @ members).toarray())
+        present = sizes > 0
+        logarithms = np.log2(
+            np.where(present, sizes / (stages * self._layouts[0].global_size), 1.0)
+        )
+        normal = np.diag(present.sum(axis=1)) + present
+        exponents = np.linalg.lstsq(normal, -logarithms.sum(axis=1), rcond=None)[0]
+        return np.where(used, np.exp2(np.round(exponents))[labels], 1.0)
 
     def serves(self, system: System) -> bool:
         ours = self._system
@@ -100,7 +128,8 @@ class Monolithic:
             )
         ]
         local = self._unpenalised + _diagonal(np.concatenate(entries))
-        comm, local = self._layouts[0].comm, sparse.csr_array(local)[self._order][:, self._order]
+        local = sparse.csr_array(_diagonal(self._units) @ local @ _diagonal(self._units))
+        comm, local = self._layouts[0].comm, local[self._order][:, self._order]
         matrix = petsc_matrix(comm, int(self._ends[-1]), self._indices, local)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._input, self._output = matrix.createVecs()
@@ -114,7 +143,11 @@ class Monolithic:
         """The Hessian of the Lagrangian, with ghost rows and the identity on fixed unknowns."""
         system, cost = self._system, self._system.objective
         grid = system.grid
-        change = sparse.csr_array(grid.weights[:, None] * grid.derivative(np.eye(grid.count)))
+        scheme, count = grid.scheme, len(grid.steps)
+        inflow = np.outer(scheme.start, np.eye(scheme.size)[-1])
+        change = sparse.kron(sparse.identity(count), scheme.weights[:, None] * scheme.derivative)
+        change = sparse.csr_array(change - sparse.kron(sparse.eye(count, k=-1), inflow))
+        change.eliminate_zeros()
         L = sparse.kron(system.mass.local, change) + self._weighted(system.dynamics.A)
         Q, S, R, B = map(self._weighted, (cost.Q, cost.S, cost.R, system.dynamics.B))
         (Y, fixed_y), (U, fixed_u) = self._selections
@@ -147,7 +180,8 @@ class Monolithic:
         state, control, adjoint = (weights * residual.dense() for residual in residuals)
         free = system.states.free
         rows = -adjoint * free, control * system.controls.free, -state * free
-        self._input.array[:] = np.concatenate(
+        units = self._units[self._order[: self._ends[-1]]]
+        self._input.array[:] = units * np.concatenate(
             [(block.T @ basis).ravel() for block, basis in zip(rows, self._in_time, strict=True)]
         )
         self._ksp.solve(self._input, self._output)
@@ -155,7 +189,7 @@ class Monolithic:
             raise SolverError(
                 "MUMPS could not factorise the optimality system: it is singular, or too large."
             )
-        parts = np.split(self._output.array_r, self._ends[:-1])
+        parts = np.split(units * self._output.array_r, self._ends[:-1])
         blocks = [
             basis @ part.reshape(-1, len(weights)).T
             for part, basis in zip(parts, self._in_time, strict=True)

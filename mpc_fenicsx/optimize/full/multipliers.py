@@ -12,9 +12,12 @@ import numpy as np
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.residual import ROUND_OFF, state_stiffness
+from mpc_fenicsx.optimize.common.bound_sizes import LEAST_OF_RANGE, control_sizes, state_sizes
+from mpc_fenicsx.optimize.common.rates import state_stiffness
+from mpc_fenicsx.optimize.common.scales import ROUND_OFF
 from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, INFEASIBLE_PRICE
-from mpc_fenicsx.parallel import Array, anywhere, largest
+from mpc_fenicsx.optimize.common.solution import StateForces
+from mpc_fenicsx.parallel import Array, anywhere
 
 # Stiffnesses, in units of the cost's own curvature: where the path starts, and where a bound is
 # met to the tolerance but the cost is not yet lost in round-off.
@@ -48,10 +51,10 @@ class Inequalities:
     """The multipliers and slacks of one field's bounds, and their part in each step.
 
     Arrays have the shape (upper and lower, ends, nodes), and are replaced, never changed.
-    Multipliers are densities.
+    Multipliers are densities. Stiffnesses and sizes come one for each component.
     """
 
-    def __init__(self, name: str, system: System, limits: SampledBounds) -> None:
+    def __init__(self, name: str, system: System, limits: SampledBounds, first: Fields) -> None:
         metric = system.states if name == "y" else system.controls
         self.name, self._system, self._limits = name, system, limits
         self._grid, self._layout, self._comm = system.grid, metric.matrix.rows, metric.matrix.comm
@@ -68,12 +71,16 @@ class Inequalities:
             np.isfinite(sides) & ~pinned,
         )
         self._bounds = np.where(np.isfinite(sides), sides, 0.0)
-        self.volume = self._integral(self._present) or 1.0
-        self._unit = state_stiffness(system) if name == "y" else 1.0
+        self._components = components = metric.components
+        self._labels, self._first_sizes = components.labels, self._ranges(first)
+        self._unit = state_stiffness(system) if name == "y" else np.ones(components.count)
+        # The cost of moving a bounded value by its size, as a density and for each component.
+        self.prices = (self._unit * self._first_sizes**2)[self._labels]
+        self.energies = self._integrals(self._present * self.prices)
         self.stiffness = RIGID[name] * self._unit
         self.multipliers, self.slacks = np.zeros(sides.shape), np.ones(sides.shape)
 
-    def start_from(self, multipliers: Array, stiffness: float) -> None:
+    def start_from(self, multipliers: Array, stiffness: Array) -> None:
         """A held control has one multiplier for all its stages."""
         self.stiffness = stiffness
         self.multipliers = np.where(
@@ -88,22 +95,30 @@ class Inequalities:
     def move(self, moves: Array) -> None:
         self.multipliers, self.slacks = self.multipliers + moves[0], self.slacks + moves[1]
 
-    def _integral(self, density: Array) -> float:
-        return float(self._comm.allreduce(np.sum(self._volumes * density)))
+    def _integrals(self, density: Array) -> Array:
+        return self._components.sums((self._volumes * density).sum(axis=(0, 1)))
+
+    @property
+    def _stiffness(self) -> Array:
+        return self.stiffness[self._labels]
 
     def signed(self, fields: Fields) -> Array:
         return SIGNS * self._grid.at_ends(getattr(fields, self.name).dense())
 
-    def _size(self, fields: Fields) -> float:
-        size = largest(self._comm, np.abs(getattr(fields, self.name).dense()))
-        bounds = self._limits.size(self._layout)
-        return min(size, bounds) or size or bounds or 1.0
+    def _ranges(self, fields: Fields) -> Array:
+        if self.name == "y":
+            return state_sizes(self._system, fields.y, fields.u)
+        return control_sizes(self._system, fields.u)
+
+    def _sizes(self, fields: Fields) -> Array:
+        """A value that comes to rest on its bound keeps a share of the size that it had."""
+        return np.clip(self._ranges(fields), LEAST_OF_RANGE * self._first_sizes, None)
 
     def _violation(self, fields: Fields) -> Array:
         return np.maximum(self.signed(fields) - self._bounds, 0) * self._present
 
     def gaps(self, fields: Fields) -> Array:
-        yielded = self.multipliers / self.stiffness if self.name == "y" else 0
+        yielded = self.multipliers / self._stiffness if self.name == "y" else 0
         return np.where(
             self._present | self._pinned, self._bounds - self.signed(fields) + yielded, 1.0
         )
@@ -112,8 +127,8 @@ class Inequalities:
         forces = self._volumes * (multipliers[0] - multipliers[1])
         return Tensor.of(self._layout, self._grid.from_ends(forces))
 
-    def total_force(self) -> float:
-        return self._integral(np.abs(self.multipliers))
+    def state_forces(self, fields: Fields) -> StateForces:
+        return StateForces(self._integrals(np.abs(self.multipliers)), self._sizes(fields))
 
     def weights(self, tangent: Tangent) -> Array | None:
         if not anywhere(self._comm, tangent.slope != 0):
@@ -122,64 +137,66 @@ class Inequalities:
 
     def is_met(self, fields: Fields, gaps: Array, rtol: float) -> bool:
         """Whether gaps and multipliers are complementary, and neither is negative."""
-        pressures = self.multipliers / self._unit
-        defect = largest(
-            self._comm, np.abs(np.where(self._pinned, gaps, np.minimum(gaps, pressures)))
-        )
-        noise = ROUND_OFF * largest(self._comm, np.abs(pressures)) if self.name == "u" else 0.0
-        return defect <= rtol * self._size(fields) + noise
+        pressures, maxima = self.multipliers / self._unit[self._labels], self._components.maxima
+        defects = maxima(np.abs(np.where(self._pinned, gaps, np.minimum(gaps, pressures))))
+        noise = ROUND_OFF * maxima(np.abs(pressures)) if self.name == "u" else 0.0
+        noise += ROUND_OFF * maxima(np.abs(self.signed(fields)))
+        return bool(np.all(defects <= rtol * self._sizes(fields) + noise))
 
-    def _affordable(self, fields: Fields, energy: float) -> float:
+    def _affordable(self, fields: Fields, energy: float) -> Array:
         """The stiffness at which the present violation outweighs the cost hopelessly."""
         if self.name == "u":
             return self.stiffness
         violation = self._violation(fields)
-        if largest(self._comm, violation) <= MET * self._size(fields):
-            return self.stiffness
-        affordable = INFEASIBLE_PRICE * energy / self._integral(violation**2)
-        return float(np.clip(affordable, SOFT * self._unit, HARDEST * self._unit))
+        is_met = self._components.maxima(violation) <= MET * self._sizes(fields)
+        affordable = (
+            INFEASIBLE_PRICE * energy / np.where(is_met, 1.0, self._integrals(violation**2))
+        )
+        return np.where(
+            is_met, self.stiffness, np.clip(affordable, SOFT * self._unit, HARDEST * self._unit)
+        )
 
     def stiffen(self, fields: Fields, energy: float) -> bool:
         """Returns whether that has changed the problem."""
         if self.name == "u":  # Here the stiffness only damps the steps of the multipliers.
-            pressure = largest(self._comm, self.multipliers) / self._size(fields)
-            self.stiffness = max(RIGID["u"], DAMPING * pressure)
+            pressures = self._components.maxima(self.multipliers) / self._sizes(fields)
+            self.stiffness = np.maximum(RIGID["u"], DAMPING * pressures)
             return False
         affordable = self._affordable(fields, energy)
-        if affordable < LEAST_STIFFENING * self.stiffness:
-            return False
-        self.stiffness = min(affordable, MOST_STIFFENING * self.stiffness)
-        return True
+        gains = affordable >= LEAST_STIFFENING * self.stiffness
+        self.stiffness = np.where(
+            gains, np.minimum(affordable, MOST_STIFFENING * self.stiffness), self.stiffness
+        )
+        return bool(gains.any())
 
     def is_too_stiff(self, fields: Fields, energy: float) -> bool:
         """The cost would then be lost in the round-off of the violation's price."""
-        return self.stiffness > TOO_STIFF * self._affordable(fields, energy)
+        return bool(np.any(self.stiffness > TOO_STIFF * self._affordable(fields, energy)))
 
     def active(self, gaps: Array) -> Array:
-        active = self._present & (self.multipliers > self._unit * gaps)
+        active = self._present & (self.multipliers > self._unit[self._labels] * gaps)
         # A value that is pushed past its other bound lets go first, or it would swing between them.
         return active & ~((self.multipliers == 0) & (self.multipliers[::-1] != 0)) | self._pinned
 
     def on_active_set(self, gaps: Array, active: Array) -> Tangent:
-        offset = np.where(active, -self.stiffness * gaps, -self.multipliers)
-        return Tangent(offset, self.stiffness * active)
+        offset = np.where(active, -self._stiffness * gaps, -self.multipliers)
+        return Tangent(offset, self._stiffness * active)
 
-    def centre(self, fields: Fields, energy: float) -> Fields:
-        """Start the central path, with a duality gap of the size of the cost."""
+    def centre(self, fields: Fields, share: float) -> Fields:
+        """Start the central path, with a duality gap of this share of `energies`."""
         if self.name == "y":
             self.stiffness = SOFT * self._unit
         else:
             u = np.clip(fields.u.dense(), self._limits.lower, self._limits.upper)
             fields = fields._replace(u=Tensor.of(self._layout, self._system.hold(u)))
-        size = self._size(fields)
-        self.slacks = np.maximum(np.abs(self._bounds - self.signed(fields)), FIRST_SLACK * size)
-        price = max(energy / self.volume, LEAST_PRICE * self._unit * size**2)
-        self.multipliers = self._present * price / self.slacks
+        sizes = self._first_sizes[self._labels]
+        self.slacks = np.maximum(np.abs(self._bounds - self.signed(fields)), FIRST_SLACK * sizes)
+        self.multipliers = self._present * max(share, LEAST_PRICE) * self.prices / self.slacks
         return fields
 
     def on_path(self, gaps: Array, products: Array) -> Tangent:
         """Toward gaps = slacks and multipliers * slacks = products."""
-        give = self.slacks + self._present * self.multipliers / self.stiffness
+        give = self.slacks + self._present * self.multipliers / self._stiffness
         offset = self._present * (products - self.multipliers * gaps) / give
         inside = Tangent(offset, self.multipliers / give)
         return Tangent(*np.where(self._pinned, self.on_active_set(gaps, self._pinned), inside))
@@ -188,7 +205,7 @@ class Inequalities:
         """The changes of the multipliers and of the slacks."""
         signed = self.signed(step)
         change = tangent.change(signed)
-        slacks = gaps - self.slacks - signed + change / self.stiffness
+        slacks = gaps - self.slacks - signed + change / self._stiffness
         return np.array([change, slacks * self._present])
 
     def shrinkage(self, moves: Array) -> Array:
@@ -198,14 +215,14 @@ class Inequalities:
         ]
 
     def duality(self, moves: Array | tuple[float, float] = (0.0, 0.0)) -> float:
-        return self._integral(
-            self._present * (self.multipliers + moves[0]) * (self.slacks + moves[1])
-        )
+        products = (self.multipliers + moves[0]) * (self.slacks + moves[1])
+        return float(self._integrals(self._present * products).sum())
 
     def is_feasible(self, fields: Fields) -> bool:
         """Whether the slacks are the gaps, well enough to judge the violation."""
-        defect = largest(
-            self._comm, self._present * (self.slacks - self.gaps(fields)) - self.slacks
+        maxima = self._components.maxima
+        defects = maxima(self._present * (self.slacks - self.gaps(fields)) - self.slacks)
+        yielded = maxima(self.multipliers) / self.stiffness * (self.name == "y")
+        return bool(
+            np.all(defects <= SLACK_OF_YIELD * yielded + SLACK_OF_SIZE * self._sizes(fields))
         )
-        yielded = largest(self._comm, self.multipliers / self.stiffness) * (self.name == "y")
-        return defect <= SLACK_OF_YIELD * yielded + SLACK_OF_SIZE * self._size(fields)

@@ -12,7 +12,7 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import growth_rate, nodes_with_volume
+from mpc_fenicsx.optimize.common.rates import growth_rate, nodes_with_volume
 from mpc_fenicsx.optimize.common.sweeps import Sweeps, quantised, stretches
 from mpc_fenicsx.optimize.full.penalty import ControlSolver, Penalty, stiffening
 from mpc_fenicsx.parallel import Array, anywhere

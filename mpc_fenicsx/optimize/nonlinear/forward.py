@@ -5,7 +5,7 @@ import numpy as np
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.residual import norm, ratio
+from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
 from mpc_fenicsx.optimize.common.solution import COLD, Solve
 
 MOST_STEPS = 20  # From a fair guess Newton's method needs five. Then a shorter step is cheaper.
@@ -28,14 +28,13 @@ def advance(
     size = np.inf
     for _ in range(most):
         system = transcription.state_equation(y, u)
-        new = system.whole_state(solve(system, rtol, COLD).fields.y, u)
+        fields = solve(system, rtol, COLD).fields
+        new = system.whole_state(fields.y, u)
         if not model.assembled.forms.dynamics.nonlinear:
             return new
         new = Tensor.of(y.layout, new.dense())
-        size, before = (
-            ratio(norm(system, system.states, new - y), norm(system, system.states, new)),
-            size,
-        )
+        scales = Scales(system, fields, rtol, FINEST_COMPARED).state
+        size, before = ratios(system.states.norms(new - y, system.grid.weights), scales).max(), size
         # Newton's error is about the square of its last step.
         if size <= NOISE_IN_RTOL * rtol or size**2 <= rtol * before < np.inf:
             return new

@@ -7,21 +7,26 @@ from mpc_fenicsx.discretize.system import Fields
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.residual import dual_norm, norm
 from mpc_fenicsx.optimize.common.solution import Solve
 from mpc_fenicsx.optimize.nonlinear.forward import advance
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 
-ADVICE = (
-    "The nonlinear terms must be differentiable, which abs and max_value are not, and the state "
-    "must not blow up. If both hold, try an Adaptive grid, more nodes or a shorter horizon."
-)
 SHORT = 0.1  # A step cut to this share shows that the defect's penalty is in the way.
 HALVINGS = 20  # A millionth of the step that gains nothing shows that there is no descent.
 ROUND_OFF_RISE = 1e-12  # At the optimum the merit function changes by round-off alone.
 NEWTON_STEPS = 10  # A point at which the equation needs more is too far out to be tried.
 PRICE_MARGIN = 2  # A penalty is exact once its price is above the multiplier.
 MOST_FAILURES = 8  # Of solving the equation. Each is costly.
+
+
+def advice(transcription: Transcription) -> str:
+    """What may help where Newton's method fails."""
+    kinks = transcription.assembled.remainder.kinks
+    if kinks:
+        return f"It needs terms that are differentiable, which {kinks} of y or u is not. Smooth it."
+    if transcription.assembled.forms.dynamics.nonlinear:
+        return "The state may blow up, or outrun this grid: try more nodes or a shorter horizon."
+    return "The cost may have no minimum: try bounds, or a larger penalty on the control."
 
 
 class LineSearch:
@@ -55,7 +60,8 @@ class LineSearch:
                     return min(filter(None, starts), key=lambda s: self._merit(optimum, s)), 0.0
         if not length:
             raise SolverError(
-                f"Newton's method found no descent at t = {optimum.grid.times[0]:.6g}. {ADVICE}"
+                f"Newton's method found no descent at t = {optimum.grid.times[0]:.6g}. "
+                f"{advice(self._transcription)}"
             )
         return found, length
 
@@ -82,15 +88,13 @@ class LineSearch:
 
     def _merit(self, optimum: Optimum, point: Fields) -> float:
         transcription, system, (y, u, _) = self._transcription, optimum.system, point
+        states, weights = system.states, system.grid.weights
         try:
-            defect = dual_norm(system.grid.weights, system.states, transcription.defect(y, u))
+            defects = states.dual_norms(transcription.defect(y, u), weights)
         except NotFinite:
             return np.inf
-        price = (
-            0.0
-            if self._is_feasible
-            else PRICE_MARGIN * norm(system, system.states, optimum.fields.p)
-        )
-        force = optimum.solution.state_force
-        violation = PRICE_MARGIN * force * transcription.violation(y) if force else 0.0
-        return transcription.costs(y, u).total + price * defect + violation
+        penalty = 0.0 if self._is_feasible else states.norms(optimum.fields.p, weights) @ defects
+        forces = optimum.solution.state_forces
+        if forces is not None and forces.totals.any():
+            penalty += forces.totals @ transcription.violations(y)
+        return transcription.costs(y, u).total + PRICE_MARGIN * float(penalty)

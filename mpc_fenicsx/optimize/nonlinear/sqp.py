@@ -12,10 +12,11 @@ from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.residual import norm, ratio, state_stiffness
+from mpc_fenicsx.optimize.common.rates import state_stiffness
+from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
 from mpc_fenicsx.optimize.common.solution import ActiveSet, NotConvex, Solve, WarmStart
 from mpc_fenicsx.optimize.nonlinear.forward import NOISE_IN_RTOL
-from mpc_fenicsx.optimize.nonlinear.line_search import ADVICE, LineSearch
+from mpc_fenicsx.optimize.nonlinear.line_search import LineSearch, advice
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, clipped
 
 MOST_ITERATIONS = 100  # Problems that converge take under 30.
@@ -25,8 +26,6 @@ CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search wou
 SLOWEST_CONTRACTION = 0.5  # Assumed of the steps to come, unless the last ones shrank faster.
 TRUSTED_LENGTH = 0.2  # After a shorter step the adjoint is too poor to weigh the curvature.
 DAMPINGS = 4.0 ** np.arange(-1, 14)  # From below the cost's curvature to a pure gradient step.
-# A control below this share of the state, both weighed by their cost, needs no relative accuracy.
-NIL_CONTROL = 1e-4
 
 
 def optimize(
@@ -117,7 +116,7 @@ class _Sqp:
         times = transcription.grid.times
         raise SolverError(
             f"Newton's method did not converge in {MOST_ITERATIONS} iterations on [{times[0]:.6g}, "
-            f"{times[-1]:.6g}]. {ADVICE}"
+            f"{times[-1]:.6g}]. {advice(transcription)}"
         )
 
     def _step(
@@ -158,20 +157,18 @@ class _Sqp:
         yield None
         system = transcription.system(dynamics, cost)
         states, controls, ones = system.states, system.controls, np.ones(y.count)
+        roots = np.sqrt(states.scale * state_stiffness(system))[states.components.labels]
+        stiffness = states.matrix.scaled(roots, roots)
         for damping in DAMPINGS:
-            Q = Operator(
-                y.layout, y.layout, ((damping * state_stiffness(system) * ones, states.matrix),)
-            )
+            Q = Operator(y.layout, y.layout, ((damping * ones, stiffness),))
             R = Operator(u.layout, u.layout, ((damping * controls.scale * ones, controls.matrix),))
             zero_y, zero_u, _ = system.zeros()
             yield centred(QuadraticCost(Q, Operator(y.layout, u.layout), R, zero_y, zero_u), y, u)
 
     def _size(self, optimum: Optimum, step: Fields) -> float:
-        system, (y, u, _) = optimum.system, optimum.fields
-        state = norm(system, system.states, y)
-        nil = NIL_CONTROL * state * np.sqrt(state_stiffness(system))
-        control = norm(system, system.controls, u) + nil
-        return max(
-            ratio(norm(system, system.states, step.y), state),
-            ratio(norm(system, system.controls, step.u), control),
-        )
+        """The largest relative change of any component."""
+        system, weights = optimum.system, optimum.grid.weights
+        scales = Scales(system, optimum.solution.fields, self._rtol, FINEST_COMPARED)
+        y = ratios(system.states.norms(step.y, weights), scales.state)
+        u = ratios(system.controls.norms(step.u, weights), scales.control)
+        return float(max(y.max(), u.max()))

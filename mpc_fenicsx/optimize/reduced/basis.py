@@ -5,6 +5,7 @@ import weakref
 import numpy as np
 from scipy import linalg
 
+from mpc_fenicsx.linalg.components import groups
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
@@ -22,17 +23,22 @@ OVERSAMPLING = 20  # Rows that a random sketch takes beyond twice the directions
 class Basis:
     """Spatial vectors that are orthonormal in `metric`. It computes the projections of matrices.
 
+    Each vector lies in one component, which `labels` names. A projection is then the same in
+    any units of the components and of their equations.
+
     The metric need not be the equation's mass; see `modal.Frame`.
     """
 
     def __init__(self, metric: Metric) -> None:
         self.metric, self._comm = metric, metric.matrix.comm
-        self._start(Vectors(metric.matrix.rows))
+        self._start(Vectors(metric.matrix.rows), np.zeros(0, dtype=int))
+        # The share of each component of the latest snapshot that is not an offset.
+        self.detail = np.ones(metric.components.count)
         self._history = np.zeros((0, 0))
         self._snapshots: list[tuple[Array, ...]] = []
 
-    def _start(self, vectors: Vectors) -> None:
-        self.vectors = vectors
+    def _start(self, vectors: Vectors, labels: Array) -> None:
+        self.vectors, self.labels = vectors, labels
         vectors.orthonormal_in = self.metric.matrix if self.metric.scale == 1 else None
         self._projections: weakref.WeakKeyDictionary[Matrix, tuple[Vectors, Array]] = (
             weakref.WeakKeyDictionary()
@@ -42,20 +48,34 @@ class Basis:
     def __len__(self) -> int:
         return len(self.vectors)
 
-    def extend(self, block: Array, threshold: float) -> float:
-        """Add what lies outside the basis by more than `threshold`, relative to each vector.
+    def extend(self, block: Array, threshold: Array | float) -> bool:
+        """Add what lies outside the basis by more than `threshold`, and say if anything does.
 
-        Returns the largest such part.
+        That is relative to each component of each vector.
         """
-        block = block * self.metric.free
-        sizes = self._norms(block)
-        block = self._outside(block[sizes > 0] / sizes[sizes > 0, None])
-        sizes = self._norms(block)
-        new = sizes > threshold
-        if new.any():
-            block = self._orthonormal(self._outside(block[new] / sizes[new, None]), FIRST_PASS)
-            self.vectors.append(self._orthonormal(self._outside(block), SECOND_PASS))
-        return float(sizes.max(initial=0))
+        components, lacked = self.metric.components, False
+        thresholds = np.broadcast_to(threshold, components.count)
+        for label, mask in enumerate(components.masks):
+            part = block * (self.metric.free & mask)
+            sizes = self._norms(part)
+            part = self._outside(part[sizes > 0] / sizes[sizes > 0, None])
+            sizes = self._norms(part)
+            new = sizes > thresholds[label]
+            if new.any():
+                part = self._orthonormal(self._outside(part[new] / sizes[new, None]), FIRST_PASS)
+                part = self._orthonormal(self._outside(part), SECOND_PASS)
+                self.vectors.append(part)
+                self.labels, lacked = np.append(self.labels, np.full(len(part), label)), True
+        return lacked
+
+    def complete(self) -> None:
+        """Fill an empty basis of actuators, whose metric is diagonal."""
+        self.vectors.append(self.vectors.layout.identity() * np.sqrt(self.metric.dual_weights))
+        self.labels = np.arange(len(self.vectors))
+
+    def by_component(self, values: Array) -> Array:
+        """The sums of one number for each of the first vectors."""
+        return np.bincount(self.labels[: len(values)], values, self.metric.components.count)
 
     def _norms(self, block: Array) -> Array:
         """By the diagonal alone, which is near enough for a threshold."""
@@ -128,12 +148,23 @@ class Basis:
         key = matrix, mass, len(self)
         if self._modes is None or self._modes[0] != key:
             projected, gram = self._shared(matrix, self), self.gram(mass)
-            found = np.linalg.eigh(projected) if gram is None else linalg.eigh(projected, gram)
-            self._modes = key, *found
+            # Components that nothing joins are kept apart, or the larger's round-off would leak.
+            blocks = [np.arange(len(self))]
+            if self.metric.components.count > 1:
+                blocks = groups(projected if gram is None else np.abs(projected) + np.abs(gram))
+            values, vectors = np.zeros(len(self)), np.zeros_like(projected)
+            for members in blocks:
+                block = np.ix_(members, members)
+                values[members], vectors[block] = (
+                    np.linalg.eigh(projected[block])
+                    if gram is None
+                    else linalg.eigh(projected[block], gram[block])
+                )
+            self._modes = key, values, vectors
         return self._modes[1:]
 
     def add_snapshots(self, *blocks: Array) -> None:
-        """Note the coordinates of a solution's fields, each relative to its own size."""
+        """Note the coordinates of a solution's fields, each component relative to its own size."""
         self._snapshots.append(blocks)
         if len(self._snapshots) >= SNAPSHOTS_PER_SUMMARY:
             self._summarise()
@@ -142,23 +173,29 @@ class Basis:
         """Rows with the singular values and vectors of all snapshots."""
         rows = [FADING ** len(self._snapshots) * padded(self._history, len(self))]
         for age, blocks in enumerate(reversed(self._snapshots)):
-            sizes = [np.linalg.norm(block) for block in blocks]
-            rows += [
-                padded(block, len(self)) * (FADING**age / size)
-                for block, size in zip(blocks, sizes, strict=True)
-                if size > 0
-            ]
+            for block in blocks:
+                sizes = np.sqrt(self.by_component((block * block).sum(axis=0)))
+                weights = FADING**age / np.where(sizes > 0, sizes, np.inf)
+                rows.append(padded(block, len(self)) * weights[self.labels])
         self._history, self._snapshots = np.linalg.qr(np.vstack(rows), mode="r"), []
         return self._history
 
     def compress(self, threshold: float, most: int) -> None:
         """Keep what the snapshots need. Earlier results keep their own vectors."""
-        _, sizes, rotation = np.linalg.svd(self._summarise(), full_matrices=False)
-        kept = min(most, int(np.sum(sizes > threshold * sizes.max(initial=0))))
+        history, found = self._summarise(), []
+        for label in np.unique(self.labels):
+            members = self.labels == label
+            _, sizes, rotation = np.linalg.svd(history[:, members], full_matrices=False)
+            rows = np.zeros((len(sizes), len(self)))
+            rows[:, members] = rotation
+            needs = sizes / ((sizes.max(initial=0) or 1.0) * self.detail[label])
+            found.append((rows, np.full(len(sizes), label), sizes, needs))
+        rows, labels, sizes, needs = map(np.concatenate, zip(*found, strict=True))
+        kept = np.argsort(-needs, kind="stable")[: min(most, int(np.sum(needs > threshold)))]
         before = self.vectors
-        self._start(before.combined(rotation[:kept]))
+        self._start(before.combined(rows[kept]), labels[kept])
         before.forget()
-        self._history = np.diag(sizes[:kept])
+        self._history = np.diag(sizes[kept])
 
 
 def leading_directions(

@@ -31,7 +31,13 @@ class CoarseBasis(Basis):
         units = P.layout.identity()
         self._units = units[total(self._comm, units @ P.free.astype(float)) > 0]
         self.extend(P.matrix.apply(self._units), NEW_DIRECTION)
-        self._interpolation = np.linalg.pinv(self._at_nodes(self.vectors.array))
+        at_nodes = self._at_nodes(self.vectors.array)
+        self._interpolation = np.zeros(at_nodes.T.shape)
+        for label in np.unique(self.labels):
+            members = self.labels == label
+            self._interpolation[members] = np.linalg.pinv(at_nodes[:, members]) * at_nodes[
+                :, members
+            ].any(axis=1)
 
     def _at_nodes(self, block: Array) -> Array:
         return total(self._comm, self._units @ self._prolongation.injected(block).T)

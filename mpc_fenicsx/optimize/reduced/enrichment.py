@@ -7,10 +7,11 @@ import numpy as np
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.linalg.matrix import Terms
+from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common import residual
+from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import Sizes
+from mpc_fenicsx.optimize.common.scales import Sizes, ratios
 from mpc_fenicsx.optimize.common.sweeps import quantised
 from mpc_fenicsx.optimize.reduced.basis import Basis, leading_directions
 from mpc_fenicsx.optimize.reduced.space import NEW_DIRECTION, ReducedSpace
@@ -45,11 +46,13 @@ class Enrichment:
         """Add the rational Krylov space of the initial state."""
         chain = Basis(system.states)
         chain.extend(system.initial.dense(), 0.0)
-        for _ in range(CHAIN):
-            load = chain.vectors.image(system.mass).array[-1]
-            links = [solver.solve(load) for solver in self._solvers(system)]
-            chain.extend(np.array(links), NEW_IN_CHAIN)
-        space.states.extend(chain.vectors.array[1:], NEW_DIRECTION)
+        first = len(chain)
+        for _ in range(CHAIN if first else 0):
+            latest = dict(zip(chain.labels, range(len(chain)), strict=True))
+            load = chain.vectors.image(system.mass).array[list(latest.values())]
+            links = [solver.solve_all(load) for solver in self._solvers(system)]
+            chain.extend(np.vstack(links), NEW_IN_CHAIN)
+        space.states.extend(chain.vectors.array[first:], NEW_DIRECTION)
 
     def enrich(
         self,
@@ -61,28 +64,41 @@ class Enrichment:
         has_adjoint: bool,
     ) -> bool:
         """Returns whether it grew. Without `has_adjoint`, residuals.p is one of a state too."""
-        before, in_space = space.ranks, system.states.dual_weights
-        worst = min(max(sizes.y, sizes.p), 1.0)
+        before, states, in_time = space.ranks, system.states, system.grid.weights
+        worst, count = min(max(sizes.y.max(), sizes.p.max()), 1.0), states.components.count
 
-        def leading(errors: Tensor, size: float, weights: Array, share: float, most: int) -> Array:
-            share = max(share, LEFT_OVER * rtol / size)
-            return leading_directions(errors, system.grid.weights, weights, share, 0.0, most)
+        def leading(errors: Tensor, sizes: Array, metric: Metric, share: float, most: int) -> Array:
+            """Of the components that need a cure, each weighed by how much it does."""
+            weights, needs = metric.dual_weights, np.minimum(sizes, 1.0)
+            if len(sizes) > 1:
+                factors = ratios(needs, metric.dual_norms(errors, in_time), 0.0, 0.0)
+                weights = weights * factors[metric.components.labels] ** 2
+            share = max(share, LEFT_OVER * rtol / sizes.max())
+            block = leading_directions(errors, in_time, weights, share, 0.0, most)
+            return block * (needs >= MINOR * needs.max())[metric.components.labels]
 
+        # Each solve may add a vector to every component.
+        most = -(-DIRECTIONS // count)
         loads = [
-            (leading(errors, size, in_space, STATE_SHARE, DIRECTIONS), transposed)
+            (leading(errors, size, states, STATE_SHARE, most), transposed)
             for errors, size, transposed in (
                 (residuals.y, sizes.y, False),
                 (residuals.p, sizes.p, has_adjoint),
             )
-            if size > max(GOOD_ENOUGH * rtol, MINOR * worst)
+            if np.linalg.norm(size) > max(GOOD_ENOUGH * rtol, MINOR * worst)
         ]
         terms = self._terms(system)
-        if len(loads) == 2 and all(matrix.symmetric for _, matrix in terms):
+        if len(loads) == 2 and count == 1 and all(matrix.symmetric for _, matrix in terms):
             # The two equations then mostly lack the same directions.
             rows = np.vstack([_normalised(system, block) for block, _ in loads])
             both, ones = Tensor.of(system.mass.rows, rows), np.ones(len(rows))
             loads = [
-                (leading_directions(both, ones, in_space, JOINT_SHARE, 0.0, DIRECTIONS), False)
+                (
+                    leading_directions(
+                        both, ones, states.dual_weights, JOINT_SHARE, 0.0, DIRECTIONS
+                    ),
+                    False,
+                )
             ]
         if loads:
             solved = [
@@ -91,9 +107,8 @@ class Enrichment:
                 for block, transposed in loads
             ]
             space.states.extend(np.vstack(solved), NEW_DIRECTION)
-        if sizes.u > GOOD_ENOUGH * rtol and not system.has_actuators:
-            weights = system.controls.dual_weights
-            block = leading(residuals.u, sizes.u, weights, CONTROL_SHARE, 3 * DIRECTIONS)
+        if np.linalg.norm(sizes.u) > GOOD_ENOUGH * rtol and not system.has_actuators:
+            block = leading(residuals.u, sizes.u, system.controls, CONTROL_SHARE, 3 * DIRECTIONS)
             space.add_controls(system, block)
         return space.ranks != before
 
@@ -108,8 +123,8 @@ class Enrichment:
 
     def _solvers(self, system: System) -> Iterator[SpatialSolver]:
         """With shifts from the slowest rate of the system to the fastest of the grid."""
-        terms, stiffness = self._terms(system), residual.fastest_rate(system)
-        low = max(residual.forgetting_rate(system), ABOVE_GROWTH * residual.growth_rate(system))
+        terms, stiffness = self._terms(system), rates.fastest_rate(system)
+        low = max(rates.forgetting_rate(system), ABOVE_GROWTH * rates.growth_rate(system))
         high = max(low, min(GRID_RATE / system.grid.steps.min(), stiffness))
         first, last = (int(np.round(np.log(rate) / np.log(SHIFT_RATIO))) for rate in (low, high))
         for power in range(first, last + 1):

@@ -1,40 +1,38 @@
 """Bounds with few actuators, in the subspace.
 
 After the Riccati recursion any departure v from the free optimum costs |v|² / 2, so the
-bounded optimum is the shortest v in a polyhedron. SciPy's NNLS finds it exactly. Of the
-state's many bounds, only those that were ever violated enter.
+bounded optimum is the shortest v in a polyhedron. Of the state's many bounds, only those
+that were ever violated enter.
 """
 
 import numpy as np
-from scipy import linalg, optimize
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.polyhedron import Polyhedron
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.residual import state_stiffness
+from mpc_fenicsx.optimize.common.bound_sizes import state_sizes
+from mpc_fenicsx.optimize.common.rates import state_stiffness
 from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, INFEASIBLE_PRICE
-from mpc_fenicsx.optimize.common.solution import ActiveRows, ActiveSet
+from mpc_fenicsx.optimize.common.solution import ActiveRows, ActiveSet, Breakdown, StateForces
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.riccati import Riccati
-from mpc_fenicsx.parallel import Array, largest
+from mpc_fenicsx.parallel import Array
 
 MOST_CONTROLS = 2000  # Stages times actuators; the dense problem grows with its cube.
 MOST_ROUNDS = 200  # Each adds bounds and none is dropped, so this only guards against round-off.
-# State bounds are soft, so that there is always a solution. A violation as large as the bound
-# costs this many times the whole cost; more, if that is what meets the tolerance.
+# State bounds are soft, so that there is always a solution. A violation as large as the
+# state's range costs this many times the whole cost; more, if that is what meets the tolerance.
 STIFFNESS = 1e8
-HARDENING = 100  # By this much the softness falls, once, if the violation is too large.
+# By this much the softness falls if the violation is too large, and so many times at most.
+HARDENING, MOST_HARDENINGS = 100, 3
 LEAST_SHARE = 1e-2  # A violation on a tiny interval is priced as on this share of the mean one.
 # Violations of a state bound at which its row enters, its node is watched, and it counts as not
 # met. They rise toward the tolerance, so that no later test fails on what an earlier one let pass.
 ENTERS, WATCHED, UNMET = (share * BOUND_TOLERANCE for share in (0.1, 0.2, 0.5))
 ROWS_PER_TIME = 3  # Neighbouring nodes are violated together, and the worst few cure the rest.
-# The round-off in an actuator's value: relative to itself, and to the free optimum's largest.
+# The round-off in an actuator's value: relative to itself, and to its largest without bounds.
 OWN_ROUND_OFF, FREE_ROUND_OFF = 1e-12, 1e-14
 REACH = 1.01  # A bound that held before is expected within this many steps of its time.
-# NNLS leaves a distance of about unit / |x|. Below the first it has too few digits, and the unit
-# grows, by at most the inverse of the second.
-WELL_SCALED, LEAST_DISTANCE = 1e-3, 1e-6
 
 
 class LeastDistance:
@@ -65,81 +63,92 @@ class LeastDistance:
                 -layout.with_ghosts(limits.lower).T,
             )
         self._working = np.zeros((0, 3), dtype=int)  # side, check point, output
-        self._rows = np.zeros((0, 0))
-        self._softness, self._hardened = 0.0, False
-        self.rounds = 0
+        self._rows, self._multipliers = np.zeros((0, riccati.freedom)), np.zeros(0)
+        # The component of each output that is a node, and that component's range.
+        self._labels, self._sizes = np.zeros(0, dtype=int), np.ones(self._layout.components.count)
+        self._slacks = np.zeros((self._grid.count, len(self._sizes)))
+        self._hardenings = self.rounds = 0
 
     def solve(self, free: Array, warm: ActiveSet | None) -> Array:
         """The bounded optimum from the free one. Afterwards `forces` holds the multipliers."""
-        solution, slacks = free, np.zeros(self._grid.count)
-        self._free, self._multipliers = free, np.zeros(0)
-        self._size = self._state_size(free)
+        solution = self._free = free
+        self._soften(free)
         added = self._expected(warm) if isinstance(warm, ActiveRows) else self._working
         for self.rounds in range(1, MOST_ROUNDS):
             if len(added):
                 self._add(added)
-                solution, slacks = self._project()
-            added = self._violated(solution, slacks)
-            if not len(added) and self._watch_more(solution, slacks):
-                added = self._violated(solution, slacks)
-            if not len(added):
+                solution = self._project()
+            added = self._violated(solution)
+            if not len(added) and self._watch_more(solution):
+                added = self._violated(solution)
+            if not len(added) and self._harden(solution):
+                solution = self._project()
+            elif not len(added):
                 return solution
-        raise SolverError(f"The active set did not settle in {MOST_ROUNDS} rounds.")
+        raise Breakdown(f"The active set did not settle in {MOST_ROUNDS} rounds.")
 
-    def _state_size(self, free: Array) -> float:
-        system = self._system
-        if system.state_limits is None:
-            return 0.0
-        comm, metric = self._layout.comm, system.states.matrix
-        size = (
-            system.state_limits.size(self._layout)
-            or largest(comm, np.abs(self._state(free).dense()))
-            or 1.0
-        )
-        energy = (
-            state_stiffness(system)
-            * size**2
-            * comm.allreduce(metric.row_sums.sum())
-            * self._grid.length
-        )
-        self._softness = size / np.sqrt(STIFFNESS * energy)
-        return size
+    def _soften(self, free: Array) -> None:
+        """Set how far each component yields at each time, for a price of one half."""
+        system, grid = self._system, self._grid
+        self._softness = self._slacks[:, :0]
+        if system.state_limits is not None:
+            self._sizes = state_sizes(system, *self._fields(free))
+            prices = STIFFNESS * state_stiffness(system) * system.states.volumes * grid.length
+            shares = np.repeat(grid.steps / grid.steps.mean(), grid.scheme.size)
+            self._softness = 1 / np.sqrt(np.outer(np.maximum(shares, LEAST_SHARE), prices))
+        self._polyhedron = Polyhedron(self._rows.shape[1] + self._softness.size)
 
-    def _state(self, solution: Array) -> Tensor:
-        ends, rank = self._grid.at_ends(solution), len(self._states)
-        y, u = (
-            Tensor.spanned(self._states.vectors, ends[:, :rank]),
-            Tensor.spanned(self._controls.vectors, ends[:, rank:]),
+    def _harden(self, solution: Array) -> bool:
+        """Whether the state's bounds are to be met better than they are, and can be."""
+        if self._system.state_limits is None or not len(self._working):
+            return False
+        before, self._sizes = (
+            self._sizes,
+            np.minimum(state_sizes(self._system, *self._fields(solution)), self._sizes),
         )
-        return self._system.varying_state(y, u)
+        moves, yields = np.split(self._polyhedron.x, [self._rows.shape[1]])
+        prices = np.square(yields).reshape(self._softness.shape).sum(axis=0)
+        unmet = self._slacks.max(axis=0) > UNMET * self._sizes
+        unmet &= prices <= INFEASIBLE_PRICE * moves @ moves
+        if unmet.any() and self._hardenings < MOST_HARDENINGS:
+            self._softness = self._softness / np.where(unmet, HARDENING, 1)
+            self._polyhedron, self._hardenings = (
+                Polyhedron(len(self._polyhedron.x)),
+                self._hardenings + 1,
+            )
+            return True
+        # A range that the bounds have shrunk leaves them less tolerance.
+        return bool(np.any(UNMET * self._sizes < WATCHED * before))
 
-    def _excess(self, solution: Array, slacks: Array) -> Array:
-        values = self._grid.at_ends(solution) @ self._outputs.T
-        excess = np.array([values, -values]) - self._bounds
-        excess[:, :, : self._actuators] -= (
-            OWN_ROUND_OFF * np.abs(values[:, : self._actuators]).max(axis=0)
-            + FREE_ROUND_OFF * np.abs(self._free @ self._outputs[: self._actuators].T).max()
-        )
-        excess[:, :, self._actuators :] -= slacks[:, None] + ENTERS * self._size
-        excess[tuple(self._working.T)] = 0
-        return excess
+    def _fields(self, solution: Array) -> tuple[Tensor, Tensor]:
+        y, u = np.hsplit(solution, [len(self._states)])
+        return Tensor.spanned(self._states.vectors, y), Tensor.spanned(self._controls.vectors, u)
 
-    def _violated(self, solution: Array, slacks: Array) -> Array:
+    def _violated(self, solution: Array) -> Array:
         """All violated bounds of the actuators, and the worst few of the state at each time."""
-        excess = self._excess(solution, slacks)
-        states = excess[:, :, self._actuators :]
+        count, values = self._actuators, self._grid.at_ends(solution) @ self._outputs.T
+        excess = np.array([values, -values]) - self._bounds
+        excess[tuple(self._working.T)] = -np.inf
+        free = np.abs(self._free @ self._outputs[:count].T).max(axis=0)
+        excess[:, :, :count] -= (
+            OWN_ROUND_OFF * np.abs(values[:, :count]).max(axis=0) + FREE_ROUND_OFF * free
+        )
+        states = excess[:, :, count:]
+        states[:] = (states - self._slacks[:, self._labels]) / self._sizes[self._labels] - ENTERS
         if states.shape[2] > ROWS_PER_TIME:
             least = np.partition(states, -ROWS_PER_TIME, axis=2)[:, :, [-ROWS_PER_TIME]]
             states[states < least] = 0
         return np.argwhere(excess > 0)
 
-    def _watch_more(self, solution: Array, slacks: Array) -> bool:
-        """Look at the whole state, and watch the worst node at each time."""
-        limits = self._system.state_limits
+    def _watch_more(self, solution: Array) -> bool:
+        """Look at the whole state, and watch the worst node of each component at each time."""
+        system, limits = self._system, self._system.state_limits
         if limits is None:
             return False
-        worst, where = limits.worst(self._state(solution))
-        nodes = np.unique(where[worst > slacks + WATCHED * self._size]) + self._layout.start
+        worst, where = limits.worst(
+            system.varying_state(*self._fields(self._grid.at_ends(solution)))
+        )
+        nodes = np.unique(where[worst > self._slacks + WATCHED * self._sizes]) + self._layout.start
         return self._watch(np.concatenate(self._layout.comm.allgather(nodes)))
 
     def _watch(self, nodes: Array) -> bool:
@@ -166,6 +175,8 @@ class LeastDistance:
         )
         self._outputs = np.vstack([self._outputs, columns[split:].T])
         self._nodes = np.concatenate([self._nodes, nodes])
+        labels = layout.comm.allgather(layout.components.labels[own])
+        self._labels = np.concatenate([self._labels, *labels])
         return True
 
     def _expected(self, warm: ActiveRows) -> Array:
@@ -189,7 +200,7 @@ class LeastDistance:
             len(side), -1
         )
         rows = self._riccati.responses(intervals, functionals)
-        self._rows = np.vstack([self._rows, rows]) if len(self._rows) else rows
+        self._rows = np.vstack([self._rows, rows])
         self._working = np.vstack([self._working, constraints])
 
     def _values(self, solution: Array) -> Array:
@@ -198,31 +209,24 @@ class LeastDistance:
             "cw,cw->c", self._grid.at_ends(solution)[point], self._outputs[output]
         )
 
-    def _project(self) -> tuple[Array, Array]:
-        _, point, output = self._working.T
-        room = self._bounds[tuple(self._working.T)] - self._values(self._free)
-        soft = output >= self._actuators
-        points, columns = np.unique(point[soft], return_inverse=True)
-        shares = np.repeat(self._grid.steps / self._grid.steps.mean(), self._grid.scheme.size)[
-            points
-        ]
-        count = self._rows.shape[1]
-        while True:
-            softness = self._softness / np.sqrt(np.maximum(shares, LEAST_SHARE))
-            self._matrix = np.hstack([self._rows, np.zeros((len(room), len(points)))])
-            self._matrix[np.flatnonzero(soft), count + columns] = -softness[columns]
-            x, self._multipliers = least_distance(self._matrix, room)
-            slacks = np.zeros(self._grid.count)
-            slacks[points] = softness * x[count:]
-            met = slacks.max() <= UNMET * self._size
-            if (
-                met
-                or self._hardened
-                or x[count:] @ x[count:] > INFEASIBLE_PRICE * x[:count] @ x[:count]
-            ):
-                break
-            self._softness, self._hardened = self._softness / HARDENING, True
-        return self._free + self._riccati.deviation(x[:count]), slacks
+    def _project(self) -> Array:
+        """Give the polyhedron the rows that it lacks."""
+        polyhedron, count = self._polyhedron, self._rows.shape[1]
+        new = slice(len(polyhedron.multipliers), None)
+        _, point, output = self._working[new].T
+        if len(point):
+            room = self._bounds[tuple(self._working.T)] - self._values(self._free)
+            yields, soft = (
+                np.zeros((len(point), *self._softness.shape)),
+                np.flatnonzero(output >= self._actuators),
+            )
+            places = point[soft], self._labels[output[soft] - self._actuators]
+            yields[soft, *places] = -self._softness[places]
+            polyhedron.add(np.hstack([self._rows[new], yields.reshape(len(point), -1)]), room[new])
+        self._multipliers = polyhedron.multipliers
+        if self._softness.size:
+            self._slacks = self._softness * polyhedron.x[count:].reshape(self._softness.shape)
+        return self._free + self._riccati.deviation(polyhedron.x[:count])
 
     def forces(self, multipliers: Array | None = None) -> Array:
         """The force on each output, at each stage."""
@@ -253,8 +257,14 @@ class LeastDistance:
         on_y, gain = Tensor.of(layout, full), self._system.gain
         return on_y, on_u if gain is None else on_u + on_y.image(gain, transposed=True)
 
-    def state_force(self) -> float:
-        return float(self._multipliers[self._working[:, 2] >= self._actuators].sum())
+    def state_forces(self) -> StateForces | None:
+        if self._system.state_limits is None:
+            return None
+        nodes = self._working[:, 2] - self._actuators
+        totals = np.bincount(
+            self._labels[nodes[nodes >= 0]], self._multipliers[nodes >= 0], len(self._sizes)
+        )
+        return StateForces(totals, self._sizes)
 
     def active(self) -> ActiveRows:
         side, point, output = self._working[self._multipliers > 0].T
@@ -262,40 +272,9 @@ class LeastDistance:
 
     def constrain(self, free: Array) -> tuple[Array, Array]:
         """The nearest change that leaves the active outputs alone, and its reduced forces."""
-        held = self._multipliers > 0
-        if not held.any():
+        if not self._multipliers.any():
             return free, np.zeros_like(free)
-        multipliers = np.zeros(len(held))
-        x, multipliers[held] = shortest(self._matrix[held], -self._values(free)[held])
+        x, multipliers = self._polyhedron.shortest_with(-self._values(free))
         return free + self._riccati.deviation(x[: self._rows.shape[1]]), self.forces(
             multipliers
         ) @ self._outputs
-
-
-def shortest(matrix: Array, values: Array) -> tuple[Array, Array]:
-    """The shortest x with matrix @ x = values, and the multipliers: x = -matrixᵀ μ."""
-    orthogonal, triangle = linalg.qr(matrix.T, mode="economic", check_finite=False)
-    coordinates = linalg.solve_triangular(triangle, values, trans="T", check_finite=False)
-    return orthogonal @ coordinates, -linalg.solve_triangular(
-        triangle, coordinates, check_finite=False
-    )
-
-
-def least_distance(matrix: Array, room: Array) -> tuple[Array, Array]:
-    """The shortest x with matrix @ x <= room, and the multipliers (Lawson and Hanson)."""
-    lengths = np.linalg.norm(matrix, axis=1)
-    matrix, room = matrix / lengths[:, None], room / lengths
-    x, multipliers, unit = np.zeros(matrix.shape[1]), np.zeros(len(room)), -room.min()
-    # The method is accurate if x is of order one in the unit.
-    while unit > 0:
-        columns = -np.vstack([matrix.T, room / unit])
-        # SciPy's own limit, three changes for each row, is too few for nearly parallel rows.
-        weights, distance = optimize.nnls(
-            columns, np.eye(len(columns))[-1], maxiter=30 * len(room) + 100
-        )
-        if distance > WELL_SCALED:
-            held = weights > 0
-            x, multipliers[held] = shortest(matrix[held], room[held])
-            break
-        unit /= max(distance, LEAST_DISTANCE)
-    return x, np.maximum(multipliers, 0) / lengths

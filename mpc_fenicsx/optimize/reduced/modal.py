@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mpc_fenicsx.discretize.system import Fields, System
-from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.solution import Breakdown
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.parallel import Array
 
@@ -82,7 +82,7 @@ def solve_modal(system: System, basis: Basis) -> Fields:
         width, width, band.reshape(-1, 3 * width + 1).T, load, overwrite_ab=True
     )
     if failure:
-        raise SolverError("The optimality system is singular on this grid. Use more nodes.")
+        raise Breakdown("The projected optimality system is singular on this grid.")
     y, p = (
         solution.reshape(count, intervals, 2, size).transpose(2, 1, 3, 0).reshape(2, -1, count)
         @ vectors.T

@@ -74,7 +74,7 @@ def solve_projected(
         sensitivity,
         "subspace",
         forces=bounded.full_forces(),
-        state_force=bounded.state_force(),
+        state_forces=bounded.state_forces(),
         active_set_iterations=bounded.rounds,
         active_set=bounded.active(),
     )

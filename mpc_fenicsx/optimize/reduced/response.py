@@ -4,9 +4,10 @@ import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
-from mpc_fenicsx.optimize.common.residual import relative_residuals
+from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.stepping import march
+from mpc_fenicsx.parallel import Array
 
 FINER = 3  # A check that passed still holds on a grid that is less than this much finer.
 
@@ -21,21 +22,21 @@ class ResponseProbe:
         self._random = np.random.default_rng(0)
         self._system: System | None = None
         # The vectors and operators for which a check passed, its shortest step and its result.
-        self._passed: tuple[object, float, float] | None = None
+        self._passed: tuple[object, float, Array] | None = None
 
-    def check(self, system: System, basis: Basis, rtol: float) -> tuple[float, Tensor]:
+    def check(self, system: System, basis: Basis, rtol: float) -> tuple[Array, Tensor]:
         """The relative residual of the state equation, and the residual itself."""
         self._system, shortest = system, system.grid.steps.min()
         operators = system.dynamics.A, system.dynamics.B
         key = basis.vectors, [(c[0], matrix) for part in operators for c, matrix in part.shared]
-        known, step, error = self._passed or (None, 0.0, np.inf)
-        if known == key and step < FINER * shortest and error <= rtol / 2:
+        known, step, error = self._passed or (None, 0.0, np.full(1, np.inf))
+        if known == key and step < FINER * shortest and np.linalg.norm(error) <= rtol / 2:
             return error, system.zeros().y
         probe = self._probe(system)
         y = Tensor.spanned(basis.vectors, march(probe, basis))
         fields = Fields(y, *probe.zeros()[1:])
         errors = probe.residuals(fields)
-        error = relative_residuals(probe, fields, errors, rtol).y
+        error = Scales(probe, fields, rtol).relative(errors).y
         is_constant = all(part.is_constant for part in operators)
         self._passed = (key, shortest, error) if is_constant else None
         return error, errors.y

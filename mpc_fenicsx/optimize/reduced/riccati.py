@@ -10,13 +10,14 @@ import numpy as np
 from scipy import linalg
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.optimize.common.solution import NotConvex
+from mpc_fenicsx.optimize.common.solution import Breakdown, NotConvex
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.modal import Frame
 from mpc_fenicsx.optimize.reduced.stepping import StepMap, step_map
 from mpc_fenicsx.parallel import Array
 
 MOST_KNOWN = 40  # Step maps that are kept: bisection yields fewer distinct steps than this.
+FLAT = 1e-8  # A negative curvature below this is the round-off of one that is zero.
 
 
 class _Interval(NamedTuple):
@@ -51,7 +52,7 @@ class Riccati:
         frame, unchanged = Frame.of(system, states), np.eye(len(controls))
         self._A, self._modes = frame.dynamics(system, states), frame.vectors
         self._rotation = linalg.block_diag(frame.vectors, unchanged)
-        self._state_inverse = frame.inverse
+        self._state_inverse, self._labels = frame.inverse, states.labels
         self._B = self._modes.T @ states.stages(dynamics.B, controls, grid.count)
         Q = frame.stages(cost.Q, states, grid.count)
         S = self._modes.T @ states.stages(cost.S, controls, grid.count)
@@ -67,6 +68,7 @@ class Riccati:
             future = self._step_back(interval, future)
         self._intervals.reverse()
         self._splits = np.cumsum([step.freedom.shape[1] for step in self._intervals])
+        self.freedom = int(self._splits[-1])  # The length of the v of `deviation`.
 
     def _carried(self, size: int) -> slice:
         """Where the next interval's x lies in w."""
@@ -87,6 +89,8 @@ class Riccati:
         try:
             root = np.linalg.inv(np.linalg.cholesky(equations.null.T @ pushed)).T
         except np.linalg.LinAlgError:
+            if _are_convex(self._costs):
+                raise Breakdown("The Riccati recursion was lost in round-off.") from None
             raise NotConvex from None
         freedom, pushed = equations.null @ root, pushed @ root
         gain = equations.carry_back(pushed.T)
@@ -102,7 +106,7 @@ class Riccati:
         if known is not None and key in known:
             return known[key]
         A, B = (operator[stages % len(operator)] for operator in (self._A, self._B))
-        found = step_map(scheme, step, A, B, held)
+        found = step_map(scheme, step, A, B, held, self._labels)
         if known is not None:
             if len(known) > MOST_KNOWN:
                 known.clear()
@@ -145,7 +149,7 @@ class Riccati:
         order = np.argsort(-intervals, kind="stable")
         intervals, shape = intervals[order], functionals.shape
         functionals = (functionals[order].reshape(-1, self.width) @ self._rotation).reshape(shape)
-        result = np.zeros((len(order), self._splits[-1]))
+        result = np.zeros((len(order), self.freedom))
         future = np.zeros((0, 0))
         for number in range(intervals.max(initial=-1), -1, -1):
             step, old, count = (
@@ -179,3 +183,10 @@ class Riccati:
             @ self._modes.T
             / weights[:, None]
         )
+
+
+def _are_convex(hessians: Array) -> bool:
+    units = np.sqrt(np.abs(np.diagonal(hessians, axis1=1, axis2=2)))
+    units = np.where(units > 0, units, 1.0)
+    scaled = hessians / units[:, :, None] / units[:, None, :]
+    return bool(np.linalg.eigvalsh(scaled).min() > -FLAT)

@@ -6,7 +6,7 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.solution import ActiveSet, Solution
+from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
 from mpc_fenicsx.optimize.reduced.projected import is_modal, solve_projected
@@ -18,7 +18,6 @@ from mpc_fenicsx.timegrid.schemes import Grid
 # round-off of orthogonalisation.
 NEW_DIRECTION = 1e-8
 NEW_CONTROL = 1e-7  # The same for R⁻¹Bᵀ of the state's basis, which has passed through a solve.
-NEW_ACTUATOR = 1e-12  # Actuators are exact unit vectors, and none may be lost.
 # An error in the initial state acts as a residual on the first interval. It may take this share
 # of the tolerance, but need not be below round-off.
 INITIAL_SHARE, LEAST_INITIAL_ERROR = 0.1, 1e-14
@@ -68,21 +67,27 @@ class ReducedSpace:
         states = self.nonempty_basis()
         needs_controls = system.cost is not None and not is_modal(system)
         controls = self._control_basis(system) if needs_controls else None
-        return solve_projected(system, states, controls, self._step_maps, warm)
+        try:
+            # A projection can be unstable where the equation is not, as for waves.
+            with np.errstate(over="raise", invalid="raise"):
+                return solve_projected(system, states, controls, self._step_maps, warm)
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
+            raise Breakdown(f"The projected system could not be solved: {error}.") from None
 
     def add_initial_state(self, initial: Tensor, grid: Grid, rtol: float) -> bool:
         """Returns whether the basis lacked it."""
         allowed = INITIAL_SHARE * rtol * np.sqrt(grid.steps[0] / grid.length)
-        threshold = max(allowed, LEAST_INITIAL_ERROR)
-        return bool(self.states.extend(initial.dense(), threshold) > threshold)
+        thresholds = np.maximum(allowed * self.states.detail, LEAST_INITIAL_ERROR)
+        return self.states.extend(initial.dense(), thresholds)
 
     def add_controls(self, system: System, loads: Array) -> None:
         """Add R⁻¹ loads to a field's basis, if the solutions use one."""
         if self._controls is not None:
             self._controls.extend(self._riesz(system, loads), NEW_DIRECTION)
 
-    def add_snapshots(self, grid: Grid, fields: Fields) -> None:
+    def add_snapshots(self, grid: Grid, fields: Fields, detail: Array) -> None:
         """Note a solution of this space, for compression to keep."""
+        self.states.detail = detail
         roots = np.sqrt(grid.weights)[:, None]
         for basis, tensors in ((self.states, fields[::2]), (self._controls, [fields.u])):
             if basis is not None:
@@ -115,7 +120,7 @@ class ReducedSpace:
         if self._controls is None or self._controls.metric is not metric:
             self._controls, self._matched = Basis(metric), 0
             if system.has_actuators:
-                self._controls.extend(metric.matrix.rows.identity(), NEW_ACTUATOR)
+                self._controls.complete()
         if not system.has_actuators and self._matched < len(self.states):
             new = self.states.vectors.array[self._matched :]
             for _, matrix in system.typical(system.dynamics.B):

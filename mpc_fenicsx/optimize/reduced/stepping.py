@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.components import balancing_units
+from mpc_fenicsx.optimize.common.solution import Breakdown
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.modal import Frame
 from mpc_fenicsx.parallel import Array
@@ -32,10 +33,13 @@ class StepMap(NamedTuple):
         return (self.transposed @ rows.T).T
 
 
-def step_map(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) -> StepMap:
+def step_map(
+    scheme: Scheme, step: float, A: Array, B: Array, held: list[int], labels: Array
+) -> StepMap:
     """A and B are given at each stage; A as its eigenvalues, if it is diagonal.
 
-    The control of each stage in `held` equals that of the stage before.
+    The control of each stage in `held` equals that of the stage before. `labels` are the
+    components of the coordinates.
     """
     size, rank, count = B.shape
     width = rank + count
@@ -53,11 +57,10 @@ def step_map(scheme: Scheme, step: float, A: Array, B: Array, held: list[int]) -
         rows[is_state], rows[~is_state] = y, u
         return rows
 
-    inverse = _inverse(scheme, step, A)
+    inverse = _inverse(scheme, step, A, labels)
     if inverse is None:
         pushes = np.hstack([np.kron(scheme.inflow[:, None], np.eye(rank)), inputs @ old])
-        matrix = np.hstack([_matrix(scheme, step, A), -inputs @ new])
-        right, null = _right_inverse(matrix, step)
+        right, null = _right_inverse(_matrix(scheme, step, A), -inputs @ new, labels, step)
         forced, null = (joined(m[: size * rank], new @ m[size * rank :]) for m in (right, null))
         carried = forced @ pushes
         carried[~is_state, rank:] += old
@@ -87,32 +90,56 @@ def _matrix(scheme: Scheme, step: float, A: Array) -> Array:
     return matrix.reshape(size * rank, -1)
 
 
-def _inverse(scheme: Scheme, step: float, A: Array) -> Array | None:
+def _balanced(matrix: Array, labels: Array) -> tuple[Array, Array]:
+    """diag(units)⁻¹ matrix diag(units), and those units. The labels repeat for each stage."""
+    if not labels.any():
+        return matrix, np.ones(len(matrix))
+    labels = np.resize(labels, len(matrix))
+    members = np.eye(labels.max() + 1)[labels]
+    units = balancing_units(members.T @ np.abs(matrix) @ members)[labels]
+    return matrix * units / units[:, None], units
+
+
+def _inverse(scheme: Scheme, step: float, A: Array, labels: Array) -> Array | None:
     size, rank = A.shape[:2]
+    inverse: Array
     try:
         if A.ndim == 2:
             inverse = np.zeros((size, rank, size, rank))
             blocks = scheme.derivative + step * A.T[:, :, None] * np.eye(size)
             inverse[:, np.arange(rank), :, np.arange(rank)] = np.linalg.inv(blocks)
         else:
-            inverse = np.linalg.inv(_matrix(scheme, step, A))
+            matrix, units = _balanced(_matrix(scheme, step, A), labels)
+            inverse = np.linalg.inv(matrix) * units[:, None] / units
     except np.linalg.LinAlgError:
         return None
-    return inverse.reshape(size * rank, -1) if np.abs(inverse).max() < MOST_GROWTH else None
+    inverse = inverse.reshape(size * rank, -1)
+    # The other entries depend on the components' units.
+    return inverse if np.abs(np.diag(inverse)).max() < MOST_GROWTH else None
 
 
-def _right_inverse(matrix: Array, step: float) -> tuple[Array, Array]:
-    """With the null space. The control keeps the rank full where M + τA is singular."""
+def _right_inverse(square: Array, inputs: Array, labels: Array, step: float) -> tuple[Array, Array]:
+    """Of [square, inputs], with its null space.
+
+    The control keeps the rank full where M + τA is singular.
+    """
+    square, units = _balanced(square, labels)
+    inputs = inputs / units[:, None]
+    strengths = np.linalg.norm(inputs, axis=0)
+    strengths[strengths == 0] = 1
+    matrix, columns = (
+        np.hstack([square, inputs / strengths]),
+        np.append(units, 1 / strengths)[:, None],
+    )
     # Rows of fast modes are large. Scaled, they do not spoil the slow ones.
     scales, rows = 1 / np.maximum(np.linalg.norm(matrix, axis=1), np.finfo(float).tiny), len(matrix)
     orthogonal, triangle = linalg.qr(matrix.T * scales, check_finite=False)
     if np.abs(np.diag(triangle)).min(initial=1) < SINGULAR:
-        raise SolverError(
-            f"A step of {step:.6g} is singular in a mode that the control cannot reach. "
-            "Use more nodes."
+        raise Breakdown(
+            f"A step of {step:.6g} is singular in a mode that the control cannot reach."
         )
     inverse = linalg.solve_triangular(triangle[:rows], orthogonal[:, :rows].T, check_finite=False)
-    return inverse.T * scales, orthogonal[:, rows:]
+    return columns * inverse.T * (scales / units), columns * orthogonal[:, rows:]
 
 
 def march(system: System, basis: Basis) -> Array:
@@ -127,11 +154,12 @@ def march(system: System, basis: Basis) -> Array:
         load = step * stages + np.outer(scheme.inflow, before)
         try:
             if frame.rates is None:
-                stages.flat = np.linalg.solve(_matrix(scheme, step, operators), load.ravel())
+                matrix, units = _balanced(_matrix(scheme, step, operators), basis.labels)
+                stages.flat = units * np.linalg.solve(matrix, load.ravel() / units)
             else:
                 blocks = scheme.derivative + step * operators.T[:, :, None] * np.eye(scheme.size)
                 stages[:] = np.linalg.solve(blocks, load.T[:, :, None])[:, :, 0].T
         except np.linalg.LinAlgError:
-            raise SolverError(f"A step of {step:.6g} is singular. Use more nodes.") from None
+            raise Breakdown(f"A step of {step:.6g} is singular.") from None
         before = stages[-1]
     return y.reshape(f.shape) @ frame.vectors.T

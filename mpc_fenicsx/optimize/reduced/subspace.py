@@ -11,8 +11,8 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.residual import Sizes, relative_residuals
-from mpc_fenicsx.optimize.common.solution import ActiveSet, Solution
+from mpc_fenicsx.optimize.common.scales import Scales, Sizes
+from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.enrichment import Enrichment
 from mpc_fenicsx.optimize.reduced.projected import is_modal
@@ -81,8 +81,8 @@ class SubspaceSolver:
             self._initial = weakref.ref(initial)
         return self._space
 
-    def solve(self, system: System, rtol: float, warm: ActiveSet | None) -> Solution | None:
-        """None if the rank will not stay low."""
+    def solve(self, system: System, rtol: float, warm: ActiveSet | None) -> Solution:
+        """Raises `Breakdown` if the rank will not stay low, or a projection cannot be solved."""
         space = self.space_with(system.states, system.initial, system.grid, rtol)
         if self._lacked_initial_state and _has_few_actuators(system):
             self._enrichment.add_free_decay(space, system)
@@ -92,12 +92,15 @@ class SubspaceSolver:
         for rounds in range(MOST_ROUNDS):
             solution = space.solve(system, warm)
             warm, fields = solution.active_set, solution.fields
-            check = self._check(space, system, solution, rtol, self._is_growing or rounds > 0)
-            history.append(float(np.linalg.norm(check.sizes)))
+            scales = Scales(system, fields, rtol)
+            check = self._check(
+                space, system, solution, scales, rtol, self._is_growing or rounds > 0
+            )
+            history.append(check.sizes.norm)
             converged, is_full = history[-1] <= rtol, self.rank > MOST_RANK - ONE_ROUND
             if converged or is_full:
                 kept = fields._replace(p=system.zeros().p) if check.rough_adjoint else fields
-                space.add_snapshots(system.grid, kept)
+                space.add_snapshots(system.grid, kept, scales.detail)
             if converged:
                 self._is_growing = rounds > 0
                 return replace(
@@ -111,32 +114,43 @@ class SubspaceSolver:
                 restarts += 1
                 self._compress(space, rtol)
                 if restarts > MOST_RESTARTS or self.rank > HIGH_RANK * MOST_RANK:
-                    return None
+                    break
             if (rounds + 1) % ROUNDS_PER_OPERATOR == 0:
                 self._enrichment.renew_operator()
             if not self._enrichment.enrich(
                 space, system, check.residuals, check.sizes, rtol, not check.rough_adjoint
             ):
-                return None
-        return None
+                break
+        raise Breakdown(
+            f"The subspace reached a residual of {min(history):.2g}, not {rtol:g}, within a "
+            f"rank of {MOST_RANK}."
+        )
 
     def _check(
-        self, space: ReducedSpace, system: System, solution: Solution, rtol: float, may_fail: bool
+        self,
+        space: ReducedSpace,
+        system: System,
+        solution: Solution,
+        scales: Scales,
+        rtol: float,
+        may_fail: bool,
     ) -> _Check:
         fields = solution.fields
         residuals = system.residuals(fields, solution.forces, with_control=not is_modal(system))
-        if not _has_few_actuators(system) and not solution.state_force:
+        if not _has_few_actuators(system) and not (
+            solution.state_forces and solution.state_forces.totals.any()
+        ):
             if may_fail and system.grid.count * fields.y.layout.global_size < MOST_DENSE_ENTRIES:
                 residuals = Fields(
                     *(r if r.is_zero else Tensor.of(r.layout, r.dense()) for r in residuals)
                 )
-            return _Check(relative_residuals(system, fields, residuals, rtol), residuals, False)
+            return _Check(scales.relative(residuals), residuals, False)
         error, missing = self._response.check(system, space.states, rtol)
-        if error <= rtol / 2:
-            sizes = relative_residuals(system, fields, residuals._replace(p=system.zeros().p), rtol)
+        if np.linalg.norm(error) <= rtol / 2:
+            sizes = scales.relative(residuals._replace(p=system.zeros().p))
         else:
-            sizes = relative_residuals(system, fields, residuals, rtol)
-            error *= min(sizes.p, 1.0)
+            sizes = scales.relative(residuals)
+            error = error * min(sizes.p.max(), 1.0)
         return _Check(sizes._replace(p=error), residuals._replace(p=missing), True)
 
     def _compress(self, space: ReducedSpace, rtol: float) -> None:

@@ -1,8 +1,11 @@
 """The files of a stored run. docs/output.md describes the format."""
 
+import io
 import json
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +13,7 @@ import numpy as np
 
 from mpc_fenicsx.parallel import Array
 
-FORMAT = 1
+FORMAT = 2
 HEADER, JOURNAL, TABLE, FIELDS, PARAVIEW = (
     "run.json",
     "fields/journal.jsonl",
@@ -32,7 +35,34 @@ def shard(folder: Path, part: int, rank: int) -> Path:
 
 
 def to_json(content: Any, **options: Any) -> str:
-    return json.dumps(content, default=lambda value: value.tolist(), **options)
+    """JSON has no NaN and no infinity, so null stands for them."""
+    return json.dumps(nulled(content), allow_nan=False, **options)
+
+
+def nulled(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: nulled(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [nulled(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _without_nulls(line: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has none: it holds NaN and Infinity, which Python reads."""
+    if "step" not in line:
+        return line
+    lower, upper = line["bounds"]
+    return line | {
+        "step": {
+            name: math.nan if value is None else value for name, value in line["step"].items()
+        },
+        "bounds": [
+            [absent if bound is None else bound for bound in side]
+            for side, absent in ((lower, -math.inf), (upper, math.inf))
+        ],
+    }
 
 
 def replace_text(path: Path, text: str) -> None:
@@ -45,18 +75,32 @@ def replace_text(path: Path, text: str) -> None:
 
 
 def append_line(path: Path, line: str) -> None:
-    with path.open("a", encoding="utf-8") as file:
-        file.write(line + "\n")
-        _persist(file)
+    _append(path, [f"{line}\n".encode()])
 
 
 def append_arrays(path: Path, arrays: list[Array]) -> int:
     """Returns the offset of the first."""
-    with path.open("ab") as file:
-        offset = file.tell()
-        for array in arrays:
-            np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
-        _persist(file)
+    return _append(path, map(_encoded, arrays))
+
+
+def _encoded(array: Array) -> bytes:
+    """NumPy writes to a real file through C, and misses an error in the last buffer."""
+    buffer = io.BytesIO()
+    np.lib.format.write_array(buffer, np.asarray(array), allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _append(path: Path, pieces: Iterable[bytes]) -> int:
+    """All pieces or none. Returns the offset of the first."""
+    offset = path.stat().st_size if path.exists() else 0
+    try:
+        with path.open("ab") as file:
+            file.writelines(pieces)
+            _persist(file)
+    except OSError as error:
+        with suppress(OSError):
+            os.truncate(path, offset)
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     return offset
 
 
@@ -83,16 +127,16 @@ def read_header(folder: Path) -> dict[str, Any]:
         version = header["format"]
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged, or was not written by mpc_fenicsx.") from None
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ValueError(
-            f"{folder} has format {version}, but this mpc_fenicsx reads format {FORMAT}. "
+            f"{folder} has format {version}, but this mpc_fenicsx reads formats up to {FORMAT}. "
             "Upgrade it."
         )
     return header
 
 
-def read_journal(folder: Path) -> Iterator[tuple[dict[str, Any], int]]:
-    """Each whole line, and the offset of its end. A last line that was cut short does not count."""
+def read_journal(folder: Path) -> Iterator[dict[str, Any]]:
+    """Each whole line. A last line that was cut short does not count."""
     path = folder / JOURNAL
     if not path.exists():
         return
@@ -101,6 +145,23 @@ def read_journal(folder: Path) -> Iterator[tuple[dict[str, Any], int]]:
             if not line.endswith(b"\n"):
                 return
             try:
-                yield json.loads(line), file.tell()
-            except ValueError:
+                yield _without_nulls(json.loads(line))
+            except (ValueError, TypeError, KeyError):
                 raise ValueError(f"{path} is damaged in line {number}.") from None
+
+
+def whole_steps(folder: Path) -> list[dict[str, Any]]:
+    """The journal's lines, less a last step whose arrays a full disk cut short.
+
+    The writer of format 1 could miss that error.
+    """
+    lines = list(read_journal(folder))
+    if len(lines) > 1 and read_header(folder)["format"] == 1:
+        last = lines[-1]
+        places = [(rank, offset, 3) for rank, offset in enumerate(last["offsets"])]
+        try:
+            for rank, offset, count in [*places, (0, last["shared"], 6)]:
+                read_arrays(shard(folder, last["part"], rank), offset, count)
+        except ValueError:
+            return lines[:-1]
+    return lines

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from mpc_fenicsx import compat
-from mpc_fenicsx.discretize.assembly import scalar_parts
+from mpc_fenicsx.linalg.components import scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.parallel import Array
 

@@ -93,7 +93,7 @@ class Reader:
 
     def run(self) -> Run:
         with collectively(self._comm):
-            lines = [line for line, _ in files.read_journal(self._folder)]
+            lines = files.whole_steps(self._folder)
         # A run that is still being written may have grown while the ranks read.
         first, *steps = lines[: self._comm.allreduce(len(lines), op=MPI.MIN)]
         records = [record_from(line) for line in steps]

@@ -1,7 +1,6 @@
 """Writing a run as it goes. A step counts once its line is in the journal, which comes last."""
 
 import json
-import os
 import platform
 import shutil
 from collections.abc import Callable
@@ -43,7 +42,7 @@ class LastStep(NamedTuple):
 class Writer:
     """Keeps the steps of a loop in a folder, and makes a `Run` of them.
 
-    `identify(until)` gives the problem's fingerprint, from times up to `until`.
+    `identify(until, format)` gives the problem's fingerprint, from times up to `until`.
     """
 
     def __init__(
@@ -52,7 +51,7 @@ class Writer:
         spaces: FieldSpaces,
         settings: dict[str, Any],
         until: float,
-        identify: Callable[[float], dict[str, Any]],
+        identify: Callable[[float, int], dict[str, Any]],
         paraview_every: int | None,
     ) -> None:
         instance_of("output", folder, str | PathLike, "the path of a folder")
@@ -87,15 +86,14 @@ class Writer:
                 )
             if is_run:
                 header = files.read_header(self._folder)
-                journal = list(files.read_journal(self._folder)) if resume else []
-                lines = [line for line, _ in journal]
+                lines = files.whole_steps(self._folder) if resume else []
         if len(lines) < 2:
             if is_run and resume:
                 self._require_same(header)
             self._begin(initial)
             return None
         self._require_same(header)
-        return self._go_on(lines, journal[-1][1])
+        return self._go_on(header, lines)
 
     def _require_same(self, header: dict[str, Any]) -> None:
         settings = json.loads(files.to_json(self._settings))
@@ -104,7 +102,7 @@ class Writer:
             for name, value in settings.items()
             if header["settings"].get(name, value) != value
         ]
-        found = self._identify(header["until"])
+        found = self._identify(header["until"], header["format"])
         changed = [
             name
             for name, value in found.items()
@@ -118,6 +116,7 @@ class Writer:
             if name.removeprefix("the plant's ") == name
             or name.removeprefix("the plant's ") not in changed
         ]
+        changed = [name for name in changed if not name.endswith("a component")] or changed
         # The fingerprint is taken on the first horizon's scale, so it follows those settings.
         if not differences:
             differences = [f"{name} differs" for name in changed]
@@ -139,16 +138,14 @@ class Writer:
                 "state": describe_element(state.ufl_element()),
                 "control": control and describe_element(control.ufl_element()),
             },
-            "fingerprint": self._identify(self._until),
+            "fingerprint": self._identify(self._until, files.FORMAT),
         }
         with collectively(self._comm):
             if self._comm.rank == 0:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 for path in (self._folder / name for name in files.ENTRIES[:-1]):
                     shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-                files.replace_text(
-                    self._folder / files.HEADER, files.to_json(header, indent=1) + "\n"
-                )
+                self._write_header(header)
                 (self._folder / files.FIELDS).mkdir()
         self._open_part([])
         geometry = domain.geometry
@@ -166,7 +163,10 @@ class Writer:
                 if shown:
                     self._snapshots[0].announce(0, start)
 
-    def _go_on(self, lines: list[dict[str, Any]], length: int) -> LastStep:
+    def _write_header(self, header: dict[str, Any]) -> None:
+        files.replace_text(self._folder / files.HEADER, files.to_json(header, indent=1) + "\n")
+
+    def _go_on(self, header: dict[str, Any], lines: list[dict[str, Any]]) -> LastStep:
         last = lines[-1]
         if last["time"] > self._until:
             raise ValueError(
@@ -175,9 +175,21 @@ class Writer:
             )
         step = LastStep(record_from(last), self._reader.state(last), last["next_horizon"])
         self._part, self.count = last["part"] + 1, len(lines) - 1
+        is_old = header["format"] < files.FORMAT
+        if is_old:
+            header |= {
+                "format": files.FORMAT,
+                "fingerprint": self._identify(header["until"], files.FORMAT),
+            }
         with collectively(self._comm):
             if self._comm.rank == 0:
-                os.truncate(self._folder / files.JOURNAL, length)
+                # The journal comes first: either format's header can stand beside it.
+                files.replace_text(
+                    self._folder / files.JOURNAL,
+                    "".join(f"{files.to_json(line)}\n" for line in lines),
+                )
+                if is_old:
+                    self._write_header(header)
         self._open_part(lines)
         return step
 
@@ -259,6 +271,10 @@ def _factors(values: Tensor) -> tuple[Array, Array]:
     """Time and space factors with few vectors; the first is empty if the second is all rows."""
     in_time, in_space = [], []
     for vectors, rows in values.parts.items():
+        if values.layout.components.count > 1:  # What is round-off in one is all of another.
+            in_time.append(rows)
+            in_space.append(vectors.array[: rows.shape[1]])
+            continue
         left, sizes, right = np.linalg.svd(rows, full_matrices=False)
         kept = sizes > DROPPED * sizes.max(initial=0)
         in_time.append(left[:, kept] * sizes[kept])
@@ -281,6 +297,7 @@ def _row(line: dict[str, Any]) -> str:
 def _close(stored: Any, found: Any) -> bool:
     if isinstance(found, str):
         return bool(stored == found)
+    stored, found = (np.array(files.nulled(side), dtype=float) for side in (stored, found))
     noise = FINGERPRINT_NOISE * np.abs(np.nan_to_num(found)).max(initial=0)
     return len(stored) == len(found) and np.allclose(
         stored, found, rtol=FINGERPRINT_RTOL, atol=noise, equal_nan=True

@@ -1,0 +1,116 @@
+"""The shortest vector in a polyhedron, by the dual active set method of Goldfarb and Idnani.
+
+SciPy's NNLS solves the same problem, but fails on nearly parallel rows in its versions 1.12 to
+1.15, has one tolerance for all rows, and cannot go on once rows are added.
+"""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from mpc_fenicsx.parallel import Array
+
+ROUND_OFF = 1e-14  # In the product of a row with a vector, relative to the sizes of its terms.
+DEPENDENT = 1e-13  # A row of length one that is this close to the span of others is in it.
+CHANGES_PER_ROW = 20  # Each row enters about once. More is a cycle, which only round-off can cause.
+
+
+class Polyhedron:
+    """Computes the shortest `x` with rows @ x <= room, and again after more rows were added."""
+
+    def __init__(self, width: int) -> None:
+        self.x, self._rows = np.zeros(width), np.zeros((0, width))
+        self._room, self._lengths = np.zeros((2, 0))
+        # The active rows, their multipliers, and the QR factors of their transpose.
+        self._active: list[int] = []
+        self._forces, self._triangle = np.zeros(0), np.zeros((0, 0))
+        self._orthogonal = np.zeros((width, 0), order="F")
+
+    def add(self, rows: Array, room: Array) -> None:
+        lengths = np.linalg.norm(rows, axis=1)
+        self._rows = np.vstack([self._rows, rows / lengths[:, None]])
+        self._room = np.append(self._room, room / lengths)
+        self._lengths = np.append(self._lengths, lengths)
+        sizes, open_rows = np.abs(self._rows), np.full(len(self._room), True)
+        for _ in range(CHANGES_PER_ROW * len(self._room)):
+            excess = self._rows @ self.x - self._room
+            excess -= ROUND_OFF * (sizes @ np.abs(self.x) + np.abs(self._room))
+            excess[self._active] = 0
+            worst = int(np.argmax(excess * open_rows))
+            if excess[worst] <= 0 or not open_rows[worst]:
+                self.x, forces = self._on_active_rows(self._room[self._active])
+                self._forces = np.maximum(forces, 0)
+                return
+            open_rows[worst] = self._enter(worst)
+        raise np.linalg.LinAlgError("the active set did not settle")
+
+    def _enter(self, row: int) -> bool:
+        """Move until the row holds, and drop those that let go. False if no move can meet it."""
+        normal, force = self._rows[row], 0.0
+        while True:
+            inside = normal @ self._orthogonal
+            outside = normal - self._orthogonal @ inside
+            again = outside @ self._orthogonal
+            inside, outside = inside + again, outside - self._orthogonal @ again
+            distance, relief = float(np.sqrt(outside @ outside)), self._solve(inside)
+            excess = normal @ self.x - self._room[row]
+            full = max(excess, 0.0) / distance**2 if distance > DEPENDENT else np.inf
+            relieved = np.flatnonzero(relief > DEPENDENT * np.abs(relief).max(initial=0))
+            lengths = self._forces[relieved] / relief[relieved]
+            length = min(full, lengths.min(initial=np.inf))
+            if length == np.inf:
+                return False
+            if distance > DEPENDENT:
+                self.x = self.x - length * outside
+            self._forces, force = np.maximum(self._forces - length * relief, 0), force + length
+            if length == full:
+                self._append(row, force, outside / distance, np.append(inside, distance))
+                return True
+            self._drop(int(relieved[lengths.argmin()]))
+
+    def _append(self, row: int, force: float, direction: Array, column: Array) -> None:
+        count = len(column)
+        triangle = np.zeros((count, count), order="F")
+        triangle[:-1, :-1], triangle[:, -1] = self._triangle, column
+        self._triangle, self._forces = triangle, np.append(self._forces, force)
+        self._orthogonal = np.concatenate([self._orthogonal.T, direction[None]]).T
+        self._active.append(row)
+
+    def _drop(self, place: int) -> None:
+        del self._active[place]
+        count = len(self._active)
+        orthogonal, triangle = linalg.qr_delete(
+            self._orthogonal,
+            self._triangle,
+            place,
+            which="col",
+            overwrite_qr=True,
+            check_finite=False,
+        )
+        self._orthogonal, self._triangle = (
+            orthogonal[:, :count],
+            np.asfortranarray(triangle[:count, :count]),
+        )
+        self._forces = np.delete(self._forces, place)
+
+    def _solve(self, vector: Array, transposed: bool = False) -> Array:
+        return lapack.dtrtrs(self._triangle, vector, trans=transposed)[0] if len(vector) else vector
+
+    def _on_active_rows(self, values: Array) -> tuple[Array, Array]:
+        coordinates = self._solve(values, transposed=True)
+        return self._orthogonal @ coordinates, -self._solve(coordinates)
+
+    def _for_all_rows(self, forces: Array) -> Array:
+        multipliers = np.zeros(len(self._room))
+        multipliers[self._active] = forces
+        return multipliers / self._lengths
+
+    @property
+    def multipliers(self) -> Array:
+        """One for each row, with x = -rowsᵀ multipliers."""
+        return self._for_all_rows(self._forces)
+
+    def shortest_with(self, values: Array) -> tuple[Array, Array]:
+        """The shortest vector that gives these values in the active rows, and its multipliers."""
+        x, forces = self._on_active_rows((values / self._lengths)[self._active])
+        return x, self._for_all_rows(forces)

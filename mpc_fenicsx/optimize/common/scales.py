@@ -1,0 +1,149 @@
+"""The scale of each component of a solution, and of its residuals. Both solvers use these.
+
+A component is measured by its own spread, so neither its unit nor an offset matters.
+
+A residual r leaves an error of about r / rate, where `rate` is the slowest at which the
+controlled system forgets. So each equation's residual is compared with `rate` times the
+solution, and not with the data, which a stiff boundary condition makes huge.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.metric import Spread
+from mpc_fenicsx.optimize.common import rates
+from mpc_fenicsx.parallel import Array
+
+ROUND_OFF = 100 * float(np.finfo(float).eps)  # Of a sum of some dozen rounded products.
+# Beside an offset no more is asked than these shares of it: of a solver, and of whatever
+# compares two solutions, and so sees the solver's error.
+FINEST_SOLVED, FINEST_COMPARED = 1e-11, 1e-9
+# A component that vanishes, by symmetry or because the target is met, can have no relative
+# accuracy. It is measured against at least this share of what the terms that drive it could give.
+NIL = 1e-3
+
+
+class Sizes(NamedTuple):
+    """For the state, the control and the adjoint, or their equations: one for each component."""
+
+    y: Array
+    u: Array
+    p: Array
+
+    @property
+    def norm(self) -> float:
+        return math.hypot(*np.concatenate(self))
+
+
+class Scales:
+    """Computes what errors of about `accuracy` in these fields are relative to.
+
+    All are norms over the horizon. `fields` holds the interior part of the state.
+    """
+
+    def __init__(
+        self, system: System, fields: Fields, accuracy: float, finest: float = FINEST_SOLVED
+    ) -> None:
+        self._system, self._fields, self._weights = system, fields, system.grid.weights
+        self._noise, self._least_share = ROUND_OFF / accuracy, min(finest / accuracy, 1.0)
+        self._whole, self._inertia = system.whole_state(*fields[:2]), rates.inertia(system)
+        self._own, self._others = rates.cross_couplings(system)
+        self.state_spread = spread = system.states.spread(self._whole, self._weights)
+        sizes = np.maximum(spread.sizes, self._least_share * spread.magnitudes)
+        self.least_state = NIL * self._driven(sizes, self._others)
+        self.state: Array = np.maximum(sizes, self.least_state)
+
+    @property
+    def detail(self) -> Array:
+        """The share of each component of the state that is not its offset."""
+        return np.minimum(ratios(self.state, self.state_spread.magnitudes, zero=1.0), 1.0)
+
+    def _driven(self, sizes: Array, couplings: Array) -> Array:
+        """The least that each component would reach if the others drove it with no cancellation."""
+        driven = np.zeros(len(sizes))
+        for _ in sizes[1:]:
+            resistance = self._own + self._inertia / self._system.grid.length
+            driven = couplings @ np.maximum(sizes, NIL * driven) / resistance
+        return driven
+
+    @functools.cached_property
+    def _gains(self) -> Array:
+        return rates.control_gains(self._system)
+
+    @functools.cached_property
+    def _tracking(self) -> Array:
+        """The load that the state's spread puts on the adjoint equation."""
+        y = self._system.states.centred(self._whole, self.state_spread.levels)
+        return ratios(
+            np.abs(self._weights @ y.dots(self._system.objective.Q.apply(y))), self.state, 0.0, 0.0
+        )
+
+    @functools.cached_property
+    def adjoint(self) -> Array:
+        return self._system.states.norms(self._fields.p, self._weights)
+
+    @functools.cached_property
+    def control_spread(self) -> Spread:
+        return self._system.controls.spread(self._fields.u, self._weights)
+
+    @functools.cached_property
+    def control(self) -> Array:
+        """It is nil if it hardly moves the state, and is the small rest of a larger pull."""
+        spread, time = self.control_spread, self._system.grid.length / self._inertia
+        reach = time[:, None] * self._gains
+        with_effect = (reach / np.where(self.state > 0, self.state, np.inf)[:, None]).max(axis=0)
+        adjoint = self.adjoint + time * self._tracking
+        pull = np.maximum(adjoint, self._driven(adjoint, self._others.T)) @ self._gains
+        nil = NIL * pull / np.maximum(pull * with_effect, 1.0)
+        magnitudes = np.where(self.state_spread.levels != 0, self.state_spread.magnitudes, np.inf)
+        unseen = ratios(np.ones(len(nil)), (reach / magnitudes[:, None]).max(axis=0), 0.0, 0.0)
+        least = self._least_share * np.maximum(spread.magnitudes, unseen)
+        return np.maximum(np.maximum(spread.sizes, nil), least)
+
+    @functools.cached_property
+    def of_residuals(self) -> Sizes:
+        """What each residual is divided by. None asks for less than round-off."""
+        system, grid, noise = self._system, self._system.grid, self._noise
+        fast = rates.fastest_rate(system) + math.sqrt((1 / grid.steps).sum() / grid.length)
+        rate, y = self._inertia * rates.forgetting_rate(system), self.state_spread.magnitudes
+        state = rate * self.state + noise * (fast * self._inertia * y + self._others @ y)
+        if system.cost is None:
+            return Sizes(state, np.zeros(system.controls.components.count), 0 * state)
+        u, p, gains = self.control_spread.magnitudes, self.adjoint, self._gains
+        Q = system.states.couplings(system.typical(system.cost.Q), system.states)
+        least = p + NIL * self._tracking / rate
+        adjoint = rate * np.maximum(least, NIL * self._driven(least, self._others.T))
+        adjoint += noise * (fast * self._inertia * p + p @ self._others + Q @ y)
+        return Sizes(
+            state + noise * gains @ (u + p @ gains),
+            self.control + noise * (u + (adjoint / rate) @ gains),
+            adjoint,
+        )
+
+    def relative(self, residuals: Fields) -> Sizes:
+        metrics = self._system.states, self._system.controls, self._system.states
+        return Sizes(
+            *(
+                ratios(metric.dual_norms(residual, self._weights), scale)
+                for metric, residual, scale in zip(
+                    metrics, residuals, self.of_residuals, strict=True
+                )
+            )
+        )
+
+
+def ratios(sizes: Array, scales: Array, zero: float = 0.0, unscaled: float = np.inf) -> Array:
+    """Where a scale is zero they are `unscaled`, or `zero` if the size is too. NaN is infinite."""
+    if scales.all():
+        found = sizes / scales
+    else:
+        found = np.where(
+            scales != 0,
+            sizes / np.where(scales != 0, scales, 1),
+            np.where(sizes == 0, zero, unscaled),
+        )
+    return np.where(found == found, found, np.inf)
