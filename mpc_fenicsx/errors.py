@@ -1,6 +1,7 @@
 """The package's own error, and checks of plain arguments."""
 
 import datetime
+import inspect
 import math
 from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
@@ -118,5 +119,5 @@ def instance_of(name: str, value: object, kind: Any, wanted: str) -> None:
 
 def refuse_new_option(owner: object, kind: Any, name: str) -> None:
     """For `__setattr__`: an argument of the constructor would be accepted, and then ignored."""
-    if type(owner) is kind and name in kind.__init__.__kwdefaults__.keys() | {"grid"}:
+    if type(owner) is kind and name in inspect.getfullargspec(kind.__init__).kwonlyargs:
         raise AttributeError(f"{name} cannot be changed. Pass it to a new {kind.__name__}.")

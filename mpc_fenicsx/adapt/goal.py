@@ -99,6 +99,10 @@ class Comparison:
     def _scales(self) -> Scales:
         return Scales(self.system, self.fine.solution.fields, self._tol, FINEST_COMPARED)
 
+    @property
+    def _has_offset(self) -> bool:
+        return bool(self._scales.state_spread.levels.any())
+
     @functools.cached_property
     def _weights(self) -> list[Array]:
         """What makes the squares of each component relative, for the state and the control."""
@@ -115,7 +119,9 @@ class Comparison:
         """The relative squared difference of the optima, in shape (stages, components)."""
         metrics = self.system.states, self.system.controls
         given = zip(metrics, self.whole_error, self._weights, strict=False)
-        return np.hstack([metric.squares(error) * weights for metric, error, weights in given])
+        return np.hstack(
+            [metric.squares(error, self._has_offset) * weights for metric, error, weights in given]
+        )
 
     @functools.cached_property
     def _unresolved(self) -> Array:
@@ -141,7 +147,7 @@ class Comparison:
         first = np.zeros((grid.count, 1))
         first[:2] = 1
         state = system.states.squares(
-            y.in_time(forward) - system.initial.in_time(lambda row: first * row)
+            y.in_time(forward) - system.initial.in_time(lambda row: first * row), self._has_offset
         )
         pulls, pull_jumps = (self._pull_squares(field) for field in (p, p.in_time(backward)))
         # At a bound the control feels only a share of the pull, and of its jumps.

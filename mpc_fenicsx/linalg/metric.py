@@ -50,10 +50,11 @@ class Metric:
     def components(self) -> Components:
         return self.matrix.rows.components
 
-    def squares(self, tensor: Tensor) -> Array:
-        if self.components.count == 1:
+    def squares(self, tensor: Tensor, cancels: bool = False) -> Array:
+        """`cancels` is that of `Tensor.dots`."""
+        if self.components.count == 1 and not cancels:
             return self.scale * tensor.squares(self.matrix)[:, None]
-        return self.scale * np.maximum(tensor.dots(tensor.image(self.matrix)), 0.0)
+        return self.scale * np.maximum(tensor.dots(tensor.image(self.matrix), cancels), 0.0)
 
     def weighted(self, tensor: Tensor, weights: Array) -> Tensor:
         """The gradient of half the sum of `squares`, with a weight for each component."""

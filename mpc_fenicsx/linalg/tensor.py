@@ -204,10 +204,13 @@ class Tensor:
             products += (rows * other.tested(vectors)[:, : rows.shape[1]]).sum(axis=1)
         return products
 
-    def dots(self, other: "Tensor") -> Array:
-        """The same for each component, in shape (count, components)."""
+    def dots(self, other: "Tensor", cancels: bool = False) -> Array:
+        """The same for each component, in shape (count, components).
+
+        If this tensor's terms nearly cancel, they are summed first, or half the digits are lost.
+        """
         components = self.layout.components
-        if components.count == 1:
+        if components.count == 1 and not cancels:
             return self.dot(other)[:, None]
         products = np.zeros((self.count, components.count))
         for entries, slab in () if self.is_zero or other.is_zero else self.slabs():

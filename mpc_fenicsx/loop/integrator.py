@@ -154,7 +154,9 @@ class Integrator:
         self._sizes = np.max(
             [self._sizes, own, np.clip(self._expected, finest, whole_size)], axis=0
         )
-        errors = np.sqrt(states.squares(values - rougher.at(checks)).max(axis=0) / states.volumes)
+        errors = np.sqrt(
+            states.squares(values - rougher.at(checks), cancels=True).max(axis=0) / states.volumes
+        )
         excess = float(ratios(errors, self._tol * self._sizes).max())
         factor = SAFETY * excess ** (-1 / (scheme.order + 1)) if excess else MOST_FACTOR
         self._length = (end - start) * np.clip(factor, LEAST_FACTOR, MOST_FACTOR)

@@ -114,10 +114,10 @@ def check_ghosts(name: str, form: ufl.Form, domain: mesh.Mesh) -> None:
     """DOLFINx drops a facet between two ranks if it lacks the cell beyond, or fails on one rank."""
     if domain.comm.size == 1 or not form.integrals_by_type("interior_facet"):
         return
-    topology = domain.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-    if anywhere(domain.comm, cells[topology.interprocess_facets()] < 2):
+    vertices, cells = (domain.topology.index_map(dim) for dim in (0, domain.topology.dim))
+    if anywhere(domain.comm, vertices.num_ghosts > 0) and not anywhere(
+        domain.comm, cells.num_ghosts > 0
+    ):
         raise ValueError(
             f"{name} integrates over interior facets (dS), which on several ranks needs ghost "
             "cells. Make the mesh with ghost_mode=mesh.GhostMode.shared_facet, or read it with a "

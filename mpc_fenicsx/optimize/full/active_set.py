@@ -11,7 +11,8 @@ import numpy as np
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.scales import Scales
+from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
+from mpc_fenicsx.optimize.common.scales import Scales, Sizes
 from mpc_fenicsx.optimize.common.solution import Multipliers, NotConvex, Solution, WarmStart
 from mpc_fenicsx.optimize.full.krylov import SENSITIVITY_RTOL, KrylovSolver
 from mpc_fenicsx.optimize.full.multipliers import Inequalities, Tangent
@@ -22,6 +23,7 @@ MOST_NEWTON_STEPS = 16  # It converges in under ten, or cycles.
 FINISHING_STEPS = 4  # From close to the end of the path it needs one or two.
 MOST_PATH_STEPS = 120  # Several times what the path takes at the smallest control penalties.
 STEP_RTOL = 1e-4  # The next step mends the error of this one.
+STEP_SHARE = 1e-3  # A step's residual need not be below this share of what the solution's may be.
 # Newton's method is cycling if, more than so many times, a step changes this share as many
 # bounds as the one before.
 MOST_SETBACKS, SETBACK = 2, 0.7
@@ -123,9 +125,14 @@ class _ActiveSetMethod:
                 self._steps + 1,
             )
         forces = self._forces([side.multipliers + tangent.offset for side, tangent in pairs])
-        state, control, adjoint = system.residuals(self._fields, forces)
+        # Summed up now: their terms cancel, and the round-off must not change from use to use.
+        state, control, adjoint = (
+            Tensor.of(r.layout, r.dense()) for r in system.residuals(self._fields, forces)
+        )
+        scales = Scales(system, self._fields, self._rtol).of_residuals
+        least = Sizes(*(STEP_SHARE * self._rtol / STEP_RTOL * scale for scale in scales))
         data = system.with_data(f=state.scaled(-1.0), q=adjoint, r=control.scaled(-1.0))
-        solution = self._krylov.solve(data, STEP_RTOL, penalty=self._penalty)
+        solution = self._krylov.solve(data, STEP_RTOL, penalty=self._penalty, least=least)
         self._iterations += solution.iterations
         y, u, _ = step = solution.fields
         pushes = self._penalty.forces(system.grid, step)
@@ -167,7 +174,8 @@ class _ActiveSetMethod:
             step = self._direction(tangents)
             for side, tangent in zip(sides, tangents, strict=True):
                 side.follow(tangent, step)
-            self._fields = self._fields.plus(step)
+            driven = driven_components(self._system, self._forces([s.multipliers for s in sides]))
+            self._fields = without_idle(self._fields.plus(step), driven)
         return False
 
     def follow_path(self) -> None:

@@ -10,7 +10,8 @@ from mpc_fenicsx.linalg.fgmres import Fgmres
 from mpc_fenicsx.linalg.ksp import EXACT_RTOL
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.scales import ROUND_OFF, Scales, ratios
+from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
+from mpc_fenicsx.optimize.common.scales import ROUND_OFF, Scales, Sizes, ratios
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import Solution
 from mpc_fenicsx.optimize.full import monolithic, preconditioners
@@ -48,12 +49,16 @@ class KrylovSolver:
         rtol: float,
         guess: Fields | None = None,
         penalty: Penalty | None = None,
+        least: Sizes | None = None,
     ) -> Solution:
-        """Ignores the system's bounds; `penalty` stands in for them."""
+        """Ignores the system's bounds; `penalty` stands in for them.
+
+        The scales of the residuals are at `least` these.
+        """
         penalty = penalty or Penalty()
         isotropic = system.isotropy is not None and penalty.is_zero
         unknowns = "y" if system.cost is None else "yp" if isotropic else "yup"
-        run = _Run(system, penalty, unknowns, rtol, self._settings, guess)
+        run = _Run(system, penalty, unknowns, rtol, self._settings, guess, least)
         can_factorise = system.cost is not None and monolithic.is_affordable(system)
         patience = monolithic.cost_in_sweeps(system) if can_factorise else PATIENCE
         is_cheap = not penalty.is_zero and patience < ACTIVE_SET_ITERATIONS
@@ -137,7 +142,9 @@ class _Run:
         rtol: float,
         settings: Settings,
         guess: Fields | None,
+        least: Sizes | None,
     ) -> None:
+        self._least = least
         self._system, self._penalty, self._unknowns = system, penalty, unknowns
         self._homogeneous, self._zeros = system.with_data(), system.zeros()
         self._rtol, self._comm = rtol, system.mass.comm
@@ -147,6 +154,8 @@ class _Run:
             [system.grid.count * len(self._metrics[name].free) for name in unknowns]
         )
         self.iterations, self.residual = 0, np.inf
+        pressed = Tensor(system.mass.rows, system.grid.count, full=penalty.state)
+        self._driven = driven_components(system, (pressed, self._zeros.u))
         self.fields = (
             self._zeros
             if guess is None
@@ -199,7 +208,10 @@ class _Run:
                 sizes[equation] = sizes[equation] + PENALTY_NOISE / self._rtol * noise
         blocks = []
         for name in self._unknowns:
-            metric, scales = self._metrics[name], sizes[name]
+            metric, scales = (
+                self._metrics[name],
+                np.maximum(sizes[name], getattr(self._least, name, 0.0)),
+            )
             if not scales.all():  # A component that is still zero is wholly wrong, or right.
                 errors = metric.dual_norms(getattr(residuals, name), grid.weights)
                 scales = np.where(scales > 0, scales, errors)
@@ -227,7 +239,8 @@ class _Run:
         isotropy = self._system.isotropy
         if complete and self._unknowns == "yp" and isotropy is not None:
             found["u"] = found["p"].scaled(-isotropy.gain / isotropy.penalty)
-        return self._zeros._replace(**found)
+        fields = self._zeros._replace(**found)
+        return without_idle(fields, self._driven) if complete else fields
 
     def _fgmres(
         self, precondition: Preconditioner, weights: Array, right_side: Array, most: int

@@ -96,7 +96,7 @@ class _Sqp:
             active_set = optimum.solution.active_set
             step = _dense(optimum.fields.plus(point, -1.0))
             size, before = self._size(optimum, step), size
-            contraction = min(size / before if before < np.inf else 1.0, SLOWEST_CONTRACTION)
+            contraction = min(size / before if 0 < before < np.inf else 1.0, SLOWEST_CONTRACTION)
             remaining = size * contraction / (1 - contraction)
             if rtol == self._rtol and (remaining <= rtol or size <= NOISE_IN_RTOL * rtol):
                 solution = replace(

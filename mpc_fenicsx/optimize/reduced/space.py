@@ -1,11 +1,14 @@
 """A basis for the state, and the basis for the control that goes with it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
@@ -70,9 +73,13 @@ class ReducedSpace:
         try:
             # A projection can be unstable where the equation is not, as for waves.
             with np.errstate(over="raise", invalid="raise"):
-                return solve_projected(system, states, controls, self._step_maps, warm)
+                solution = solve_projected(system, states, controls, self._step_maps, warm)
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             raise Breakdown(f"The projected system could not be solved: {error}.") from None
+        driven = driven_components(system, solution.forces)
+        return (
+            replace(solution, fields=without_idle(solution.fields, driven)) if driven else solution
+        )
 
     def add_initial_state(self, initial: Tensor, grid: Grid, rtol: float) -> bool:
         """Returns whether the basis lacked it."""
