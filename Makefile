@@ -14,10 +14,10 @@ demo: .venv/has-demos
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	$(ON_TWO_RANKS) -m "not long"
+	$(ON_TWO_RANKS) -m "not long and not thorough"
 
 test-long: .venv/has-test
-	$(ON_TWO_RANKS) -m long
+	$(ON_TWO_RANKS) -m "long or thorough"
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -1,9 +1,10 @@
 """The package's own error, and checks of plain arguments."""
 
 import datetime
+import functools
 import inspect
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -119,5 +120,10 @@ def instance_of(name: str, value: object, kind: Any, wanted: str) -> None:
 
 def refuse_new_option(owner: object, kind: Any, name: str) -> None:
     """For `__setattr__`: an argument of the constructor would be accepted, and then ignored."""
-    if type(owner) is kind and name in inspect.getfullargspec(kind.__init__).kwonlyargs:
+    if type(owner) is kind and name in _options(kind.__init__):
         raise AttributeError(f"{name} cannot be changed. Pass it to a new {kind.__name__}.")
+
+
+@functools.cache
+def _options(constructor: Callable[..., None]) -> list[str]:
+    return inspect.getfullargspec(constructor).kwonlyargs

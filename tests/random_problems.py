@@ -79,6 +79,10 @@ class Draw:
     def count(self):
         return 1 if self.kind == "scalar" else 2
 
+    @property
+    def has_trace(self):
+        return 0 < self.tracking[1] < 0.1
+
     @classmethod
     def of(cls, seed, **fixed):
         """`fixed` replaces what would be drawn. The state's bound comes from `with_state_bound`."""
@@ -121,14 +125,14 @@ class Draw:
         )
         return replace(drawn, **fixed)
 
-    def with_state_bound(self, comm, times):
+    def with_state_bound(self, comm, times, **options):
         """Read `state_bound` as a share of the way from the free decay's peak to the optimum's."""
         if np.isinf(self.state_bound):
             return self
         peaks = []
         for bounds in (np.zeros((2, 2)), self.control_bounds):
             plain = Statement(replace(self, state_bound=np.inf, control_bounds=bounds), comm)
-            plan = plain.solve(times)
+            plan = plain.solve(times, **options)
             peaks.append(plain.sample(plan, np.union1d(times, times[:-1] + 1e-9))[0].max())
         room = max(self.state_bound * (peaks[1] - peaks[0]), 0.05)
         return replace(self, state_bound=peaks[0] + room)

@@ -57,6 +57,8 @@ class Semidiscrete:
             else:
                 dimension = problem.space.mesh.topology.dim - 1
                 dofs = fem.locate_dofs_topological(problem.space, dimension, condition.facets)
+                size = problem.space.dofmap.bs
+                dofs = (size * dofs[:, None] + np.arange(size)).ravel()
             self.fixed[dofs] = True
             self._conditions.append((condition, dofs))
 

@@ -173,6 +173,10 @@ class Comparison:
         """Where the two optima differ, and where the fine one jumps, over the whole horizon."""
         return self._by_interval((self._squares + self._unresolved).sum(axis=1))
 
+    def worst_time(self) -> float:
+        """The start of the interval with the largest `differences`."""
+        return float(self.grid.times[2 * np.argmax(self.differences())])
+
     def error_indicators(self) -> Array:
         """Each interval's share in the square of `estimate`."""
         system, length = self.system, self.grid.weights @ self.relevance

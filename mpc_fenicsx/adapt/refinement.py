@@ -9,6 +9,7 @@ from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.estimators import Estimators, ResidualEstimator
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
+from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
@@ -41,12 +42,12 @@ class HorizonProblem:
 
 @dataclass(frozen=True)
 class Adapted:
-    """A grid, the optimum on it, and with `tol` its estimated error and whether that is above."""
+    """A grid, the optimum on it, and with `tol` its estimated error, and why if that is above."""
 
     offsets: Array
     optimum: Optimum
     estimate: float = float("nan")
-    capped: bool = False
+    unmet: str | None = None
 
 
 class Refiner:
@@ -60,17 +61,17 @@ class Refiner:
         self, problem: HorizonProblem, first: Array, warm: bool, guess: Optimum | None
     ) -> Adapted:
         """Refines the grid `first`, which is `warm` if it follows from the last horizon's."""
-        transcription, tol = problem.transcribe(first), self._settings.tol
+        transcription = problem.transcribe(first)
         surrogate, offsets = self._optimizer.surrogate(transcription, guess), np.zeros(0)
         for _ in range(MOST_CYCLES):
             before, cycle = offsets, self._cycle(problem, transcription, surrogate)
-            offsets, estimate = cycle.run(first, warm)
+            offsets, estimate, unmet = cycle.run(first, warm)
             if np.array_equal(offsets, before):
                 break
             optimum, lacking = surrogate.verify(problem.transcribe(offsets))
             if lacking <= MISLEADING:
                 break
-        return Adapted(offsets, optimum, estimate, capped=tol is not None and estimate > tol)
+        return Adapted(offsets, optimum, estimate, unmet)
 
     def indicators(self, problem: HorizonProblem, adapted: Adapted) -> Array:
         """The squared indicator of each interval."""
@@ -113,23 +114,37 @@ class _Cycle:
         transcription = self.problem.transcribe(offsets)
         return Comparison(self.surrogate, transcription, self.problem.near).cost_indicators()
 
-    def run(self, offsets: Array, warm: bool) -> tuple[Array, float]:
-        """The refined grid, and its estimated error; NaN without `tol`."""
-        tol, most, grid = self.settings.tol or 0.0, node_cap(self.settings), self.first.grid
-        before = np.inf
+    def run(self, offsets: Array, warm: bool) -> tuple[Array, float, str | None]:
+        """The refined grid; its estimated error, or NaN without `tol`; and why `tol` is not met."""
+        if self.settings.tol is not None:
+            return self._toward(self.settings.tol, offsets)
+        most, hurry = node_cap(self.settings), warm and self.estimator is None
+        while (missing := most - len(offsets)) > 0:
+            steps = np.diff(offsets)
+            squares = self.indicators(offsets, None) * (steps > self.first.grid.shortest_step)
+            offsets = marking.bisected(
+                offsets, self._bulk(squares, steps, missing, hurry)[:missing]
+            )
+        return offsets, float("nan"), None
+
+    def _toward(self, tol: float, offsets: Array) -> tuple[Array, float, str | None]:
+        most, grid, stopping, before = node_cap(self.settings), self.first.grid, Stopping(), np.inf
         while True:
             comparison = self.compare(offsets)
-            estimate = comparison.estimate if comparison else float("nan")
-            if len(offsets) >= most or estimate <= tol:
-                return offsets, estimate
-            steps = np.diff(offsets)
+            assert comparison is not None
+            estimate, steps = comparison.estimate, np.diff(offsets)
+            if estimate <= tol:
+                return offsets, estimate, None
+            if len(offsets) >= most:
+                return offsets, estimate, f"within the cap of {most} nodes"
+            if reason := stopping.stalled(offsets, comparison):
+                return offsets, estimate, reason
             divisible = steps > grid.shortest_step
             squares = self.indicators(offsets, comparison) * divisible
-            if comparison is None or self.estimator is not None:
-                hurry = warm and self.estimator is None
-                marked = self._bulk(squares, steps, most - len(offsets), hurry)
+            if self.estimator is not None:
+                marked = marking.dorfler(squares, steps, self.settings.theta)
             elif squares.sum() <= DIVISIBLE * estimate**2:
-                return offsets, estimate
+                return offsets, estimate, indivisible(comparison)
             else:
                 marked = marking.toward(squares, steps, (SAFETY * tol) ** 2, grid.scheme.order)
                 if abs(estimate / before - 1) < STALLED:
@@ -137,8 +152,10 @@ class _Cycle:
                     differences = comparison.differences() * divisible
                     elsewhere = marking.dorfler(differences, steps, STALLED_THETA)
                     marked = np.union1d(marked[:1], elsewhere)
-                before = estimate
-            offsets = marking.bisected(offsets, marked[: most - len(offsets)])
+            refined = marking.bisected(offsets, marked[: most - len(offsets)])
+            if reason := out_of_room(len(refined), comparison):
+                return offsets, estimate, reason
+            offsets, before = refined, estimate
 
     def _bulk(self, squares: Array, steps: Array, missing: int, hurry: bool) -> Array:
         """Dörfler's marking."""

@@ -1,6 +1,7 @@
 """The inner product of bases, and the norm of solutions and residuals."""
 
 import functools
+import math
 import weakref
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -42,7 +43,7 @@ class Metric:
     matrix: Matrix
     scale: float
     free: Array
-    _couplings: "weakref.WeakKeyDictionary[Matrix, tuple[object, Array]]" = field(
+    _couplings: "weakref.WeakKeyDictionary[Matrix, dict[object, Array]]" = field(
         default_factory=weakref.WeakKeyDictionary, init=False, repr=False
     )
 
@@ -124,10 +125,10 @@ class Metric:
         """About the norm of each block of Σ terms, from a component in `columns` to one here."""
         table = np.zeros((self.components.count, columns.components.count))
         for coefficient, matrix in terms:
-            key = columns.matrix.key, columns.scale
-            if self._couplings.get(matrix, (None,))[0] != key:
+            known, key = self._couplings.setdefault(matrix, {}), columns.matrix.key
+            if key not in known:
                 effects = matrix.absolute().sums_by_component
                 squares = self.components.sums(effects**2 * self.dual_weights).T
-                self._couplings[matrix] = key, np.sqrt(squares / columns.traces)
-            table += abs(coefficient) * self._couplings[matrix][1]
+                known[key] = np.sqrt(squares * columns.scale / columns.traces)
+            table += abs(coefficient) / math.sqrt(columns.scale) * known[key]
         return table

@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 
-from mpc_fenicsx.adapt.grids import node_cap
 from mpc_fenicsx.adapt.refinement import Adapted
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor
@@ -73,10 +72,10 @@ def _check(adapted: Adapted, planner: Planner) -> None:
             f"control_bounds move too fast for the grid after t = {time:g}: "
             "no control stays between them. Use more nodes."
         )
-    if adapted.capped:
+    if adapted.unmet:
         warnings.warn(
-            f"tol = {planner.adaptive.tol:g} was not met within the cap of "
-            f"{node_cap(planner.adaptive)} nodes. The result reports the estimated error.",
+            f"tol = {planner.adaptive.tol:g} was not met {adapted.unmet}. "
+            "The result reports the estimated error.",
             RuntimeWarning,
             stacklevel=5,
         )
@@ -99,7 +98,7 @@ def _statistics(adapted: Adapted, rank: int) -> Statistics:
         active_set_iterations=solution.active_set_iterations,
         rank=rank,
         estimate=adapted.estimate,
-        capped=bool(adapted.capped),
+        capped=bool(adapted.unmet),
         violation=float(excess.max()),
     )
 

@@ -41,9 +41,7 @@ class LinearSolver:
             solution = self.subspace.solve(system, rtol, warm.active_set)
         except Breakdown as error:
             if choice == "subspace":
-                raise SolverError(
-                    f'{error} The solution is not of low rank. Use solver="auto" or "full".'
-                ) from None
+                raise SolverError(f'{error} Use solver="auto" or "full".') from None
             log.info("%s Solving in the full space at t = %g.", error, system.grid.times[0])
         else:
             self._backoff = FIRST_BACKOFF

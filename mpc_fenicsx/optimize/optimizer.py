@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
 from dolfinx import mesh
 
 from mpc_fenicsx.discretize.transcription import Transcription
@@ -14,7 +15,13 @@ from mpc_fenicsx.optimize.common.solution import COLD
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import optimize
+from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
 from mpc_fenicsx.optimize.surrogate import Surrogate
+from mpc_fenicsx.parallel import total
+
+# Arrays over space and time that a solve in the full space holds, with the shortest restart of
+# FGMRES; and sets of each stage's matrices: the last optimum's, the present ones and their caches.
+DENSE_COPIES, MATRIX_COPIES = 50, 6
 
 
 class Optimizer:
@@ -53,6 +60,27 @@ class Optimizer:
     def close(self) -> None:
         self._linear.close()
         self._coarse.release()
+
+
+def memory_needed(optimum: Optimum, growth: float) -> float:
+    """About the bytes on a rank for the same solve with `growth` times as many stages."""
+    system, (y, u, _) = optimum.system, optimum.solution.fields
+    stages, ranks = growth * system.grid.count, system.mass.comm.size
+    unknowns = (2 * y.layout.global_size + u.layout.global_size) / ranks
+    is_dense = (
+        optimum.solution.method == "full" or not optimum.transcription.assembled.remainder.is_empty
+    )
+    operators = system.dynamics.A, system.dynamics.B, system.objective.Q
+    entries = sum(matrix.local.nnz for operator in operators for _, _, matrix in operator.local)
+    entries = total(system.mass.comm, np.array([float(entries)]))[0] / ranks
+    return 8 * (DENSE_COPIES * is_dense * stages * unknowns + MATRIX_COPIES * growth * entries)
+
+
+def is_supported(optimum: Optimum, growth: float) -> bool:
+    """The full space takes no state bounds beside Dirichlet control."""
+    system = optimum.system
+    needs_basis = system.gain is not None and system.state_limits is not None
+    return not needs_basis or growth * system.grid.count * system.actuators <= MOST_CONTROLS
 
 
 def accurate_adjoint(optimum: Optimum, settings: Settings) -> Tensor:

@@ -54,10 +54,11 @@ class Surrogate:
         self._linear, self._coarse, self._first, self._guess = linear, coarse, first, guess
         self._space: ReducedSpace | None = None
         self._rtol = min(ROUGH_RTOL, SHARE_OF_TOL * (tol or 1.0))
-        # A projection of a system can be unstable, as for waves, and then only a residual shows it.
-        self._is_checked = first.model.spaces.state.components.count > 1 and isinstance(
-            coarse, LearnedSpace
-        )
+        # A projection of a system can be unstable, as for waves. And its error can touch a bound
+        # that the state stays clear of, so that a tolerance is sought for another problem.
+        is_system = first.model.spaces.state.components.count > 1
+        is_sensitive = tol is not None and first.assembled.state_bounds is not None
+        self._is_checked = (is_system or is_sensitive) and isinstance(coarse, LearnedSpace)
 
     def solve(self, transcription: Transcription) -> Optimum:
         """Unchecked in the coarse space where that serves, or else to a loose tolerance."""

@@ -123,7 +123,7 @@ class Trajectory(Result):
 def remarks(estimate: float, capped: bool, violation: float) -> list[str]:
     lines = []
     if not np.isnan(estimate):
-        missed = "; tol was not met, as the cap on nodes came first" if capped else ""
+        missed = "; tol was not met" if capped else ""
         lines.append(f"  error       about {estimate:.1e}{missed}")
     if violation > 0:
         lines.append(f"  bounds      the planned state passes them by up to {violation:.2g}")

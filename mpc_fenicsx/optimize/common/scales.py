@@ -15,7 +15,9 @@ import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Spread
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import rates
+from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE
 from mpc_fenicsx.parallel import Array
 
 ROUND_OFF = 100 * float(np.finfo(float).eps)  # Of a sum of some dozen rounded products.
@@ -99,10 +101,14 @@ class Scales:
         adjoint = self.adjoint + time * self._tracking
         pull = np.maximum(adjoint, self._driven(adjoint, self._others.T)) @ self._gains
         nil = NIL * pull / np.maximum(pull * with_effect, 1.0)
-        magnitudes = np.where(self.state_spread.levels != 0, self.state_spread.magnitudes, np.inf)
-        unseen = ratios(np.ones(len(nil)), (reach / magnitudes[:, None]).max(axis=0), 0.0, 0.0)
-        least = self._least_share * np.maximum(spread.magnitudes, unseen)
-        return np.maximum(np.maximum(spread.sizes, nil), least)
+        least = spread.magnitudes
+        if self.state_spread.levels.any():  # What it does to the state may be lost in the offset.
+            offsets = np.where(self.state_spread.levels != 0, self.state_spread.magnitudes, np.inf)
+            least = np.maximum(
+                least,
+                ratios(np.ones(len(nil)), (reach / offsets[:, None]).max(axis=0), unscaled=0.0),
+            )
+        return np.maximum(np.maximum(spread.sizes, nil), self._least_share * least)
 
     @functools.cached_property
     def of_residuals(self) -> Sizes:
@@ -134,6 +140,18 @@ class Scales:
                 )
             )
         )
+
+
+def state_sizes(system: System, y: Tensor, u: Tensor) -> Array:
+    """What the tolerance of a state bound is relative to, for each component.
+
+    That is the root mean square of its spread, at the time when that is largest. It depends on
+    no bound, and needs no pass over the mesh.
+    """
+    states, weights = system.states, system.grid.weights
+    spread = states.spread(system.whole_state(y, u), weights)
+    least = FINEST_SOLVED / BOUND_TOLERANCE * spread.magnitudes / np.sqrt(weights.sum())
+    return np.maximum(np.sqrt(spread.squares.max(axis=0)), least) / np.sqrt(states.volumes)
 
 
 def ratios(sizes: Array, scales: Array, zero: float = 0.0, unscaled: float = np.inf) -> Array:

@@ -20,7 +20,7 @@ class Breakdown(SolverError):
 
 
 class StateForces(NamedTuple):
-    """For each component of a bounded state: the sum of its bounds' forces, and its range."""
+    """For each component of a bounded state: the sum of its bounds' forces, and its size."""
 
     totals: Array
     sizes: Array

@@ -12,9 +12,8 @@ import numpy as np
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.bound_sizes import LEAST_OF_RANGE, control_sizes, state_sizes
 from mpc_fenicsx.optimize.common.rates import state_stiffness
-from mpc_fenicsx.optimize.common.scales import ROUND_OFF
+from mpc_fenicsx.optimize.common.scales import NIL, ROUND_OFF, state_sizes
 from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, INFEASIBLE_PRICE
 from mpc_fenicsx.optimize.common.solution import StateForces
 from mpc_fenicsx.parallel import Array, anywhere
@@ -72,7 +71,12 @@ class Inequalities:
         )
         self._bounds = np.where(np.isfinite(sides), sides, 0.0)
         self._components = components = metric.components
-        self._labels, self._first_sizes = components.labels, self._ranges(first)
+        self._labels, sizes = components.labels, self._spreads(first)
+        if name == "y":  # It may be at rest, and have to move.
+            sizes = np.maximum(sizes, components.maxima(self._violation(first)))
+        else:
+            sizes = np.maximum(sizes, NIL * components.maxima(np.abs(first.u.dense())))
+        self._first_sizes = np.where(sizes > 0, sizes, 1.0)
         self._unit = state_stiffness(system) if name == "y" else np.ones(components.count)
         # The cost of moving a bounded value by its size, as a density and for each component.
         self.prices = (self._unit * self._first_sizes**2)[self._labels]
@@ -105,14 +109,17 @@ class Inequalities:
     def signed(self, fields: Fields) -> Array:
         return SIGNS * self._grid.at_ends(getattr(fields, self.name).dense())
 
-    def _ranges(self, fields: Fields) -> Array:
+    def _spreads(self, fields: Fields) -> Array:
         if self.name == "y":
             return state_sizes(self._system, fields.y, fields.u)
-        return control_sizes(self._system, fields.u)
+        u = self._grid.at_ends(fields.u.dense())
+        within = np.clip(u, self._limits.lower, self._limits.upper)
+        least = NIL * self._components.maxima(np.abs(within - u))
+        return np.maximum(self._components.ranges(within), least)
 
     def _sizes(self, fields: Fields) -> Array:
         """A value that comes to rest on its bound keeps a share of the size that it had."""
-        return np.clip(self._ranges(fields), LEAST_OF_RANGE * self._first_sizes, None)
+        return np.maximum(self._spreads(fields), NIL * self._first_sizes)
 
     def _violation(self, fields: Fields) -> Array:
         return np.maximum(self.signed(fields) - self._bounds, 0) * self._present

@@ -10,8 +10,8 @@ import numpy as np
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.polyhedron import Polyhedron
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.bound_sizes import state_sizes
 from mpc_fenicsx.optimize.common.rates import state_stiffness
+from mpc_fenicsx.optimize.common.scales import NIL, state_sizes
 from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE, INFEASIBLE_PRICE
 from mpc_fenicsx.optimize.common.solution import ActiveRows, ActiveSet, Breakdown, StateForces
 from mpc_fenicsx.optimize.reduced.basis import Basis
@@ -21,7 +21,7 @@ from mpc_fenicsx.parallel import Array
 MOST_CONTROLS = 2000  # Stages times actuators; the dense problem grows with its cube.
 MOST_ROUNDS = 200  # Each adds bounds and none is dropped, so this only guards against round-off.
 # State bounds are soft, so that there is always a solution. A violation as large as the
-# state's range costs this many times the whole cost; more, if that is what meets the tolerance.
+# state's spread costs this many times the whole cost; more, if that is what meets the tolerance.
 STIFFNESS = 1e8
 # By this much the softness falls if the violation is too large, and so many times at most.
 HARDENING, MOST_HARDENINGS = 100, 3
@@ -32,6 +32,7 @@ ENTERS, WATCHED, UNMET = (share * BOUND_TOLERANCE for share in (0.1, 0.2, 0.5))
 ROWS_PER_TIME = 3  # Neighbouring nodes are violated together, and the worst few cure the rest.
 # The round-off in an actuator's value: relative to itself, and to its largest without bounds.
 OWN_ROUND_OFF, FREE_ROUND_OFF = 1e-12, 1e-14
+INSIDE = 1e-3
 REACH = 1.01  # A bound that held before is expected within this many steps of its time.
 
 
@@ -64,15 +65,17 @@ class LeastDistance:
             )
         self._working = np.zeros((0, 3), dtype=int)  # side, check point, output
         self._rows, self._multipliers = np.zeros((0, riccati.freedom)), np.zeros(0)
-        # The component of each output that is a node, and that component's range.
+        # The component of each output that is a node, and that component's size.
         self._labels, self._sizes = np.zeros(0, dtype=int), np.ones(self._layout.components.count)
         self._slacks = np.zeros((self._grid.count, len(self._sizes)))
-        self._hardenings = self.rounds = 0
+        self._least, self._hardenings, self.rounds = 0 * self._sizes, 0, 0
+        self._likely = np.zeros(0, dtype=bool)  # Whether the first rows are expected to be active.
 
     def solve(self, free: Array, warm: ActiveSet | None) -> Array:
         """The bounded optimum from the free one. Afterwards `forces` holds the multipliers."""
         solution = self._free = free
-        self._soften(free)
+        self._soften()
+        self._measure(free)
         added = self._expected(warm) if isinstance(warm, ActiveRows) else self._working
         for self.rounds in range(1, MOST_ROUNDS):
             if len(added):
@@ -81,44 +84,46 @@ class LeastDistance:
             added = self._violated(solution)
             if not len(added) and self._watch_more(solution):
                 added = self._violated(solution)
-            if not len(added) and self._harden(solution):
+            if not len(added) and self._harden():
                 solution = self._project()
             elif not len(added):
                 return solution
         raise Breakdown(f"The active set did not settle in {MOST_ROUNDS} rounds.")
 
-    def _soften(self, free: Array) -> None:
+    def _soften(self) -> None:
         """Set how far each component yields at each time, for a price of one half."""
         system, grid = self._system, self._grid
         self._softness = self._slacks[:, :0]
         if system.state_limits is not None:
-            self._sizes = state_sizes(system, *self._fields(free))
             prices = STIFFNESS * state_stiffness(system) * system.states.volumes * grid.length
             shares = np.repeat(grid.steps / grid.steps.mean(), grid.scheme.size)
             self._softness = 1 / np.sqrt(np.outer(np.maximum(shares, LEAST_SHARE), prices))
         self._polyhedron = Polyhedron(self._rows.shape[1] + self._softness.size)
 
-    def _harden(self, solution: Array) -> bool:
+    def _measure(self, solution: Array) -> None:
+        """A state that comes to rest on its bound keeps a share of the size that it had."""
+        if self._system.state_limits is not None:
+            sizes = state_sizes(self._system, *self._fields(solution))
+            self._least = np.maximum(self._least, NIL * sizes)
+            self._sizes = np.maximum(sizes, self._least)
+
+    def _harden(self) -> bool:
         """Whether the state's bounds are to be met better than they are, and can be."""
         if self._system.state_limits is None or not len(self._working):
             return False
-        before, self._sizes = (
-            self._sizes,
-            np.minimum(state_sizes(self._system, *self._fields(solution)), self._sizes),
-        )
         moves, yields = np.split(self._polyhedron.x, [self._rows.shape[1]])
         prices = np.square(yields).reshape(self._softness.shape).sum(axis=0)
         unmet = self._slacks.max(axis=0) > UNMET * self._sizes
         unmet &= prices <= INFEASIBLE_PRICE * moves @ moves
         if unmet.any() and self._hardenings < MOST_HARDENINGS:
+            self._likely = self._multipliers > 0
             self._softness = self._softness / np.where(unmet, HARDENING, 1)
             self._polyhedron, self._hardenings = (
                 Polyhedron(len(self._polyhedron.x)),
                 self._hardenings + 1,
             )
             return True
-        # A range that the bounds have shrunk leaves them less tolerance.
-        return bool(np.any(UNMET * self._sizes < WATCHED * before))
+        return False
 
     def _fields(self, solution: Array) -> tuple[Tensor, Tensor]:
         y, u = np.hsplit(solution, [len(self._states)])
@@ -134,7 +139,8 @@ class LeastDistance:
             OWN_ROUND_OFF * np.abs(values[:, :count]).max(axis=0) + FREE_ROUND_OFF * free
         )
         states = excess[:, :, count:]
-        states[:] = (states - self._slacks[:, self._labels]) / self._sizes[self._labels] - ENTERS
+        units = np.where(self._sizes > 0, self._sizes, 1.0)[self._labels]
+        states[:] = (states - (self._slacks + ENTERS * self._sizes)[:, self._labels]) / units
         if states.shape[2] > ROWS_PER_TIME:
             least = np.partition(states, -ROWS_PER_TIME, axis=2)[:, :, [-ROWS_PER_TIME]]
             states[states < least] = 0
@@ -180,17 +186,27 @@ class LeastDistance:
         return True
 
     def _expected(self, warm: ActiveRows) -> Array:
-        """The bounds that held at about the same time before."""
+        """The bounds that held at about the same time before. Those at the nearest are likely."""
         self._watch(warm.nodes[warm.nodes >= 0])
-        times = self._check_times()
+        distances = np.abs(self._check_times()[:, None] - warm.times)
         reach = np.repeat(self._grid.steps, self._grid.scheme.size)
-        points, held = np.nonzero(np.abs(times[:, None] - warm.times) <= REACH * reach[:, None])
+        points, held = np.nonzero(distances <= REACH * reach[:, None])
         outputs = np.argmax(warm.nodes[held, None] == self._nodes, axis=1)
-        expected = np.unique(np.column_stack([warm.sides[held], points, outputs]), axis=0)
-        return expected[np.isfinite(self._bounds[tuple(expected.T)])]
+        rows = np.column_stack([warm.sides[held], points, outputs])
+        expected, places = np.unique(rows, axis=0, return_inverse=True)
+        is_nearest = points == distances.argmin(axis=0)[held]
+        likely = np.bincount(places.ravel(), is_nearest, len(expected)) > 0
+        present = np.isfinite(self._bounds[tuple(expected.T)])
+        self._likely = likely[present]
+        return expected[present]
 
     def _check_times(self) -> Array:
-        return self._grid.at_ends(self._grid.stage_times[:, None])[:, 0]
+        """A little inside their intervals, which tells the two sides of a node apart."""
+        grid = self._grid
+        ends = grid.at_ends(grid.stage_times[:, None])[:, 0]
+        return ends + INSIDE * (
+            np.repeat(grid.times[:-1] + grid.steps / 2, grid.scheme.size) - ends
+        )
 
     def _add(self, constraints: Array) -> None:
         side, point, output = constraints.T
@@ -222,11 +238,17 @@ class LeastDistance:
             )
             places = point[soft], self._labels[output[soft] - self._actuators]
             yields[soft, *places] = -self._softness[places]
-            polyhedron.add(np.hstack([self._rows[new], yields.reshape(len(point), -1)]), room[new])
+            polyhedron.add(
+                np.hstack([self._rows[new], yields.reshape(len(point), -1)]),
+                room[new],
+                self._likely,
+            )
         self._multipliers = polyhedron.multipliers
         if self._softness.size:
             self._slacks = self._softness * polyhedron.x[count:].reshape(self._softness.shape)
-        return self._free + self._riccati.deviation(polyhedron.x[:count])
+        solution = self._free + self._riccati.deviation(polyhedron.x[:count])
+        self._measure(solution)
+        return solution
 
     def forces(self, multipliers: Array | None = None) -> Array:
         """The force on each output, at each stage."""

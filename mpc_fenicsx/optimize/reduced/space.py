@@ -9,6 +9,7 @@ from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
+from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
@@ -24,6 +25,7 @@ NEW_CONTROL = 1e-7  # The same for R⁻¹Bᵀ of the state's basis, which has pa
 # An error in the initial state acts as a residual on the first interval. It may take this share
 # of the tolerance, but need not be below round-off.
 INITIAL_SHARE, LEAST_INITIAL_ERROR = 0.1, 1e-14
+RICCATI_ARRAYS = 8  # Square ones of the bases' size, for each stage, if the operators vary in time.
 
 
 def obstacle(is_bounded: bool, actuators: int, grid: Grid) -> str | None:
@@ -70,6 +72,11 @@ class ReducedSpace:
         states = self.nonempty_basis()
         needs_controls = system.cost is not None and not is_modal(system)
         controls = self._control_basis(system) if needs_controls else None
+        width = len(states) + len(controls or ())
+        if needs_controls and RICCATI_ARRAYS * 8 * system.grid.count * width**2 > max(
+            self._factors.budget, MEMORY_BUDGET
+        ):
+            raise Breakdown(f"A rank of {len(states)} on this grid would pass memory_budget.")
         try:
             # A projection can be unstable where the equation is not, as for waves.
             with np.errstate(over="raise", invalid="raise"):

@@ -123,7 +123,7 @@ class SubspaceSolver:
                 break
         raise Breakdown(
             f"The subspace reached a residual of {min(history):.2g}, not {rtol:g}, within a "
-            f"rank of {MOST_RANK}."
+            f"rank of {MOST_RANK}: the solution is not of low rank."
         )
 
     def _check(

@@ -1,0 +1,71 @@
+"""When refinement toward a tolerance ends without meeting it, and why."""
+
+import numpy as np
+
+from mpc_fenicsx.adapt.goal import Comparison
+from mpc_fenicsx.machine import memory_of_a_rank
+from mpc_fenicsx.optimize.optimizer import is_supported, memory_needed
+from mpc_fenicsx.parallel import Array
+
+# Refinement has stalled if the estimate has not halved in so many rounds, although the nodes have
+# grown by the second factor. Unresolved waves keep it level for long. An active state bound can
+# have an optimum that no grid resolves, and makes each round costly, so it gets the third.
+PATIENCE, GROWTH, GROWTH_AT_A_BOUND = 5, 32, 2
+UNRESOLVED = 0.2  # Above this the estimate is level because the grid has not seen the data yet.
+MEMORY_SHARE = 0.5  # Of a rank's memory, for the solve on the next bisected grid.
+
+
+class Stopping:
+    """Follows the rounds of one refinement. Each reason completes "tol was not met"."""
+
+    def __init__(self) -> None:
+        self._nodes: list[int] = []
+        self._estimates: list[float] = []
+
+    def stalled(self, offsets: Array, comparison: Comparison) -> str | None:
+        nodes, estimates, forces = (
+            self._nodes,
+            self._estimates,
+            comparison.fine.solution.state_forces,
+        )
+        nodes.append(len(offsets))
+        estimates.append(comparison.estimate)
+        is_pressed = forces is not None and forces.totals.any()
+        growth = GROWTH_AT_A_BOUND if is_pressed else GROWTH
+        earlier = np.flatnonzero(growth * np.array(nodes[:-PATIENCE]) <= nodes[-1])
+        if not len(earlier):
+            return None
+        since = earlier[-1]
+        if estimates[since] > UNRESOLVED or min(estimates[since:]) < estimates[since] / 2:
+            return None
+        cause = (
+            "An active state bound asks for ever finer action there, as where the control can "
+            "hardly reach it or the mesh's own undershoot touches it. Relax it, or refine the mesh"
+            if is_pressed
+            else "The optimum may be singular there, or tol below the solver's own error"
+        )
+        return (
+            f"because refinement stopped helping from {nodes[since]} to {nodes[-1]} nodes, near "
+            f"t = {comparison.worst_time():.6g}. {cause}"
+        )
+
+
+def out_of_room(nodes: int, comparison: Comparison) -> str | None:
+    """Whether the comparison on so many nodes cannot be solved."""
+    fine = comparison.fine
+    growth = 2 * (nodes - 1) / len(fine.grid.steps)
+    available = memory_of_a_rank(fine.system.mass.comm)
+    if memory_needed(fine, growth) > MEMORY_SHARE * available:
+        return (
+            f"because {nodes} nodes would not fit into a rank's {available / 1e9:.3g} GB of memory"
+        )
+    if not is_supported(fine, growth):
+        return f"because state bounds with Dirichlet control are not supported on {nodes} nodes"
+    return None
+
+
+def indivisible(comparison: Comparison) -> str:
+    return (
+        f"because the steps near t = {comparison.worst_time():.6g} cannot be told from round-off. "
+        "The data or the optimum may be singular there"
+    )

@@ -1,0 +1,31 @@
+"""How much memory a solve can count on."""
+
+import functools
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def memory_of_a_rank(comm: MPI.Comm) -> float:
+    """The fewest bytes that any rank has, if those on one machine share it equally."""
+    names, memories = zip(*comm.allgather((MPI.Get_processor_name(), _memory())), strict=True)
+    return min(
+        min(machine / names.count(name), process)
+        for name, (machine, process) in zip(names, memories, strict=True)
+    )
+
+
+@functools.cache
+def _memory() -> tuple[float, float]:
+    """Of the machine or the container, and of this process."""
+    machine = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            machine = min(machine, float(Path(path).read_text()))
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return machine, machine if limit == resource.RLIM_INFINITY else float(limit)
