@@ -228,3 +228,13 @@ def layer_error(result, at=0.5, linear=False):
 def rates(errors):
     errors = np.array(errors)
     return np.log2(errors[:-1] / errors[1:])
+
+
+def stored_with_bounds():
+    """Its runs in `tests/data` hold an absent bound, a moving one and a negative power."""
+    rod = box(1, 8)
+    return unstable(
+        rod,
+        target=lambda t, x: 0.1 * (x[0] + 0.02) ** -1,
+        control_bounds=(None, lambda t, x: 6 + 5 * ufl.cos(40 * t)),
+    )

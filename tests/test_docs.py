@@ -103,6 +103,13 @@ def test_that_check_notices_a_slip(name, right, wrong):
     assert documented(name, API.replace(right, wrong)) != offered(name)
 
 
+def test_the_example_of_petsc_options_runs():
+    [options] = re.findall(r'`(\{"ksp_type.*?\})`', API)
+    problem, settings = unstable(box(2, 6)), {"horizon": 1, "grid": mpc.Uniform(3)}
+    found = mpc.solve(problem, **settings, petsc_options=ast.literal_eval(options))
+    assert found.cost == pytest.approx(mpc.solve(problem, **settings).cost)
+
+
 def listed(heading):
     [table] = [table for first, _, table in tables(API) if first == heading]
     return {name for row in table for name in re.findall(r"`\.?(\w+)", row[0])}

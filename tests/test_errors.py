@@ -14,6 +14,7 @@ from test_nonlinear import reacting
 from ufl import dx
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx.optimize.nonlinear import sqp
 
 SHORT = {"horizon": 0.5, "grid": mpc.Uniform(5)}
 
@@ -207,3 +208,15 @@ def test_a_failed_solve_is_never_returned():
     options = {"ksp_type": "richardson", "pc_type": "none", "ksp_max_it": 1}
     with pytest.raises(mpc.SolverError, match="petsc_options"):
         mpc.solve(heat(), **SHORT, petsc_options=options)
+
+
+def test_advice_fits_the_problem(monkeypatch):
+    monkeypatch.setattr(sqp, "MOST_ITERATIONS", 1)
+    kinked = stated(dynamics=lambda s: s.diffusion + (abs(s.y) - s.u) * s.v * dx)
+    for problem, fits, does_not in (
+        (reacting(box(1, 10)), "blow up", "abs"),
+        (kinked, "abs of y", "blow up"),
+    ):
+        with pytest.raises(mpc.SolverError, match=fits) as raised:
+            mpc.solve(problem, **SHORT)
+        assert does_not not in str(raised.value)

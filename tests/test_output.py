@@ -3,13 +3,14 @@
 import csv
 import errno
 import json
+import resource
 import shutil
 from xml.etree import ElementTree
 
 import meshio
 import numpy as np
 import pytest
-from cases import WORLD, box, bump, heaters, unstable, values
+from cases import WORLD, box, bump, heaters, stored_with_bounds, unstable, values
 from catalogue import CONSTANT
 from launching import ROOT
 
@@ -186,6 +187,65 @@ def test_format_1_opens_and_resumes(folder):
     assert values(stored.state(0.07)) == pytest.approx(values(fresh.state(0.07)), rel=1e-4)
     resumed = mpc.simulate(stored_problem(), **STORED, until=0.2, output=folder, resume=True)
     assert_same(resumed, fresh, 1e-5)
+
+
+def strict_json(folder):
+    texts = [(folder / "run.json").read_text(), *(folder / files.JOURNAL).read_text().splitlines()]
+    return [json.loads(text, parse_constant=pytest.fail) for text in texts]
+
+
+@pytest.mark.parametrize("name", ["format1_bounded", "format2"])
+def test_a_stored_run_resumes_as_strict_json(name, folder):
+    """The folders were written on two ranks, with until=0.1."""
+    if WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/data" / name, folder)
+    WORLD.barrier()
+    stored = mpc.load(folder)
+    before = values(stored.state(0.07)), values(stored.control(0.07))
+    for until in (0.15, 0.2):
+        resumed = mpc.simulate(
+            stored_with_bounds(), **STORED, until=until, output=folder, resume=True
+        )
+    header, *lines = strict_json(folder)
+    assert (header["format"], len(lines)) == (2, 5)
+    assert resumed.steps["cost"][:2] == pytest.approx(stored.steps["cost"], rel=1e-15)
+    assert np.array_equal([values(resumed.state(0.07)), values(resumed.control(0.07))], before)
+    assert np.isnan(resumed.steps["estimate"]).all()
+    assert np.isneginf(resumed._bounds[:, 0]).all()
+    assert (folder / "steps.csv").read_text().count(",nan,") == 4
+
+
+def test_a_last_step_that_format_1_cut_short_is_done_again(folder):
+    if WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/data/format1", folder)
+        shard = files.shard(folder, 0, 0)
+        shard.write_bytes(shard.read_bytes()[:-8])
+    WORLD.barrier()
+    assert len(mpc.load(folder).times) == 2
+    resumed = mpc.simulate(stored_problem(), **STORED, until=0.2, output=folder, resume=True)
+    assert_same(resumed, mpc.simulate(stored_problem(), **STORED, until=0.2), 1e-5)
+
+
+def test_a_write_that_fails_in_its_last_bytes_commits_no_step(folder):
+    problem, settings = unstable(box(1, 200)), STORED | {"output": folder, "paraview_every": None}
+    mpc.simulate(problem, **settings, until=0.1)
+    size, limits = (
+        files.shard(folder, 0, 0).stat().st_size,
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+
+    def fill_the_disk(_):
+        if WORLD.rank == 0:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (size - 8, limits[1]))
+
+    try:
+        with pytest.raises(OSError, match="too large.*part0-rank0"):
+            mpc.simulate(problem, **settings, until=0.2, overwrite=True, on_step=fill_the_disk)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(mpc.load(folder).times) == 2
+    resumed = mpc.simulate(problem, **settings, until=0.2, resume=True)
+    assert_same(resumed, mpc.simulate(problem, **STORED, until=0.2), 1e-6)
 
 
 def test_a_folder_that_cannot_be_read_says_why(folder):

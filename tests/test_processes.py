@@ -59,6 +59,19 @@ def test_runs_killed_at_random_moments_resume(tmp_path):
     assert len((folder / "steps.csv").read_text().splitlines()) == len(killed.times)
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_interrupted_compilation_does_not_block_the_next_start(ranks, tmp_path, monkeypatch):
+    monkeypatch.setitem(ENVIRONMENT, "XDG_CACHE_HOME", str(tmp_path))
+    script, cache = SCRIPTS / "one_form.py", tmp_path / "fenics"
+    assert "KeyboardInterrupt" in launch(1, script, "interrupt", check=False).stderr
+    [source] = cache.glob("*.c")
+    assert not list(cache.glob("*.cached"))
+    if ranks == 1:
+        os.utime(source, (0, 0))
+    assert float(launch(ranks, script).stdout) == pytest.approx(0.5)
+    assert source.exists() == (ranks > 1)  # It is removed once no compiler can be at work on it.
+
+
 def test_a_rank_that_fails_alone_aborts_a_job_that_is_stuck():
     done = launch(2, SCRIPTS / "stuck.py", check=False)
     assert done.returncode != 0

@@ -9,11 +9,13 @@ import pytest
 import ufl
 from cases import WORLD, blows, box, bump, constant, distances, heaters, layer, unstable, values
 from catalogue import Symbols
+from dolfinx import fem
 from references import exact_law_cost, quadratic_program
 from test_convergence import curved, exact_in_space
 from test_nonlinear import reacting
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx.adapt import stopping
 
 
 def jump(t):
@@ -66,6 +68,58 @@ def test_cap_on_nodes_is_reported():
     assert len(result.times) == 8
     assert result.statistics.capped
     assert "tol was not met" in str(result)
+
+
+def test_refinement_stops_before_the_memory_runs_out(monkeypatch):
+    monkeypatch.setattr(stopping, "memory_of_a_rank", lambda _: 2e6 / WORLD.size)
+    with pytest.warns(RuntimeWarning, match="would not fit into a rank's"):
+        result = mpc.solve(reacting(box(1, 10)), horizon=1, grid=mpc.Adaptive(tol=1e-6))
+    assert result.statistics.capped
+    assert len(result.times) < 30
+
+
+def test_refinement_stops_at_round_off():
+    problem = unstable(
+        box(1, 4), target=lambda t, x: bump(x) * (abs(t - 1e6) + 1e-12) ** -0.45, alpha=1e-20
+    )
+    with pytest.warns(RuntimeWarning, match="near t = 1e.06 cannot be told from round-off"):
+        mpc.solve(problem, horizon=1, start=1e6, grid=mpc.Adaptive(tol=1e-3))
+
+
+def boundary_heating(lower, cells):
+    """Mittelmann's problem 5.2-III."""
+    rod = box(1, cells)
+    V = fem.functionspace(rod, ("Lagrange", 1))
+    y, v, u, x = (
+        fem.Function(V),
+        ufl.TestFunction(V),
+        constant(rod, [0]),
+        ufl.SpatialCoordinate(rod)[0],
+    )
+    return mpc.Problem(
+        state=y,
+        control=u,
+        dynamics=y.dx(0) * v.dx(0) * ufl.dx + x * (y**2 - u[0]) * v * ufl.ds,
+        cost=5e-4 * x * u[0] ** 2 * ufl.ds,
+        terminal_cost=(y - (1 - x**2) / 2) ** 2 / 2 * ufl.dx,
+        control_bounds=(-1, 1),
+        state_bounds=(lower, 0.675),
+    )
+
+
+@pytest.mark.long
+def test_a_bound_that_the_meshs_undershoot_touches():
+    found = mpc.solve(boundary_heating(0, 100), horizon=1.58, grid=mpc.Adaptive(tol=1e-3))
+    assert found.cost == pytest.approx(5.126e-4, rel=2e-4)
+
+
+def test_refinement_stops_where_a_state_bound_keeps_it_from_helping():
+    """The cheap solutions on this coarse mesh undershoot, and no grid cures that."""
+    grid = mpc.Adaptive(tol=1e-3, coarse=box(1, 8))
+    with pytest.warns(RuntimeWarning, match="stopped helping.*An active state bound"):
+        found = mpc.solve(boundary_heating(0, 16), horizon=1.58, grid=grid)
+    assert found.statistics.capped
+    assert len(found.times) < 300
 
 
 @pytest.mark.long

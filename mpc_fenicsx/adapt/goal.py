@@ -11,6 +11,7 @@ import functools
 
 import numpy as np
 
+from mpc_fenicsx.adapt.saturation import clipping_errors
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
@@ -149,13 +150,16 @@ class Comparison:
         state = system.states.squares(
             y.in_time(forward) - system.initial.in_time(lambda row: first * row), self._has_offset
         )
-        pulls, pull_jumps = (self._pull_squares(field) for field in (p, p.in_time(backward)))
-        # At a bound the control feels only a share of the pull, and of its jumps.
-        control = self._size(self._scales.control_spread.squares)
-        felt = np.minimum(ratios(control, self._size(pulls)), 1.0)
-        return JUMP_CONSTANT * np.hstack(
-            [state * self._weights[0], pull_jumps * felt * self._weights[1]]
-        )
+        jumps = p.in_time(backward)
+        if system.control_limits is not None:
+            control = clipping_errors(self.fine, jumps)
+        else:  # The pull is the control, but for a factor that its dual norm leaves open.
+            sizes = (
+                self._size(self._scales.control_spread.squares),
+                self._size(self._pull_squares(p)),
+            )
+            control = JUMP_CONSTANT * self._pull_squares(jumps) * np.minimum(ratios(*sizes), 1.0)
+        return np.hstack([JUMP_CONSTANT * state * self._weights[0], control * self._weights[1]])
 
     def _pull_squares(self, p: Tensor) -> Array:
         system = self.system

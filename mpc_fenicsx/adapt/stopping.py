@@ -4,13 +4,15 @@ import numpy as np
 
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.machine import memory_of_a_rank
+from mpc_fenicsx.optimize.common.rates import fastest_wave
 from mpc_fenicsx.optimize.optimizer import is_supported, memory_needed
 from mpc_fenicsx.parallel import Array
 
 # Refinement has stalled if the estimate has not halved in so many rounds, although the nodes have
-# grown by the second factor. Unresolved waves keep it level for long. An active state bound can
-# have an optimum that no grid resolves, and makes each round costly, so it gets the third.
-PATIENCE, GROWTH, GROWTH_AT_A_BOUND = 5, 32, 2
+# grown by the second factor. An active state bound can have
+# an optimum that no grid resolves, and makes each round costly, so it gets the third.
+PATIENCE, GROWTH, GROWTH_AT_A_BOUND = 5, 16, 2
+FEW_NODES = 100  # On fewer the estimate still jumps about, and one more round costs little.
 UNRESOLVED = 0.2  # Above this the estimate is level because the grid has not seen the data yet.
 MEMORY_SHARE = 0.5  # Of a rank's memory, for the solve on the next bisected grid.
 
@@ -31,9 +33,12 @@ class Stopping:
         nodes.append(len(offsets))
         estimates.append(comparison.estimate)
         is_pressed = forces is not None and forces.totals.any()
+        # A wave keeps the estimate level until the steps can follow it.
+        if not is_pressed and fastest_wave(comparison.system) * np.median(np.diff(offsets)) > 1:
+            return None
         growth = GROWTH_AT_A_BOUND if is_pressed else GROWTH
         earlier = np.flatnonzero(growth * np.array(nodes[:-PATIENCE]) <= nodes[-1])
-        if not len(earlier):
+        if not len(earlier) or nodes[-1] < FEW_NODES:
             return None
         since = earlier[-1]
         if estimates[since] > UNRESOLVED or min(estimates[since:]) < estimates[since] / 2:

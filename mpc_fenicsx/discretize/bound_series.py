@@ -184,7 +184,8 @@ class _Ceiling:
         line = ends - np.maximum(excess, 0)
         # Beside a jump the chord dips far below any value of the bound.
         slope = np.where(ends[0] < ends[1], *self._end_slopes)
-        return np.where(has_chord & (constant - line.min(axis=0) <= slope / 2), line, constant)
+        is_better = (line.mean(axis=0) >= constant) & (constant - line.min(axis=0) <= slope / 2)
+        return np.where(has_chord & is_better, line, constant)
 
 
 def _side(

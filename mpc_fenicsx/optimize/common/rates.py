@@ -39,10 +39,26 @@ def fastest_rate(system: System) -> float:
     """About the largest eigenvalue of M⁻¹A."""
     mass, terms = system.mass, system.typical(system.dynamics.A)
     rate = sum(abs(c) * matrix.largest_ratio(mass) for c, matrix in terms)
-    if mass.rows.components.count == 1:
-        return rate
-    # A wave has nothing on the diagonal.
-    return max(rate, spectral_radius(cross_couplings(system)[1] / inertia(system)[:, None]))
+    return max(rate, fastest_wave(system))
+
+
+def fastest_wave(system: System) -> float:
+    """About the highest frequency at which components feed each other."""
+    if system.mass.rows.components.count == 1:
+        return 0.0
+    return spectral_radius(cross_couplings(system)[1] / inertia(system)[:, None])
+
+
+def nodal_rates(system: System) -> Array:
+    """About the fastest rate of each row of A by itself."""
+    terms = system.typical(system.dynamics.A)
+    return (
+        sum(
+            (abs(c) * np.abs(matrix.diagonal) for c, matrix in terms),
+            np.zeros(system.mass.rows.size),
+        )
+        / system.mass.diagonal
+    )
 
 
 def nodes_with_volume(mass: Matrix) -> Array:

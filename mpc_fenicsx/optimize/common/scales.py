@@ -18,7 +18,7 @@ from mpc_fenicsx.linalg.metric import Spread
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE
-from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.parallel import Array, anywhere, total
 
 ROUND_OFF = 100 * float(np.finfo(float).eps)  # Of a sum of some dozen rounded products.
 # Beside an offset no more is asked than these shares of it: of a solver, and of whatever
@@ -27,6 +27,9 @@ FINEST_SOLVED, FINEST_COMPARED = 1e-11, 1e-9
 # A component that vanishes, by symmetry or because the target is met, can have no relative
 # accuracy. It is measured against at least this share of what the terms that drive it could give.
 NIL = 1e-3
+# The same for what other components drive. Their couplings are known only for the roughest fields.
+NIL_BESIDE_OTHERS = 1e-5
+USUAL_RATES = 10  # Rows of one mesh and one material differ by about so much.
 
 
 class Sizes(NamedTuple):
@@ -56,7 +59,7 @@ class Scales:
         self._own, self._others = rates.cross_couplings(system)
         self.state_spread = spread = system.states.spread(self._whole, self._weights)
         sizes = np.maximum(spread.sizes, self._least_share * spread.magnitudes)
-        self.least_state = NIL * self._driven(sizes, self._others)
+        self.least_state = self._nil(sizes, self._others)
         self.state: Array = np.maximum(sizes, self.least_state)
 
     @property
@@ -64,13 +67,55 @@ class Scales:
         """The share of each component of the state that is not its offset."""
         return np.minimum(ratios(self.state, self.state_spread.magnitudes, zero=1.0), 1.0)
 
-    def _driven(self, sizes: Array, couplings: Array) -> Array:
-        """The least that each component would reach if the others drove it with no cancellation."""
+    def _driven(self, sizes: Array, couplings: Array, rate: float, share: float) -> Array:
+        """This share of what the others would make of a component that forgets at this rate."""
         driven = np.zeros(len(sizes))
         for _ in sizes[1:]:
-            resistance = self._own + self._inertia / self._system.grid.length
-            driven = couplings @ np.maximum(sizes, NIL * driven) / resistance
+            driven = (
+                share * couplings @ np.maximum(sizes, driven) / (self._own + self._inertia * rate)
+            )
         return driven
+
+    def _nil(self, sizes: Array, couplings: Array) -> Array:
+        if len(sizes) == 1:
+            return 0 * sizes
+        return self._driven(
+            sizes, couplings, self._fastest + 1 / self._system.grid.length, NIL_BESIDE_OTHERS
+        )
+
+    @functools.cached_property
+    def _fastest(self) -> float:
+        return rates.fastest_rate(self._system)
+
+    @functools.cached_property
+    def _stiff_rows(self) -> tuple[float, Array | None]:
+        """The rate whose round-off all rows are allowed, and a discount for those that are faster.
+
+        The round-off of a few stiff rows, as of a penalty on the boundary, must excuse no other.
+        """
+        system, noise = self._system, self._noise
+        rate = rates.forgetting_rate(system)
+        if noise * self._fastest < rate:
+            return self._fastest, None
+        nodal, comm = rates.nodal_rates(system), system.mass.comm
+        logarithms, count = total(
+            comm, np.array([np.log(np.maximum(nodal, rate)).sum(), len(nodal)])
+        )
+        usual = max(USUAL_RATES * math.exp(logarithms / count), rate / noise)
+        if not anywhere(comm, nodal > usual):
+            return self._fastest, None
+        return usual, usual / np.maximum(nodal, usual)
+
+    @property
+    def discounts(self) -> Array | None:
+        """Factors for the rows of the state's and the adjoint's residual; None if all are 1."""
+        return self._stiff_rows[1]
+
+    def discounted(self, residuals: Fields) -> Fields:
+        if self.discounts is None:
+            return residuals
+        y, p = (Tensor.of(r.layout, r.dense() * self.discounts) for r in residuals[::2])
+        return Fields(y, residuals.u, p)
 
     @functools.cached_property
     def _gains(self) -> Array:
@@ -99,7 +144,12 @@ class Scales:
         reach = time[:, None] * self._gains
         with_effect = (reach / np.where(self.state > 0, self.state, np.inf)[:, None]).max(axis=0)
         adjoint = self.adjoint + time * self._tracking
-        pull = np.maximum(adjoint, self._driven(adjoint, self._others.T)) @ self._gains
+        pull = (
+            np.maximum(
+                adjoint, self._driven(adjoint, self._others.T, 1 / self._system.grid.length, 1.0)
+            )
+            @ self._gains
+        )
         nil = NIL * pull / np.maximum(pull * with_effect, 1.0)
         least = spread.magnitudes
         if self.state_spread.levels.any():  # What it does to the state may be lost in the offset.
@@ -114,15 +164,17 @@ class Scales:
     def of_residuals(self) -> Sizes:
         """What each residual is divided by. None asks for less than round-off."""
         system, grid, noise = self._system, self._system.grid, self._noise
-        fast = rates.fastest_rate(system) + math.sqrt((1 / grid.steps).sum() / grid.length)
+        fast = self._stiff_rows[0] + math.sqrt((1 / grid.steps).sum() / grid.length)
         rate, y = self._inertia * rates.forgetting_rate(system), self.state_spread.magnitudes
         state = rate * self.state + noise * (fast * self._inertia * y + self._others @ y)
         if system.cost is None:
             return Sizes(state, np.zeros(system.controls.components.count), 0 * state)
         u, p, gains = self.control_spread.magnitudes, self.adjoint, self._gains
+        if self.discounts is not None:  # A control that acts on a stiff row is as stiff.
+            gains = gains * self._stiff_rows[0] / self._fastest
         Q = system.states.couplings(system.typical(system.cost.Q), system.states)
         least = p + NIL * self._tracking / rate
-        adjoint = rate * np.maximum(least, NIL * self._driven(least, self._others.T))
+        adjoint = rate * np.maximum(least, self._nil(least, self._others.T))
         adjoint += noise * (fast * self._inertia * p + p @ self._others + Q @ y)
         return Sizes(
             state + noise * gains @ (u + p @ gains),
@@ -136,7 +188,7 @@ class Scales:
             *(
                 ratios(metric.dual_norms(residual, self._weights), scale)
                 for metric, residual, scale in zip(
-                    metrics, residuals, self.of_residuals, strict=True
+                    metrics, self.discounted(residuals), self.of_residuals, strict=True
                 )
             )
         )

@@ -198,7 +198,8 @@ class _Run:
 
     def _weights(self, residuals: Fields) -> Array:
         system, grid = self._system, self._system.grid
-        sizes = Scales(system, self.fields, self._rtol).of_residuals._asdict()
+        found = Scales(system, self.fields, self._rtol)
+        sizes = found.of_residuals._asdict()
         penalties = ("p", "y", self._penalty.state), ("u", "u", self._penalty.control)
         for equation, name, penalty in penalties:
             if penalty is not None:
@@ -216,6 +217,8 @@ class _Run:
                 errors = metric.dual_norms(getattr(residuals, name), grid.weights)
                 scales = np.where(scales > 0, scales, errors)
             factors = ratios(np.ones(len(scales)), scales, unscaled=0.0)[metric.components.labels]
+            if name != "u" and found.discounts is not None:
+                factors = factors * found.discounts
             blocks.append(
                 np.outer(np.sqrt(grid.weights), np.sqrt(metric.dual_weights) * factors).ravel()
             )

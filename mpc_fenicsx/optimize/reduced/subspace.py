@@ -118,7 +118,12 @@ class SubspaceSolver:
             if (rounds + 1) % ROUNDS_PER_OPERATOR == 0:
                 self._enrichment.renew_operator()
             if not self._enrichment.enrich(
-                space, system, check.residuals, check.sizes, rtol, not check.rough_adjoint
+                space,
+                system,
+                scales.discounted(check.residuals),
+                check.sizes,
+                rtol,
+                not check.rough_adjoint,
             ):
                 break
         raise Breakdown(
