@@ -8,13 +8,14 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+SHARE = 0.4  # The rest is for the solution before, the cached factors, and the user.
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
-def memory_of_a_rank(comm: MPI.Comm) -> float:
-    """The fewest bytes that any rank has, if those on one machine share it equally."""
+def memory_for_a_solve(comm: MPI.Comm) -> float:
+    """Bytes on each rank. The ranks on one machine share its memory equally."""
     names, memories = zip(*comm.allgather((MPI.Get_processor_name(), _memory())), strict=True)
-    return min(
+    return SHARE * min(
         min(machine / names.count(name), process)
         for name, (machine, process) in zip(names, memories, strict=True)
     )

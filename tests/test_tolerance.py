@@ -71,8 +71,8 @@ def test_cap_on_nodes_is_reported():
 
 
 def test_refinement_stops_before_the_memory_runs_out(monkeypatch):
-    monkeypatch.setattr(stopping, "memory_of_a_rank", lambda _: 2e6 / WORLD.size)
-    with pytest.warns(RuntimeWarning, match="would not fit into a rank's"):
+    monkeypatch.setattr(stopping, "memory_for_a_solve", lambda _: 1e6 / WORLD.size)
+    with pytest.warns(RuntimeWarning, match="would need more than"):
         result = mpc.solve(reacting(box(1, 10)), horizon=1, grid=mpc.Adaptive(tol=1e-6))
     assert result.statistics.capped
     assert len(result.times) < 30

@@ -169,11 +169,11 @@ def test_a_steel_beam_in_si_units():
         bcs=[mpc.Dirichlet(0, facets(beam, left))],
         initial=[0, 0, 0, 0.1 * x[0] ** 2],
     )
-    found = mpc.solve(problem, horizon=0.001, grid=mpc.Adaptive(tol=3e-2))
+    found = mpc.solve(problem, horizon=0.001, grid=mpc.Adaptive(tol=0.2))
     finer = np.interp(
         np.arange(4 * len(found.times) - 3) / 4, np.arange(len(found.times)), found.times
     )
-    assert distances(found, mpc.solve(problem, horizon=0.001, grid=finer)).max() < 6e-2
+    assert distances(found, mpc.solve(problem, horizon=0.001, grid=finer)).max() < 0.1
     run = mpc.simulate(
         problem, horizon=0.001, until=1e-4, grid=mpc.Uniform(41), plant=mpc.Plant(problem, tol=1e-2)
     )

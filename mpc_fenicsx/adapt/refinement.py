@@ -21,7 +21,9 @@ from mpc_fenicsx.parallel import Array
 # cycle then starts again, with better ones, but a third time gains nothing.
 MISLEADING, MOST_CYCLES = 1e-2, 3
 SAFETY = 0.8  # Marking aims at this share of tol, so that one more round is seldom needed.
-STALLED = 0.05  # A round that changes the estimate by less than this refined in the wrong place.
+# A round that changes the estimate by less than this refined in the wrong place. So did two in a
+# row that gain less on the best one, as where the estimate of a wave swings up and down.
+STALLED = 0.05
 STALLED_THETA = 0.9  # Then nearly all differences are refined, since their cause is unknown.
 DIVISIBLE = 1e-3  # With a smaller share of the error in steps that can be halved, refining ends.
 # From a warm start the grid is nearly right, and a round of "goal" is costly. So one round marks
@@ -128,7 +130,8 @@ class _Cycle:
         return offsets, float("nan"), None
 
     def _toward(self, tol: float, offsets: Array) -> tuple[Array, float, str | None]:
-        most, grid, stopping, before = node_cap(self.settings), self.first.grid, Stopping(), np.inf
+        most, grid, stopping = node_cap(self.settings), self.first.grid, Stopping()
+        before = [np.inf, np.inf]
         while True:
             comparison = self.compare(offsets)
             assert comparison is not None
@@ -147,7 +150,8 @@ class _Cycle:
                 return offsets, estimate, indivisible(comparison)
             else:
                 marked = marking.toward(squares, steps, (SAFETY * tol) ** 2, grid.scheme.order)
-                if abs(estimate / before - 1) < STALLED:
+                swings = min(estimate, before[-1]) > (1 - STALLED) * min(before[:-1])
+                if swings or abs(estimate / before[-1] - 1) < STALLED:
                     # Where the two optima meet different bounds, the dual misses the cause.
                     differences = comparison.differences() * divisible
                     elsewhere = marking.dorfler(differences, steps, STALLED_THETA)
@@ -155,7 +159,7 @@ class _Cycle:
             refined = marking.bisected(offsets, marked[: most - len(offsets)])
             if reason := out_of_room(len(refined), comparison):
                 return offsets, estimate, reason
-            offsets, before = refined, estimate
+            offsets, before = refined, [*before, estimate]
 
     def _bulk(self, squares: Array, steps: Array, missing: int, hurry: bool) -> Array:
         """Dörfler's marking."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpc_fenicsx.adapt.goal import Comparison
-from mpc_fenicsx.machine import memory_of_a_rank
+from mpc_fenicsx.machine import memory_for_a_solve
 from mpc_fenicsx.optimize.common.rates import fastest_wave
 from mpc_fenicsx.optimize.optimizer import is_supported, memory_needed
 from mpc_fenicsx.parallel import Array
@@ -14,7 +14,6 @@ from mpc_fenicsx.parallel import Array
 PATIENCE, GROWTH, GROWTH_AT_A_BOUND = 5, 16, 2
 FEW_NODES = 100  # On fewer the estimate still jumps about, and one more round costs little.
 UNRESOLVED = 0.2  # Above this the estimate is level because the grid has not seen the data yet.
-MEMORY_SHARE = 0.5  # Of a rank's memory, for the solve on the next bisected grid.
 
 
 class Stopping:
@@ -59,11 +58,9 @@ def out_of_room(nodes: int, comparison: Comparison) -> str | None:
     """Whether the comparison on so many nodes cannot be solved."""
     fine = comparison.fine
     growth = 2 * (nodes - 1) / len(fine.grid.steps)
-    available = memory_of_a_rank(fine.system.mass.comm)
-    if memory_needed(fine, growth) > MEMORY_SHARE * available:
-        return (
-            f"because {nodes} nodes would not fit into a rank's {available / 1e9:.3g} GB of memory"
-        )
+    available = memory_for_a_solve(fine.system.mass.comm)
+    if memory_needed(fine, growth) > available:
+        return f"because {nodes} nodes would need more than {available / 1e9:.2g} GB on each rank"
     if not is_supported(fine, growth):
         return f"because state bounds with Dirichlet control are not supported on {nodes} nodes"
     return None

@@ -25,7 +25,7 @@ class Factors:
     """
 
     def __init__(self, settings: Settings, dimension: int) -> None:
-        self.budget, self._options = settings.memory_budget, settings.petsc
+        self._budget, self._options = settings.memory_budget, settings.petsc
         self._dimension = dimension
         self._solvers: OrderedDict[Hashable, SpatialSolver] = OrderedDict()
 
@@ -57,7 +57,7 @@ class Factors:
         if key not in self._solvers:
             self._solvers[key] = solver = build()
             while len(self._solvers) > 1 and (
-                self.bytes > self.budget or len(self._solvers) > MOST_SOLVERS
+                self.bytes > self._budget or len(self._solvers) > MOST_SOLVERS
             ):
                 self._solvers.popitem(last=False)[1].close()
             # PETSc frees the solvers of a controller that was never closed only when told to.

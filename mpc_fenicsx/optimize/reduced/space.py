@@ -7,9 +7,9 @@ import numpy as np
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.machine import memory_for_a_solve
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
-from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
@@ -25,7 +25,9 @@ NEW_CONTROL = 1e-7  # The same for R⁻¹Bᵀ of the state's basis, which has pa
 # An error in the initial state acts as a residual on the first interval. It may take this share
 # of the tolerance, but need not be below round-off.
 INITIAL_SHARE, LEAST_INITIAL_ERROR = 0.1, 1e-14
-RICCATI_ARRAYS = 8  # Square ones of the bases' size, for each stage, if the operators vary in time.
+# Square arrays of the bases' size that the Riccati recursion keeps for each stage: if the
+# operators are constant, and if they are not. Any machine has room for the last number of bytes.
+RICCATI_ARRAYS, SURELY_FITS = {True: 3, False: 9}, 1e8
 
 
 def obstacle(is_bounded: bool, actuators: int, grid: Grid) -> str | None:
@@ -37,6 +39,12 @@ def obstacle(is_bounded: bool, actuators: int, grid: Grid) -> str | None:
     if grid.count * actuators > MOST_CONTROLS:
         return f"bounds with more than {MOST_CONTROLS} stages times actuators"
     return None
+
+
+def _fits(system: System, width: int) -> bool:
+    is_constant = system.dynamics.A.is_constant and system.dynamics.B.is_constant
+    needed = 8 * RICCATI_ARRAYS[is_constant] * system.grid.count * width**2
+    return needed < SURELY_FITS or needed < memory_for_a_solve(system.mass.comm)
 
 
 class ReducedSpace:
@@ -72,11 +80,8 @@ class ReducedSpace:
         states = self.nonempty_basis()
         needs_controls = system.cost is not None and not is_modal(system)
         controls = self._control_basis(system) if needs_controls else None
-        width = len(states) + len(controls or ())
-        if needs_controls and RICCATI_ARRAYS * 8 * system.grid.count * width**2 > max(
-            self._factors.budget, MEMORY_BUDGET
-        ):
-            raise Breakdown(f"A rank of {len(states)} on this grid would pass memory_budget.")
+        if controls is not None and not _fits(system, len(states) + len(controls)):
+            raise Breakdown(f"A rank of {len(states)} on this grid would not fit into memory.")
         try:
             # A projection can be unstable where the equation is not, as for waves.
             with np.errstate(over="raise", invalid="raise"):
