@@ -123,6 +123,8 @@ class Draw:
             else np.inf * np.array([[-1, -1], [1, 1]]),
             state_bound=random.uniform(0.3, 0.8) if random.random() < 0.25 else np.inf,
         )
+        if drawn.has_field:  # With bounds it needs a factorisation over space and time.
+            drawn = replace(drawn, cells=drawn.cells // 2 + 1)
         return replace(drawn, **fixed)
 
     def with_state_bound(self, comm, times, **options):

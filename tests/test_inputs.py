@@ -200,7 +200,12 @@ def on_a_quadrature_element(s):
 
 
 @pytest.mark.parametrize(
-    "tracking", [lambda s: (s.y - 0.02 * (s.x[0] + 0.02) ** -1) ** 2, on_a_quadrature_element]
+    "tracking",
+    [
+        lambda s: (s.y - 0.02 * (s.x[0] + 0.02) ** -1) ** 2,
+        lambda s: (s.y - 1 - ufl.sin(s.t) * s.x[0]) ** 2,
+        on_a_quadrature_element,
+    ],
 )
 def test_the_terms_of_an_integral_share_the_rule_of_dolfinx(tracking):
     def build(comm):
@@ -212,5 +217,6 @@ def test_the_terms_of_an_integral_share_the_rule_of_dolfinx(tracking):
     problem = build(WORLD)
     plan = mpc.solve(problem, horizon=1, grid=[0, 1], scheme="euler")
     problem.state.x.array[:], problem.control.value = plan.state(1).x.array, plan.control(1)[0]
+    problem.time.value = 1
     expected = WORLD.allreduce(fem.assemble_scalar(fem.form(problem.cost)))
     assert plan.cost == pytest.approx(expected, rel=1e-10)

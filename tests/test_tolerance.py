@@ -78,6 +78,14 @@ def test_refinement_stops_before_the_memory_runs_out(monkeypatch):
     assert len(result.times) < 30
 
 
+def test_refinement_stops_when_the_cap_is_sure_to_come_first():
+    with pytest.warns(RuntimeWarning, match='far above the cap of 20000.*scheme="dg1"'):
+        result = mpc.solve(
+            unstable(box(1, 8)), horizon=1, grid=mpc.Adaptive(tol=1e-7), scheme="dg0"
+        )
+    assert len(result.times) < 1000
+
+
 def test_refinement_stops_at_round_off():
     problem = unstable(
         box(1, 4), target=lambda t, x: bump(x) * (abs(t - 1e6) + 1e-12) ** -0.45, alpha=1e-20
@@ -113,6 +121,7 @@ def test_a_bound_that_the_meshs_undershoot_touches():
     assert found.cost == pytest.approx(5.126e-4, rel=2e-4)
 
 
+@pytest.mark.long
 def test_refinement_stops_where_a_state_bound_keeps_it_from_helping():
     """The cheap solutions on this coarse mesh undershoot, and no grid cures that."""
     grid = mpc.Adaptive(tol=1e-3, coarse=box(1, 8))

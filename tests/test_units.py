@@ -87,6 +87,23 @@ def test_an_offset_does_not_loosen_the_tolerance(offset):
     assert len(found.times) < 60
 
 
+@pytest.mark.parametrize("scheme", ["dg1", "euler"])
+def test_an_offset_does_not_cancel_the_cost(scheme):
+    settings = {"horizon": 1, "until": 0.25, "grid": mpc.Uniform(9), "scheme": scheme}
+    expected, found = (mpc.simulate(wall(offset), **settings).steps for offset in (0, 1e6))
+    for column in ("cost", "state_cost", "predicted_cost"):
+        assert found[column] == pytest.approx(expected[column], rel=1e-4)
+
+
+def test_an_offset_does_not_mislead_a_coarse_mesh():
+    grid = mpc.Adaptive(tol=1e-2, coarse=box(1, 6))
+    expected, found = (mpc.solve(wall(offset), horizon=1, grid=grid) for offset in (0, 300))
+    times = np.linspace(0, 1, 200)[1:]
+    one, two = (np.array([result.control(t) for t in times]) for result in (found, expected))
+    assert np.linalg.norm(one - 300 - two) < 1e-2 * np.linalg.norm(two)
+    assert len(found.times) == pytest.approx(len(expected.times), rel=0.2)
+
+
 @pytest.mark.parametrize("cost", [1e-30, 1e30])
 def test_tiny_and_huge_costs(cost):
     expected, found = (

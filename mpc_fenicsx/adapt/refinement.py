@@ -142,6 +142,10 @@ class _Cycle:
                 return offsets, estimate, f"within the cap of {most} nodes"
             if reason := stopping.stalled(offsets, comparison):
                 return offsets, estimate, reason
+            if self.settings.nodes is None and (
+                reason := stopping.hopeless(tol, most, grid.scheme.order)
+            ):
+                return offsets, estimate, reason
             divisible = steps > grid.shortest_step
             squares = self.indicators(offsets, comparison) * divisible
             if self.estimator is not None:

@@ -13,6 +13,8 @@ from mpc_fenicsx.parallel import Array
 # an optimum that no grid resolves, and makes each round costly, so it gets the third.
 PATIENCE, GROWTH, GROWTH_AT_A_BOUND = 5, 16, 2
 FEW_NODES = 100  # On fewer the estimate still jumps about, and one more round costs little.
+# From so many nodes on, the rate of convergence is read over this factor in their number.
+MANY_NODES, SPAN = 300, 3
 UNRESOLVED = 0.2  # Above this the estimate is level because the grid has not seen the data yet.
 
 
@@ -51,6 +53,22 @@ class Stopping:
         return (
             f"because refinement stopped helping from {nodes[since]} to {nodes[-1]} nodes, near "
             f"t = {comparison.worst_time():.6g}. {cause}"
+        )
+
+    def hopeless(self, tol: float, cap: int, order: int) -> str | None:
+        """Whether the rounds so far show that the cap will come long before tol."""
+        nodes, estimates = self._nodes, self._estimates
+        earlier = np.flatnonzero(SPAN * np.array(nodes) <= nodes[-1])
+        if nodes[-1] < MANY_NODES or not len(earlier):
+            return None
+        since = earlier[-1]
+        rate = np.log(estimates[since] / estimates[-1]) / np.log(nodes[-1] / nodes[since])
+        needed = nodes[-1] * (estimates[-1] / tol) ** (1 / max(rate, order))
+        if needed < SPAN * cap:
+            return None
+        advice = "Use a larger tol" + ("" if order > 1 else ', or scheme="dg1"')
+        return (
+            f"because it would need about {needed:.0e} nodes, far above the cap of {cap}. {advice}"
         )
 
 

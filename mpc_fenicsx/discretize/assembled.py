@@ -11,6 +11,7 @@ from mpc_fenicsx.discretize.expansion import FixedTerms
 from mpc_fenicsx.discretize.remainder import Remainder
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.discretize.whole_cost import WholeCost
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.model.diffusion import Diffusion
 from mpc_fenicsx.model.forms import Forms
@@ -43,6 +44,7 @@ class AssembledProblem:
         self.terminal = terms(forms.terminal, is_dynamics=False) if has_terminal else None
         self.tracking = terms(forms.tracking, is_dynamics=False) if forms.tracking else None
         self.remainder = Remainder(discretizer, forms)
+        self.whole_cost = WholeCost(problem, discretizer)
         self.boundary = BoundaryValues(discretizer, problem.bcs)
         self.control_bounds, self.state_bounds = (
             None if bounds is None else BoundSeries(name, discretizer, bounds, layout, space)

@@ -12,7 +12,7 @@ from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, require_fin
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.watch import Cached, Input, Watch
-from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.layout import Layout, assign
 from mpc_fenicsx.model.expressions import Expr, components
 from mpc_fenicsx.model.forms import FormSplitter, Term
 from mpc_fenicsx.model.problem import Problem
@@ -33,6 +33,17 @@ class Discretizer:
     def __init__(self, problem: Problem, spaces: Spaces, rules: Rules = shared_rules) -> None:
         self.spaces, self.splitter = spaces, FormSplitter(problem, rules)
         self.clock, self.watch = self.splitter.clock, Watch(self.splitter)
+
+    def show(self, y: Array, u: Array) -> None:
+        """Let compiled forms see this state and this control."""
+        symbols = self.splitter
+        assign(symbols.state, y)
+        if self.spaces.has_actuators:
+            symbols.control.value = self.spaces.control.with_ghosts(u[None]).reshape(
+                symbols.control.ufl_shape
+            )
+        else:
+            assign(symbols.control, u)
 
     def assembler(self, form: Any, variables: str, tested: bool = False) -> Assembler | None:
         """For the derivative of a form by `variables`; a `tested` one has a test function."""

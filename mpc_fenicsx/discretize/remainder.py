@@ -138,15 +138,9 @@ class Remainder:
         symbols, terminal = self._discretizer.splitter, name == "terminal"
         signals = sampling.signals[sampling.size :] if terminal else sampling.stage_signals
         y, u, *p = (tensor.dense() for tensor in point)
-        if self._spaces.has_actuators:
-            u = self._spaces.control.with_ghosts(u).T
         for stage in range(len(y) - 1 if terminal else 0, len(y)):
             symbols.clock.show(signals[stage])
-            assign(symbols.state, y[stage])
-            if self._spaces.has_actuators:
-                symbols.control.value = u[stage].reshape(symbols.control.ufl_shape)
-            else:
-                assign(symbols.control, u[stage])
+            self._discretizer.show(y[stage], u[stage])
             if p:
                 assign(symbols.adjoint, p[0][stage])
             yield stage, final_factors(sampling)[-1] if terminal else 1.0

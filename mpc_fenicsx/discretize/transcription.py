@@ -18,7 +18,9 @@ from mpc_fenicsx.timegrid.schemes import Grid
 
 # Just after the start the state is given, not chosen. There its bounds make room for it, with
 # this share of its range to spare, or the control would only fight the scheme's own jump.
-START_MARGIN = 1e-6
+START_MARGIN = 1e-8
+# An offset this many times a field's spread leaves the expanded cost fewer than eight digits.
+LARGE_OFFSET = 3e3
 
 
 class InitialState:
@@ -179,6 +181,22 @@ class Transcription:
             terminal += sampling.at_stages(self.assembled.terminal.load("")).dense()[-1, 0]
             terminal += self.assembled.remainder.cost_values("terminal", sampling, y, u)[-1]
         return CostIntegrals(grid.integrals(state), grid.integrals(control), float(terminal))
+
+    def reported_costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
+        """The same, or if their terms cancel, the integrals of the cost as the user wrote it."""
+        costs, grid = self.costs(y, u, with_terminal), self.grid
+        constants = abs(
+            grid.weights @ self.sampling.load(self.assembled.cost.load("")).dense()[:, 0]
+        )
+        if with_terminal and self.assembled.terminal is not None:
+            constants += abs(
+                self.sampling.at_stages(self.assembled.terminal.load("")).dense()[-1, 0]
+            )
+        if constants <= LARGE_OFFSET**2 * abs(costs.total):
+            return costs
+        return CostIntegrals(
+            *self.assembled.whole_cost.integrals(self.sampling, y, u, with_terminal)
+        )
 
     @functools.cached_property
     def control_limits(self) -> SampledBounds | None:

@@ -177,7 +177,7 @@ class Integrator:
     def _accepted(
         self, transcription: Transcription, y: Tensor, u: Tensor, state: Piecewise | None = None
     ) -> TimeStep:
-        costs = transcription.costs(y, u, with_terminal=False)
+        costs = transcription.reported_costs(y, u, with_terminal=False)
         return TimeStep(
             state or Piecewise.on(transcription.grid, y),
             float(costs.state.sum()),

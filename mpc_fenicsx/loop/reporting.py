@@ -27,7 +27,7 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
     transcription, grid, (y, u, _) = optimum.transcription, optimum.grid, optimum.fields
     time, horizon, version = float(grid.times[0]), adapted.offsets[-1], model.version
     _check(adapted, planner)
-    costs = transcription.costs(y, u)
+    costs = transcription.reported_costs(y, u)
     if model.spaces.has_actuators:
         values = u.layout.with_ghosts(u.dense()).T
         u = Tensor.of(Layout.local(values.shape[1]), values)

@@ -91,6 +91,9 @@ class FormSplitter:
     def tested_with_adjoint(self, form: Form) -> Form:
         return ufl.replace(form, {form.arguments()[0]: self.adjoint})
 
+    def with_rules(self, form: Form) -> Form:
+        return ufl.Form([integral for integral, _ in self.rules(form, self.space)])
+
     def sort(self, form: Form | None, highest: int) -> Parts:
         gathered: dict[Kind, list[Any]] = {}
         remainder = []
@@ -140,19 +143,23 @@ class Forms(NamedTuple):
         return self.dynamics.nonlinear or self.cost.nonlinear or self.terminal.nonlinear
 
 
-def _tracking(problem: Problem, splitter: FormSplitter) -> Parts | None:
+def split_by_control(cost: Form, control: Expr) -> tuple[Form | None, Form | None]:
+    """The terms without the control, and those with it."""
     free: list[Any] = []
     held: list[Any] = []
-    # Split, the two sides would each get a rule of their own.
-    whole = [integral for integral, _ in splitter.rules(problem.cost, splitter.space)]
-    for integral in (
-        whole if splitter.rules is shared_rules else expand_derivatives(problem.cost).integrals()
-    ):
-        terms = split_by(scalar_form_of(integral.integrand()), problem.control)
+    for integral in expand_derivatives(cost).integrals():
+        terms = split_by(scalar_form_of(integral.integrand()), control)
         for side, term in zip((free, held), terms, strict=True):
             if not isinstance(term, nodes.Zero):
                 side.append(integral.reconstruct(term))
-    parts = splitter.sort(ufl.Form(held) if held else None, highest=2)
+    return ufl.Form(free) if free else None, ufl.Form(held) if held else None
+
+
+def _tracking(problem: Problem, splitter: FormSplitter) -> Parts | None:
+    # Left to themselves the two sides would each get a rule, as they did in format 1.
+    cost = splitter.with_rules(problem.cost) if splitter.rules is shared_rules else problem.cost
+    free, held = split_by_control(cost, problem.control)
+    parts = splitter.sort(held, highest=2)
     if parts.remainder is None and all(in_u for _, in_u in parts.by_degree):
         return None
-    return splitter.sort(ufl.Form(free) if free else None, highest=2)
+    return splitter.sort(free, highest=2)

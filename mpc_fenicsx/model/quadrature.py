@@ -13,6 +13,9 @@ from mpc_fenicsx.model.expressions import Expr, terminals
 
 # Data that are no polynomials are integrated to this many degrees above the mass form.
 EXTRA_DEGREES = 4
+# FFCx takes what it has evaluated for a rule of one point to be constant on the cell, and then
+# uses that value for the form's other rules too.
+LEAST_DEGREE = 2
 
 # Gives the metadata for one term of an integral.
 TermRule = Callable[[Expr], dict[str, Any]]
@@ -41,7 +44,7 @@ def shared_rules(form: ufl.Form, space: fem.FunctionSpace) -> Iterator[tuple[Any
             if degree is None or not _is_polynomial(term) or not (is_affine or is_plain):
                 return integral.metadata()
             return integral.metadata() | {
-                "quadrature_degree": min(degree, quadrature_degree(term, space))
+                "quadrature_degree": min(degree, max(quadrature_degree(term, space), LEAST_DEGREE))
             }
 
         yield integral, metadata

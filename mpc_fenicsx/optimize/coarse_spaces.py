@@ -58,14 +58,26 @@ class MeshSpace:
     def __init__(self, coarse: mesh.Mesh, factors: Factors) -> None:
         self._mesh, self._factors = coarse, factors
         self._space: ReducedSpace | None = None
+        self._is_lifted = False
 
     def is_ready(self, metric: Metric) -> bool:
         return True
 
     def around(self, transcription: Transcription) -> ReducedSpace:
         model = transcription.model
-        if self._space is None or not self._space.serves(model.states):
-            basis = CoarseBasis(self._mesh, model.spaces, model.states)
+        is_lifted = not transcription.lift.is_zero or transcription.gain is not None
+        if (
+            self._space is None
+            or not self._space.serves(model.states)
+            or is_lifted > self._is_lifted
+        ):
+            offsets, self._is_lifted = (
+                model.states.ones.array[: None if is_lifted else 0].copy(),
+                is_lifted,
+            )
+            for offset in offsets:
+                offset -= model.lifting.projector.lift(offset)
+            basis = CoarseBasis(self._mesh, model.spaces, model.states, offsets)
             self._space = ReducedSpace(basis, self._factors)
         return self._space
 

@@ -65,6 +65,8 @@ class Surrogate:
         actuators = transcription.model.spaces.actuators
         if obstacle(transcription.is_bounded, actuators, transcription.grid):
             solve = self._linear.solve_in_full_space
+            if actuators:  # The grid has outgrown the space, which can then mislead no more.
+                self._space = None
         elif self._is_checked:
             solve = self._linear.solve
         else:

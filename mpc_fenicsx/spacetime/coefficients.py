@@ -11,7 +11,7 @@ from mpc_fenicsx.discretize.structure import UNEVEN_CONTROL, structure_of
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.model.expressions import Expr, substituted
 from mpc_fenicsx.model.forms import Form, Parts
-from mpc_fenicsx.model.quadrature import quadrature_degree
+from mpc_fenicsx.model.quadrature import LEAST_DEGREE, quadrature_degree
 
 
 class Coefficients(NamedTuple):
@@ -81,7 +81,11 @@ def _mass_multiple(
     for integral in form.integrals():
         integrand = substituted(integral.integrand(), replacement, with_gradients)
         if not isinstance(integrand, ufl.classes.Zero):
-            degree = {"quadrature_degree": quadrature_degree(integrand, assembled.spaces.space)}
+            degree = {
+                "quadrature_degree": max(
+                    quadrature_degree(integrand, assembled.spaces.space), LEAST_DEGREE
+                )
+            }
             integrals.append(integral.reconstruct(integrand, metadata=integral.metadata() | degree))
     if not integrals:
         return 0.0

@@ -16,9 +16,12 @@ MOST_UNKNOWNS, MOST_BYTES = 1500, 2e9
 
 
 class CoarseBasis(Basis):
-    """The span of the coarse mesh's nodal functions, less those on the Dirichlet boundary."""
+    """The span of the coarse mesh's nodal functions, less those on the Dirichlet boundary.
 
-    def __init__(self, coarse: mesh.Mesh, spaces: Spaces, states: Metric) -> None:
+    Boundary values put `offsets` in it too: what is left of each component's constant 1 inside.
+    """
+
+    def __init__(self, coarse: mesh.Mesh, spaces: Spaces, states: Metric, offsets: Array) -> None:
         super().__init__(states)
         self._prolongation = P = Prolongation(coarse, spaces, states.free)
         fine, count = spaces.state, P.layout.global_size
@@ -31,6 +34,8 @@ class CoarseBasis(Basis):
         units = P.layout.identity()
         self._units = units[total(self._comm, units @ P.free.astype(float)) > 0]
         self.extend(P.matrix.apply(self._units), NEW_DIRECTION)
+        self._has_offsets = len(offsets) > 0
+        self.extend(offsets, NEW_DIRECTION)
         at_nodes = self._at_nodes(self.vectors.array)
         self._interpolation = np.zeros(at_nodes.T.shape)
         for label in np.unique(self.labels):
@@ -44,4 +49,6 @@ class CoarseBasis(Basis):
 
     def initial_coordinates(self, initial: Tensor) -> Array:
         """As in the paper, the state is interpolated at the coarse nodes."""
+        if self._has_offsets:
+            return super().initial_coordinates(initial)
         return self._interpolation @ self._at_nodes(initial.dense())[:, 0]
