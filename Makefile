@@ -6,7 +6,7 @@ BIN := $(CURDIR)/.venv/bin
 # With -x and mpi4py's runner, a test that fails on one rank ends the other too.
 ON_TWO_RANKS := env mpiexec -n 2 $(BIN)/python -m mpi4py -m pytest -q -x
 
-.PHONY: demo test test-long lint bench image-test
+.PHONY: demo test test-long test-oldest lint bench image-test
 .PRECIOUS: .venv/has-%
 
 demo: .venv/has-demos
@@ -18,6 +18,9 @@ test: .venv/has-test
 
 test-long: .venv/has-test
 	$(ON_TWO_RANKS) -m "long or thorough"
+
+test-oldest:
+	.ci/oldest
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

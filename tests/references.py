@@ -136,10 +136,10 @@ def minimum(hessian, gradient, rows, limits, equalities=0):
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(limits) - equalities)]
     upper, rows = sparse.triu(sparse.coo_array(hessian), format="csc"), sparse.csc_array(rows)
     solution = clarabel.DefaultSolver(upper, gradient, rows, limits, cones, settings).solve()
-    if "Solved" not in str(solution.status):  # It can stall just short of such tolerances.
-        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-11, 1e-11, 1e-10
-        settings.static_regularization_constant = 1e-8
-        solution = clarabel.DefaultSolver(upper, gradient, rows, limits, cones, settings).solve()
+    if str(solution.status) != "Solved":  # It can stall, and then more regularisation helps.
+        settings.static_regularization_constant = 1e-7
+        again = clarabel.DefaultSolver(upper, gradient, rows, limits, cones, settings).solve()
+        solution = again if str(again.status) == "Solved" else solution
     assert "Solved" in str(solution.status)
     return solution
 

@@ -14,6 +14,7 @@ from references import quadratic_program
 from ufl import dx, grad, inner
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx.linalg import ksp
 
 
 def reactor(unit, weight=1.0):
@@ -167,6 +168,15 @@ def test_a_wave_is_solved_on_every_grid():
     expected = quadratic_program(string(MPI.COMM_SELF), np.linspace(0, 2, 50), "dg1")[0]
     assert costs[50] == pytest.approx(expected, rel=1e-6)
     assert list(costs.values()) == pytest.approx([expected] * 4, rel=1e-2)
+
+
+def test_an_iteration_that_fails_gives_way_to_a_factorisation(monkeypatch):
+    expected = mpc.solve(string(WORLD), horizon=2, grid=mpc.Uniform(9))
+    monkeypatch.setitem(ksp.DIRECT_LIMIT, 1, 0)
+    monkeypatch.setattr(ksp, "MOST_ITERATIONS", 2)
+    assert mpc.solve(string(WORLD), horizon=2, grid=mpc.Uniform(9)).cost == pytest.approx(
+        expected.cost
+    )
 
 
 @pytest.mark.long

@@ -14,6 +14,7 @@ from scipy import sparse
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.components import balancing_units
 from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.machine import memory_for_a_solve
 from mpc_fenicsx.parallel import Array, total
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
@@ -25,9 +26,10 @@ TINY = 4000
 INCOMPLETE_FACTOR_RANGE = 5, 1000
 JACOBI_LIMIT = 30
 EXACT_RTOL = 1e-13  # An iteration that stands in for a factorisation goes down to round-off.
-MOST_ITERATIONS = 2000  # A preconditioner that suits the matrix needs under a tenth of these.
+MOST_ITERATIONS = 500  # A preconditioner that suits the matrix needs under a third of these.
 # For a preconditioner of the user's, of which nothing is known.
 CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
+PIVOTING = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 DEFAULT_PREFIX = "mpc_fenicsx_"
 
 
@@ -166,8 +168,21 @@ class SpatialSolver:
             raise
         # An entry takes 12 bytes, and nested dissection fills in as follows.
         entries = total(comm, np.array([float(matrix.local.nnz)]))[0]
-        fill = {1: 2.0, 2: np.log2(size + 1), 3: size ** (1 / 3) * 2}[dimension] if direct else 2.0
-        self.bytes = 12 * entries * (1 + fill) / comm.size
+        fill = {1: 2.0, 2: np.log2(size + 1), 3: size ** (1 / 3) * 2}[dimension]
+        self._factor_bytes = 12 * entries * (1 + fill) / comm.size
+        self.bytes = self._factor_bytes if direct else 36 * entries / comm.size
+        self._comm, self._may_recover = comm, True
+
+    def _recover(self) -> bool:
+        """Turn to a factorisation that pivots, unless the failed solver is the user's choice."""
+        may_recover, self._may_recover = self._may_recover and not self._options.advice, False
+        if not may_recover or self._factor_bytes > memory_for_a_solve(self._comm):
+            return False
+        self._ksp.destroy()
+        self._ksp, self.bytes = PETSc.KSP().create(self._comm), self._factor_bytes
+        self._ksp.setOperators(self.matrix)
+        self._options.configure(self._ksp, PIVOTING | {"mat_mumps_icntl_14": 100})
+        return True
 
     def _factorisation(self, comm: MPI.Comm) -> dict[str, Any]:
         defaults = {"ksp_type": "preonly", "pc_type": "cholesky" if self._symmetric else "lu"}
@@ -196,8 +211,14 @@ class SpatialSolver:
         else:
             self._ksp.solve(self._input, self._output)
         reason = self._ksp.getConvergedReason()
+        if reason < 0 and self._recover():
+            return self.solve(vector, transposed)
         if reason < 0:
-            advice = self._options.advice or " A step may be singular: use more nodes."
+            advice = self._options.advice or (
+                " A step may be singular: use more nodes."
+                if self.bytes == self._factor_bytes
+                else " It is too large to factorise: give a preconditioner in petsc_options."
+            )
             raise SolverError(
                 f"A spatial solve failed: PETSc reports {reason_name(reason)}.{advice}"
             )

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.linalg.ksp import PetscOptions, petsc_matrix
+from mpc_fenicsx.linalg.ksp import PIVOTING, PetscOptions, petsc_matrix
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
@@ -22,12 +22,7 @@ from mpc_fenicsx.parallel import Array, total
 LIMIT = {1: 2_000_000, 2: 250_000, 3: 50_000}
 # The time of a factorisation over that of a Krylov iteration, for each such unknown.
 ITERATIONS_PER_UNKNOWN = {1: 0.0, 2: 7e-3, 3: 3e-2}
-OPTIONS = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 300,
-}
+OPTIONS = PIVOTING | {"mat_mumps_icntl_14": 300}
 
 
 def unknowns(system: System) -> int:

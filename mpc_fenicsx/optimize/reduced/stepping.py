@@ -1,9 +1,11 @@
 """The projected state equation on one interval, solved for the unknowns that it fixes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.components import balancing_units
@@ -142,6 +144,14 @@ def _right_inverse(square: Array, inputs: Array, labels: Array, step: float) -> 
     return columns * inverse.T * (scales / units), columns * orthogonal[:, rows:]
 
 
+def _solver(matrix: Array, labels: Array) -> Callable[[Array], Array]:
+    matrix, units = _balanced(matrix, labels)
+    factors, pivots, singular = lapack.dgetrf(matrix)
+    if singular:
+        raise np.linalg.LinAlgError
+    return lambda load: units * lapack.dgetrs(factors, pivots, load / units)[0]
+
+
 def march(system: System, basis: Basis) -> Array:
     """The projected state equation alone."""
     grid, scheme = system.grid, system.grid.scheme
@@ -150,12 +160,15 @@ def march(system: System, basis: Basis) -> Array:
     A = frame.dynamics(system, basis)
     A = np.broadcast_to(A, (grid.count, *A.shape[1:]))
     y, before = grid.by_interval(f), np.zeros(len(basis))
+    known: tuple[str | None, Callable[[Array], Array]] | None = None  # For a run of equal steps.
     for step, operators, stages in zip(grid.steps, grid.by_interval(A), y, strict=True):
         load = step * stages + np.outer(scheme.inflow, before)
         try:
             if frame.rates is None:
-                matrix, units = _balanced(_matrix(scheme, step, operators), basis.labels)
-                stages.flat = units * np.linalg.solve(matrix, load.ravel() / units)
+                key = f"{step:.10g}" if system.dynamics.A.is_constant else None
+                if key is None or known is None or known[0] != key:
+                    known = key, _solver(_matrix(scheme, step, operators), basis.labels)
+                stages.flat = known[1](load.ravel())
             else:
                 blocks = scheme.derivative + step * operators.T[:, :, None] * np.eye(scheme.size)
                 stages[:] = np.linalg.solve(blocks, load.T[:, :, None])[:, :, 0].T
