@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 SHARE = 0.4  # The rest is for the solution before, the cached factors, and the user.
+SURELY_FITS = 1e8  # For so few bytes the ranks need not confer.
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -19,6 +20,11 @@ def memory_for_a_solve(comm: MPI.Comm) -> float:
         min(machine / names.count(name), process)
         for name, (machine, process) in zip(names, memories, strict=True)
     )
+
+
+def fits(comm: MPI.Comm, needed: float) -> bool:
+    """Whether each rank has so many bytes. All must ask for the same number."""
+    return needed < SURELY_FITS or needed < memory_for_a_solve(comm)
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from test_nonlinear import reacting
 
 import mpc_fenicsx as mpc
 from mpc_fenicsx.adapt import stopping
+from mpc_fenicsx.optimize.surrogate import Surrogate
 
 
 def jump(t):
@@ -84,6 +85,20 @@ def test_refinement_stops_when_the_cap_is_sure_to_come_first():
             unstable(box(1, 8)), horizon=1, grid=mpc.Adaptive(tol=1e-7), scheme="dg0"
         )
     assert len(result.times) < 1000
+
+
+def test_refinement_keeps_the_last_grid_that_could_be_solved(monkeypatch):
+    solve = Surrogate.solve
+
+    def fail_if_fine(surrogate, transcription):
+        if len(transcription.grid.times) > 20:
+            raise mpc.SolverError("Too large.")
+        return solve(surrogate, transcription)
+
+    monkeypatch.setattr(Surrogate, "solve", fail_if_fine)
+    with pytest.warns(RuntimeWarning, match="nodes could not be solved .Too large"):
+        result = mpc.solve(unstable(box(1, 8)), horizon=1, grid=mpc.Adaptive(tol=1e-5))
+    assert 3 < len(result.times) <= 10
 
 
 def test_refinement_stops_at_round_off():

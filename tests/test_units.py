@@ -133,6 +133,18 @@ def test_a_tiny_cube():
     assert cost(1e-8) == pytest.approx(cost(1), rel=1e-8)
 
 
+def test_a_tiny_plant_on_a_mesh_of_its_own():
+    def cost(length):
+        rods = [mesh.create_interval(WORLD, cells, [0, length]) for cells in (6, 9)]
+        before = rods[0].geometry.x.copy()
+        model, real = (mpc.heat(rod, nu=0.1 * length**2, alpha=1e-2, target=1.0) for rod in rods)
+        run = mpc.simulate(model, horizon=1, until=0.25, grid=mpc.Uniform(5), plant=mpc.Plant(real))
+        assert np.array_equal(rods[0].geometry.x, before)
+        return run.cost / length
+
+    assert cost(1e-9) == pytest.approx(cost(1), rel=1e-8)
+
+
 def test_convection_is_seen_beside_a_stiff_boundary():
     """Beside that row all else is round-off: the lack of symmetry, and any residual."""
 

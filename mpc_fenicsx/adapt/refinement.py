@@ -11,6 +11,7 @@ from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
 from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
 from mpc_fenicsx.discretize.transcription import Transcription
+from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import Optimizer
@@ -132,8 +133,8 @@ class _Cycle:
     def _toward(self, tol: float, offsets: Array) -> tuple[Array, float, str | None]:
         most, grid, stopping = node_cap(self.settings), self.first.grid, Stopping()
         before = [np.inf, np.inf]
+        comparison = self.compare(offsets)
         while True:
-            comparison = self.compare(offsets)
             assert comparison is not None
             estimate, steps = comparison.estimate, np.diff(offsets)
             if estimate <= tol:
@@ -163,6 +164,17 @@ class _Cycle:
             refined = marking.bisected(offsets, marked[: most - len(offsets)])
             if reason := out_of_room(len(refined), comparison):
                 return offsets, estimate, reason
+            try:
+                comparison = self.compare(refined)
+            except SolverError as error:
+                # A nonlinear problem that fails on a finer grid may have had no optimum before.
+                if self.first.assembled.forms.is_nonlinear:
+                    raise
+                return (
+                    offsets,
+                    estimate,
+                    f"because {len(refined)} nodes could not be solved ({error})",
+                )
             offsets, before = refined, [*before, estimate]
 
     def _bulk(self, squares: Array, steps: Array, missing: int, hurry: bool) -> Array:

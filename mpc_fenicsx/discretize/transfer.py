@@ -1,5 +1,8 @@
 """Fields from one space into another, on the same mesh or not."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from dolfinx import fem, geometry, mesh
 
@@ -10,6 +13,7 @@ from mpc_fenicsx.parallel import Array, anywhere, largest
 COVERED = 1e-6  # A point is found if the constant 1 comes back to within this; else it gives 0.
 # Two meshes of one curved domain differ at its boundary, by less than this share of a cell.
 MOST_OUTSIDE = 0.5
+TINY_CELL = 1e-4  # Well above the distance of 1e-10 at which DOLFINx takes a point to be in a cell.
 
 
 def owned_values(function: fem.Function) -> Array:
@@ -70,30 +74,47 @@ class _Interpolation:
         self._pairs = list(zip(unmixed(self._from), unmixed(self._to), strict=True))
         self._same_mesh = source.mesh is target.mesh
         if self._same_mesh:
+            self._factor = 1.0
             return
         cells = target.mesh.topology.index_map(target.mesh.topology.dim)
         self._cells = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
         domain = source.mesh
         corners = domain.geometry.x[compat.geometry_dofmap(domain)]
-        padding = MOST_OUTSIDE * largest(domain.comm, np.ptp(corners, axis=1))
+        width = largest(target.mesh.comm, np.ptp(corners, axis=1))
+        self._factor = 1.0 if width > TINY_CELL else 2.0 ** -int(np.log2(width))
+        padding = MOST_OUTSIDE * width * self._factor
         self._replicated = domain.comm.size == 1 and target.mesh.comm.size > 1
         if not self._replicated:
-            self._searches = [
-                fem.create_interpolation_data(
-                    to.function_space, of.function_space, self._cells, padding=padding
-                )
-                for of, to in self._pairs
-            ]
+            with self._magnified():
+                self._searches = [
+                    fem.create_interpolation_data(
+                        to.function_space, of.function_space, self._cells, padding=padding
+                    )
+                    for of, to in self._pairs
+                ]
+
+    @contextmanager
+    def _magnified(self) -> Iterator[None]:
+        """DOLFINx searches with an absolute tolerance. A power of two is undone exactly."""
+        functions = () if self._factor == 1 else (self._from, self._to)
+        for function in functions:
+            function.function_space.mesh.geometry.x[:] *= self._factor
+        try:
+            yield
+        finally:
+            for function in functions:
+                function.function_space.mesh.geometry.x[:] /= self._factor
 
     def __call__(self, owned: Array) -> Array:
         assign(self._from, owned)
-        for number, (source, target) in enumerate(self._pairs):
-            if self._same_mesh:
-                target.interpolate(source)
-            elif self._replicated:
-                target.interpolate(lambda x, source=source: self._evaluate(source, x.T).T)
-            else:
-                target.interpolate_nonmatching(source, self._cells, self._searches[number])
+        with self._magnified():
+            for number, (source, target) in enumerate(self._pairs):
+                if self._same_mesh:
+                    target.interpolate(source)
+                elif self._replicated:
+                    target.interpolate(lambda x, source=source: self._evaluate(source, x.T).T)
+                else:
+                    target.interpolate_nonmatching(source, self._cells, self._searches[number])
         return owned_values(self._to)
 
     def _evaluate(self, source: fem.Function, points: Array) -> Array:

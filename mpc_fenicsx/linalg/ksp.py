@@ -14,7 +14,7 @@ from scipy import sparse
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.components import balancing_units
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.machine import memory_for_a_solve
+from mpc_fenicsx.machine import fits
 from mpc_fenicsx.parallel import Array, total
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
@@ -176,7 +176,7 @@ class SpatialSolver:
     def _recover(self) -> bool:
         """Turn to a factorisation that pivots, unless the failed solver is the user's choice."""
         may_recover, self._may_recover = self._may_recover and not self._options.advice, False
-        if not may_recover or self._factor_bytes > memory_for_a_solve(self._comm):
+        if not may_recover or not fits(self._comm, self._factor_bytes):
             return False
         self._ksp.destroy()
         self._ksp, self.bytes = PETSc.KSP().create(self._comm), self._factor_bytes

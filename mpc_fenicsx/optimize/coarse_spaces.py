@@ -29,7 +29,7 @@ class LearnedSpace:
         """Whether it holds a solution yet."""
         return (self._pod.space if self._pod else self._subspace).serves(metric)
 
-    def around(self, transcription: Transcription) -> ReducedSpace:
+    def around(self, transcription: Transcription, for_modes: bool) -> ReducedSpace:
         """The space, with the initial state in it."""
         initial, grid = transcription.start.interior, transcription.grid
         if self._pod is None:
@@ -57,36 +57,31 @@ class MeshSpace:
 
     def __init__(self, coarse: mesh.Mesh, factors: Factors) -> None:
         self._mesh, self._factors = coarse, factors
-        self._space: ReducedSpace | None = None
-        self._is_lifted = False
+        self._spaces: dict[bool, ReducedSpace] = {}  # With the offsets, and without.
 
     def is_ready(self, metric: Metric) -> bool:
         return True
 
-    def around(self, transcription: Transcription) -> ReducedSpace:
+    def around(self, transcription: Transcription, for_modes: bool) -> ReducedSpace:
+        """The paper's estimators take the mesh's own modes. Solutions need the offsets too."""
         model = transcription.model
-        is_lifted = not transcription.lift.is_zero or transcription.gain is not None
-        if (
-            self._space is None
-            or not self._space.serves(model.states)
-            or is_lifted > self._is_lifted
-        ):
-            offsets, self._is_lifted = (
-                model.states.ones.array[: None if is_lifted else 0].copy(),
-                is_lifted,
-            )
+        is_lifted = not for_modes and not (
+            transcription.lift.is_zero and transcription.gain is None
+        )
+        if is_lifted not in self._spaces or not self._spaces[is_lifted].serves(model.states):
+            offsets = model.states.ones.array[: None if is_lifted else 0].copy()
             for offset in offsets:
                 offset -= model.lifting.projector.lift(offset)
             basis = CoarseBasis(self._mesh, model.spaces, model.states, offsets)
-            self._space = ReducedSpace(basis, self._factors)
-        return self._space
+            self._spaces[is_lifted] = ReducedSpace(basis, self._factors)
+        return self._spaces[is_lifted]
 
     def learn(self, optimum: Optimum) -> float:
         return 0.0
 
     def release(self) -> None:
-        if self._space is not None:
-            self._space.release()
+        for space in self._spaces.values():
+            space.release()
 
 
 CoarseSpace = LearnedSpace | MeshSpace

@@ -52,7 +52,7 @@ class Surrogate:
         tol: float | None,
     ) -> None:
         self._linear, self._coarse, self._first, self._guess = linear, coarse, first, guess
-        self._space: ReducedSpace | None = None
+        self._spaces: dict[bool, ReducedSpace] = {}
         self._rtol = min(ROUGH_RTOL, SHARE_OF_TOL * (tol or 1.0))
         # A projection of a system can be unstable, as for waves. And its error can touch a bound
         # that the state stays clear of, so that a tolerance is sought for another problem.
@@ -66,7 +66,7 @@ class Surrogate:
         if obstacle(transcription.is_bounded, actuators, transcription.grid):
             solve = self._linear.solve_in_full_space
             if actuators:  # The grid has outgrown the space, which can then mislead no more.
-                self._space = None
+                self._spaces = {}
         elif self._is_checked:
             solve = self._linear.solve
         else:
@@ -84,7 +84,7 @@ class Surrogate:
 
     def eigenmodes(self, system: System) -> Eigenmodes:
         """For a system whose A is symmetric and constant."""
-        basis = self._coarse_space().nonempty_basis()
+        basis = self._coarse_space(for_modes=True).nonempty_basis()
         frame = Frame.of(system, basis)
         assert frame.rates is not None
         initial = frame.inverse @ basis.initial_coordinates(system.initial)
@@ -96,21 +96,21 @@ class Surrogate:
         Cheap solutions that follow lack none of it.
         """
         optimum = self._accurate(transcription, self._linear.settings.rtol)
-        if self._space is None:
+        if not self._spaces:
             return optimum, 0.0
-        self._space = None
+        self._spaces = {}
         return optimum, self._coarse.learn(optimum)
 
     def _accurate(self, transcription: Transcription, rtol: float) -> Optimum:
         self._guess = optimize(transcription, self._linear.solve, rtol, self._guess)
         return self._guess
 
-    def _coarse_space(self) -> ReducedSpace:
-        if self._space is None:
+    def _coarse_space(self, for_modes: bool = False) -> ReducedSpace:
+        if for_modes not in self._spaces:
             first, guess = self._first, self._guess
             if not self._coarse.is_ready(first.model.states):
                 if guess is None or guess.transcription is not first:
                     guess = self._accurate(first, FIRST_RTOL)
                 self._coarse.learn(guess)
-            self._space = self._coarse.around(first)
-        return self._space
+            self._spaces[for_modes] = self._coarse.around(first, for_modes)
+        return self._spaces[for_modes]

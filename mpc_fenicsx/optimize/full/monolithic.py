@@ -15,11 +15,13 @@ from mpc_fenicsx.linalg.ksp import PIVOTING, PetscOptions, petsc_matrix
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.full.penalty import Penalty
 from mpc_fenicsx.parallel import Array, total
 
 # Space-time unknowns of the state up to which the factors fit in a few GB, by dimension.
 LIMIT = {1: 2_000_000, 2: 250_000, 3: 50_000}
+BYTES_PER_UNKNOWN = {1: 4e3, 2: 1.5e4, 3: 6e4}
 # The time of a factorisation over that of a Krylov iteration, for each such unknown.
 ITERATIONS_PER_UNKNOWN = {1: 0.0, 2: 7e-3, 3: 3e-2}
 OPTIONS = PIVOTING | {"mat_mumps_icntl_14": 300}
@@ -30,7 +32,9 @@ def unknowns(system: System) -> int:
 
 
 def is_affordable(system: System) -> bool:
-    return unknowns(system) <= LIMIT[system.dimension]
+    count, comm = unknowns(system), system.mass.comm
+    needed = BYTES_PER_UNKNOWN[system.dimension] * count / comm.size
+    return count <= LIMIT[system.dimension] and fits(comm, needed)
 
 
 def cost_in_sweeps(system: System) -> int:

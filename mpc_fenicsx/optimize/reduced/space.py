@@ -7,7 +7,7 @@ import numpy as np
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.machine import memory_for_a_solve
+from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
@@ -26,8 +26,8 @@ NEW_CONTROL = 1e-7  # The same for R⁻¹Bᵀ of the state's basis, which has pa
 # of the tolerance, but need not be below round-off.
 INITIAL_SHARE, LEAST_INITIAL_ERROR = 0.1, 1e-14
 # Square arrays of the bases' size that the Riccati recursion keeps for each stage: if the
-# operators are constant, and if they are not. Any machine has room for the last number of bytes.
-RICCATI_ARRAYS, SURELY_FITS = {True: 3, False: 9}, 1e8
+# operators are constant, and if they are not.
+RICCATI_ARRAYS = {True: 3, False: 9}
 
 
 def obstacle(is_bounded: bool, actuators: int, grid: Grid) -> str | None:
@@ -41,10 +41,10 @@ def obstacle(is_bounded: bool, actuators: int, grid: Grid) -> str | None:
     return None
 
 
-def _fits(system: System, width: int) -> bool:
+def _riccati_fits(system: System, width: int) -> bool:
     is_constant = system.dynamics.A.is_constant and system.dynamics.B.is_constant
     needed = 8 * RICCATI_ARRAYS[is_constant] * system.grid.count * width**2
-    return needed < SURELY_FITS or needed < memory_for_a_solve(system.mass.comm)
+    return fits(system.mass.comm, needed)
 
 
 class ReducedSpace:
@@ -80,7 +80,7 @@ class ReducedSpace:
         states = self.nonempty_basis()
         needs_controls = system.cost is not None and not is_modal(system)
         controls = self._control_basis(system) if needs_controls else None
-        if controls is not None and not _fits(system, len(states) + len(controls)):
+        if controls is not None and not _riccati_fits(system, len(states) + len(controls)):
             raise Breakdown(f"A rank of {len(states)} on this grid would not fit into memory.")
         try:
             # A projection can be unstable where the equation is not, as for waves.
