@@ -26,6 +26,8 @@ def _refuse_clock_values(name: str, kind: object) -> None:
 
 
 def real_number(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = plain_array(name, value).item()
     # NumPy takes a timedelta64 for an integer.
     if isinstance(value, np.timedelta64 | np.datetime64 | datetime.timedelta | datetime.date):
         _refuse_clock_values(name, type(value).__name__)

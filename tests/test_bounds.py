@@ -32,6 +32,7 @@ def peaks(plan, times):
 
 @pytest.mark.parametrize("solver", ["auto", "full"])
 @pytest.mark.parametrize("far", [1e9, 1e20, 1e300])
+@pytest.mark.long
 def test_a_huge_bound_leaves_the_other_alone(far, solver):
     settings = {"horizon": 1, "grid": mpc.Uniform(11), "solver": solver}
     expected = mpc.solve(tank(state_bounds=lambda s: (None, 0.5)), **settings)
@@ -66,6 +67,7 @@ def test_inf_inside_a_bound(upper, since):
 
 @pytest.mark.parametrize("scheme", ["dg1", "euler"])
 @pytest.mark.parametrize("frequency", [6, 20, 45, 300])
+@pytest.mark.long
 def test_a_moving_bound_holds_at_all_times(frequency, scheme):
     def upper(s):
         return None, 1 + 0.9 * ufl.cos(frequency * s.t)
@@ -74,6 +76,12 @@ def test_a_moving_bound_holds_at_all_times(frequency, scheme):
     run, times = mpc.simulate(tank(5, control_bounds=upper), **settings), np.linspace(0, 0.6, 1501)
     excess = np.array([run.control(t)[0] for t in times]) - 1 - 0.9 * np.cos(frequency * times)
     assert -0.05 < excess.max() <= 1e-12
+
+
+@pytest.mark.long
+def test_equal_bounds_that_rise_prescribe_the_control():
+    problem = tank(control_bounds=lambda s: (3 * s.t, 3 * s.t))
+    assert mpc.solve(problem, horizon=1, grid=mpc.Uniform(4)).control(0.4) == pytest.approx(1.2)
 
 
 def test_a_travelling_bound_holds_on_a_field():
@@ -88,6 +96,7 @@ def test_a_travelling_bound_holds_on_a_field():
     assert -0.05 < np.max(excess) <= 1e-12
 
 
+@pytest.mark.long
 def test_a_huge_bound_that_ends_inside_an_interval():
     def upper(s):
         return None, ufl.conditional(s.t < 0.39, 1e20, 1 + 0.5 * ufl.sin(50 * s.t))
@@ -106,6 +115,7 @@ def test_a_huge_bound_that_ends_inside_an_interval():
     ("start", "begins"),
     [(0, lambda t: t >= 1), (0, lambda t: ufl.eq(t, 1)), (0.7 - 1, lambda t: t / 49 >= 0.7 / 49)],
 )
+@pytest.mark.long
 def test_a_bound_that_begins_at_the_horizons_end(start, begins, scheme):
     problem = tank(
         weight=0, state_bounds=lambda s: (ufl.conditional(begins(s.t), 1.0, -10.0), None)
@@ -133,6 +143,7 @@ def test_a_bound_that_cannot_be_met_leaves_a_tiny_one_alone(solver, caplog):
     assert np.split(values(plan.state(0.5)), 2)[1] / 1e-9 == pytest.approx(0.5, abs=1e-5)
 
 
+@pytest.mark.long
 def test_the_least_violation_where_the_rows_are_nearly_parallel():
     """The NNLS of SciPy 1.12 to 1.15 fails here. The cost is that of SciPy 1.18's."""
     domain = mesh.create_rectangle(WORLD, [[0, 0], [2, 1]], [16, 8])
@@ -160,6 +171,7 @@ def test_the_least_violation_where_the_rows_are_nearly_parallel():
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.long
 def test_the_shortest_vector_in_a_polyhedron(seed):
     random = np.random.default_rng(seed)
     rows = random.standard_normal((40, 12))

@@ -43,6 +43,7 @@ def table_at(times, *table, entry=(), **options):
         (range(4), (0, 3, 1, 2), ()),
     ],
 )
+@pytest.mark.long
 def test_a_table_is_read_by_position(times, rows, entry):
     assert table_at([-1, 0.5, 1.5, 9], times, rows, entry=entry) == pytest.approx([0, 1.5, 2, 2])
 
@@ -99,6 +100,7 @@ def test_what_cannot_be_read_is_refused(message, call):
         call()
 
 
+@pytest.mark.long
 def test_bounds_from_a_sorted_column():
     column = pandas.Series([9, 1, 4]).sort_values()
     costs = [
@@ -108,6 +110,7 @@ def test_bounds_from_a_sorted_column():
     assert costs[0] == costs[1]
 
 
+@pytest.mark.long
 def test_single_precision_does_not_enter_the_clock():
     single = np.float32
     grid, blow = np.linspace(0, 0.7, 8, dtype=single), mpc.Disturbance(single(1e4), state=1.0)
@@ -130,6 +133,7 @@ def forecast(rows, hold, as_constant=False):
 
 @pytest.mark.parametrize("as_constant", [False, True])
 @pytest.mark.parametrize("hold", [False, True])
+@pytest.mark.long
 def test_a_year_of_rows_is_as_small_as_a_few(hold, as_constant):
     (year, prices), (day, few) = (forecast(rows, hold, as_constant) for rows in (35040, 20))
     assert len(list(unique_pre_traversal(year.cost.integrals()[0].integrand()))) < 100
@@ -144,6 +148,7 @@ def test_a_year_of_rows_is_as_small_as_a_few(hold, as_constant):
     assert not hold or np.isclose(found.times, 1800).any()
 
 
+@pytest.mark.long
 def test_a_long_table_is_ufl_that_dolfinx_can_compile():
     rod, times = box(1, 2), np.arange(101.0)
     t = constant(rod, 50.25)
@@ -155,6 +160,7 @@ def test_a_long_table_is_ufl_that_dolfinx_can_compile():
 
 
 @pytest.mark.parametrize("grid", [mpc.Uniform(6), mpc.Adaptive(6), np.array([0, 0.25, 1.0])])
+@pytest.mark.long
 def test_the_horizon_can_be_set_between_steps(grid):
     problem = unstable(box(1, 8))
     controller, state = mpc.Controller(problem, horizon=1.0, grid=grid), fem.Function(problem.space)
@@ -165,6 +171,7 @@ def test_the_horizon_can_be_set_between_steps(grid):
     assert plan.cost == pytest.approx(mpc.solve(problem, horizon=0.25, grid=plan.times - 0.1).cost)
 
 
+@pytest.mark.long
 def test_simulate_starts_where_the_plant_does():
     problem = heaters(box(1, 8), target=ufl.sin)
     found = mpc.simulate(problem, **SHORT, until=2.25, plant=mpc.Plant(problem, start=2))
@@ -172,6 +179,7 @@ def test_simulate_starts_where_the_plant_does():
     assert found.cost == mpc.simulate(problem, **SHORT, until=2.25, start=2).cost
 
 
+@pytest.mark.long
 def test_a_problem_whose_cost_is_replaced():
     problem = tank()
     before = mpc.solve(problem, **SHORT).cost
@@ -179,6 +187,7 @@ def test_a_problem_whose_cost_is_replaced():
     assert mpc.solve(problem, **SHORT).cost == pytest.approx(2 * before)
 
 
+@pytest.mark.long
 def test_the_adjoint_leaves_the_controllers_factors_alone(monkeypatch):
     problem, closed = heaters(box(1, 30)), []
     controller = mpc.Controller(problem, **SHORT)

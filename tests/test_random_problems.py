@@ -49,6 +49,7 @@ def test_an_optimum_does_not_depend_on_its_statement(name, solver):
 
 
 @pytest.mark.parametrize("name", ["coupled actuators", "nonlinear wave"])
+@pytest.mark.long
 def test_a_closed_loop_does_not_depend_on_its_statement(name):
     draw, seed = sampled(name)
     statements = (
@@ -88,12 +89,14 @@ def error_beside_a_dense_solve(draw, units, scheme, solver):
 
 
 @pytest.mark.parametrize("name", ["coupled actuators", "wave", "scalar field"])
+@pytest.mark.long
 def test_each_component_meets_the_tolerance(name):
     draw, seed = sampled(name)
     units = replace(Units.drawn(seed), reordered=False)
     assert 0.05 < error_beside_a_finer_grid(draw, units, 1e-2, WORLD) < 2
 
 
+@pytest.mark.long
 def test_a_restated_problem_agrees_with_a_dense_solve():
     draw, units = Draw.of(6, kind="coupled", has_field=False, cubic=0), Units.drawn(5)
     assert error_beside_a_dense_solve(draw, replace(units, reordered=False), "dg1", "auto") < 3e-4

@@ -130,13 +130,13 @@ def boundary_heating(lower, cells):
     )
 
 
-@pytest.mark.long
+@pytest.mark.thorough
 def test_a_bound_that_the_meshs_undershoot_touches():
     found = mpc.solve(boundary_heating(0, 100), horizon=1.58, grid=mpc.Adaptive(tol=1e-3))
     assert found.cost == pytest.approx(5.126e-4, rel=2e-4)
 
 
-@pytest.mark.long
+@pytest.mark.thorough
 def test_refinement_stops_where_a_state_bound_keeps_it_from_helping():
     """The cheap solutions on this coarse mesh undershoot, and no grid cures that."""
     grid = mpc.Adaptive(tol=1e-3, coarse=box(1, 8))

@@ -52,11 +52,13 @@ def exact_doses():
 
 
 @pytest.mark.parametrize(("unit", "weight"), [(1e-6, 1), (1e-9, 1e-18)])
+@pytest.mark.long
 def test_a_trace_species_meets_the_tolerance_however_little_it_costs(unit, weight):
     found = doses(mpc.solve(reactor(unit, weight), horizon=1, grid=mpc.Adaptive(tol=3e-3)), unit)
     assert np.linalg.norm(found - exact_doses()) < 6e-3 * np.linalg.norm(exact_doses())
 
 
+@pytest.mark.long
 def test_a_changed_trace_species_is_not_resumed(folder):
     settings = {"horizon": 1.0, "grid": mpc.Uniform(5), "output": folder, "paraview_every": None}
     mpc.simulate(reactor(1e-9, 1e-18), **settings, until=0.25)
@@ -78,6 +80,7 @@ def wall(offset, time=1.0, cost=1.0):
 
 
 @pytest.mark.parametrize("offset", [293.15, 1e5])
+@pytest.mark.long
 def test_an_offset_does_not_loosen_the_tolerance(offset):
     times = np.linspace(0, 1, 200)[1:]
     exact = mpc.solve(wall(0), horizon=1, grid=np.linspace(0, 1, 201) ** 2)
@@ -89,6 +92,7 @@ def test_an_offset_does_not_loosen_the_tolerance(offset):
 
 
 @pytest.mark.parametrize("scheme", ["dg1", "euler"])
+@pytest.mark.long
 def test_an_offset_does_not_cancel_the_cost(scheme):
     settings = {"horizon": 1, "until": 0.25, "grid": mpc.Uniform(9), "scheme": scheme}
     expected, found = (mpc.simulate(wall(offset), **settings).steps for offset in (0, 1e6))
@@ -96,6 +100,7 @@ def test_an_offset_does_not_cancel_the_cost(scheme):
         assert found[column] == pytest.approx(expected[column], rel=1e-4)
 
 
+@pytest.mark.long
 def test_an_offset_does_not_mislead_a_coarse_mesh():
     grid = mpc.Adaptive(tol=1e-2, coarse=box(1, 6))
     expected, found = (mpc.solve(wall(offset), horizon=1, grid=grid) for offset in (0, 300))
@@ -106,6 +111,7 @@ def test_an_offset_does_not_mislead_a_coarse_mesh():
 
 
 @pytest.mark.parametrize("cost", [1e-30, 1e30])
+@pytest.mark.long
 def test_tiny_and_huge_costs(cost):
     expected, found = (
         mpc.solve(wall(0, cost=c), horizon=1, grid=mpc.Adaptive(9)) for c in (1, cost)
@@ -115,6 +121,7 @@ def test_tiny_and_huge_costs(cost):
 
 
 @pytest.mark.parametrize("time", [1e-9, 1e9])
+@pytest.mark.long
 def test_an_automatic_horizon_in_any_unit_of_time(time):
     def first_control(time):
         problem = wall(0, time)
@@ -124,6 +131,7 @@ def test_an_automatic_horizon_in_any_unit_of_time(time):
     assert first_control(time) == pytest.approx(first_control(1), rel=0.1)
 
 
+@pytest.mark.long
 def test_a_tiny_cube():
     def cost(length):
         cube = mesh.create_box(WORLD, [[0, 0, 0], [length] * 3], [4, 4, 4])
@@ -133,6 +141,7 @@ def test_a_tiny_cube():
     assert cost(1e-8) == pytest.approx(cost(1), rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_tiny_plant_on_a_mesh_of_its_own():
     def cost(length):
         rods = [mesh.create_interval(WORLD, cells, [0, length]) for cells in (6, 9)]
@@ -145,6 +154,7 @@ def test_a_tiny_plant_on_a_mesh_of_its_own():
     assert cost(1e-9) == pytest.approx(cost(1), rel=1e-8)
 
 
+@pytest.mark.long
 def test_convection_is_seen_beside_a_stiff_boundary():
     """Beside that row all else is round-off: the lack of symmetry, and any residual."""
 
@@ -174,6 +184,7 @@ def string(comm):
     )
 
 
+@pytest.mark.long
 def test_a_wave_is_solved_on_every_grid():
     problem = string(WORLD)
     costs = {n: mpc.solve(problem, horizon=2, grid=mpc.Uniform(n)).cost for n in (40, 45, 50, 53)}
@@ -231,6 +242,7 @@ def test_a_species_that_nothing_drives_stays_zero():
         assert plan.control(0.2) == pytest.approx([0.3, 0], abs=1e-7)
 
 
+@pytest.mark.long
 def test_two_inclusions_leave_the_diffusion_positive():
     s = Symbols(WORLD)
     a, b, nu = (fem.Function(fem.functionspace(s.domain, ("DG", 0))) for _ in range(3))

@@ -9,8 +9,8 @@ from mpc_fenicsx.optimize.optimizer import is_supported, memory_needed
 from mpc_fenicsx.parallel import Array
 
 # Refinement has stalled if the estimate has not halved in so many rounds, although the nodes have
-# grown by the second factor. An active state bound can have
-# an optimum that no grid resolves, and makes each round costly, so it gets the third.
+# grown by the second factor. An active state bound can have an optimum that no grid resolves, and
+# makes each round costly, so it gets the third.
 PATIENCE, GROWTH, GROWTH_AT_A_BOUND = 5, 16, 2
 FEW_NODES = 100  # On fewer the estimate still jumps about, and one more round costs little.
 # From so many nodes on, the rate of convergence is read over this factor in their number.
@@ -26,11 +26,9 @@ class Stopping:
         self._estimates: list[float] = []
 
     def stalled(self, offsets: Array, comparison: Comparison) -> str | None:
-        nodes, estimates, forces = (
-            self._nodes,
-            self._estimates,
-            comparison.fine.solution.state_forces,
-        )
+        """Notes this round, and says whether the estimate has stopped falling."""
+        nodes, estimates = self._nodes, self._estimates
+        forces = comparison.fine.solution.state_forces
         nodes.append(len(offsets))
         estimates.append(comparison.estimate)
         is_pressed = forces is not None and forces.totals.any()

@@ -145,7 +145,8 @@ class BoundSeries:
         if sampling.grid.scheme.size == 1:
             return lower, upper
         lines = -ceilings[0].line(), ceilings[1].line()
-        crossed = np.any(lines[0] > lines[1], axis=0)
+        noise = CROSSED_AS_FITTED * np.abs(np.where(np.isfinite(lines[0]), lines[0], 0)).max(axis=0)
+        crossed = np.any(lines[0] > lines[1] + noise, axis=0)
         return np.where(crossed, lower, lines[0]), np.where(crossed, upper, lines[1])
 
 

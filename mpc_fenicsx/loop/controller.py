@@ -127,7 +127,8 @@ class Controller:
         self._planner = Planner(Semidiscrete(problem), self.settings, settings)
         self._previous = Previous()
         self._transfer: Transfer | None = None
-        self._set_horizon(length)
+        self._automatic = None if length else AutomaticHorizon(self._planner)
+        self._horizon = self._automatic.first_length if self._automatic else length or 0.0
 
     @property
     def horizon(self) -> float | Literal["auto"]:
@@ -144,11 +145,8 @@ class Controller:
             if isinstance(grid, np.ndarray):
                 grid = checked_grid(grid * ((length or 1.0) / grid[-1]), length, 0.0)
         self.settings = self._planner.settings = self.settings._replace(grid=grid)
-        self._set_horizon(length)
-
-    def _set_horizon(self, length: float | None) -> None:
         self._automatic = None if length else AutomaticHorizon(self._planner)
-        self._horizon = self._automatic.first_length if self._automatic else length or 0.0
+        self._horizon = length or max(self._horizon, 2 * window.least_horizon)
 
     def __setattr__(self, name: str, value: object) -> None:
         if name != "horizon":

@@ -171,7 +171,9 @@ class _Probe:
         assembled, spaces = self._model.assembled, self._model.spaces
         dynamics, cost = assembled.dynamics.dynamics(sampling), assembled.cost.cost(sampling)
         blocks = [(spaces.state, self._initial[None])]
-        blocks += [(load.layout, load.dense()) for load in (dynamics.f, cost.q, cost.r)]
+        stage = sampling.times[-1:], sampling.signals[-1:]
+        for load in (assembled.dynamics.load(""), *map(assembled.cost.load, "yu")):
+            blocks.append((load.layout, load.exactly(*stage).dense()))
         for operator in (dynamics.A, dynamics.B, cost.Q, cost.R):
             probes = operator.columns.components.masks * (
                 self._y if operator.columns is spaces.state else self._u + 1

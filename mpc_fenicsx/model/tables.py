@@ -32,7 +32,6 @@ def tabulated(t: Expr, times: Any, values: Any, hold: bool = False) -> Expr:
     knots = finite_numbers("times", times)
     if not len(knots) or np.any(np.diff(knots) <= 0):
         raise ValueError("times must be strictly increasing, and hold at least one time.")
-    instance_of("hold", hold, int | np.bool_, "True or False")
     rows = _rows(values)
     count = rows.ufl_shape[0] if isinstance(rows, ufl.core.expr.Expr) else len(rows)
     if count != len(knots):

@@ -144,12 +144,8 @@ class Scales:
         reach = time[:, None] * self._gains
         with_effect = (reach / np.where(self.state > 0, self.state, np.inf)[:, None]).max(axis=0)
         adjoint = self.adjoint + time * self._tracking
-        pull = (
-            np.maximum(
-                adjoint, self._driven(adjoint, self._others.T, 1 / self._system.grid.length, 1.0)
-            )
-            @ self._gains
-        )
+        driven = self._driven(adjoint, self._others.T, 1 / self._system.grid.length, 1.0)
+        pull = np.maximum(adjoint, driven) @ self._gains
         nil = NIL * pull / np.maximum(pull * with_effect, 1.0)
         least = spread.magnitudes
         if self.state_spread.levels.any():  # What it does to the state may be lost in the offset.

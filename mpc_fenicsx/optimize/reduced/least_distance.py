@@ -118,10 +118,8 @@ class LeastDistance:
         if unmet.any() and self._hardenings < MOST_HARDENINGS:
             self._likely = self._multipliers > 0
             self._softness = self._softness / np.where(unmet, HARDENING, 1)
-            self._polyhedron, self._hardenings = (
-                Polyhedron(len(self._polyhedron.x)),
-                self._hardenings + 1,
-            )
+            self._polyhedron = Polyhedron(len(self._polyhedron.x))
+            self._hardenings += 1
             return True
         return False
 
