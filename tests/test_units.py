@@ -66,6 +66,19 @@ def test_a_changed_trace_species_is_not_resumed(folder):
         mpc.simulate(reactor(1e-9, 2e-18), **settings, until=0.5, resume=True)
 
 
+def test_a_run_that_starts_at_its_set_point_in_pascal_resumes(folder):
+    def build(comm):
+        s = Symbols(comm, 2, control=0.0)
+        cost = ((1 + s.x[1]) * (s.y - 101325) ** 2 + s.u**2) * dx
+        return s.problem(s.diffusion - (s.u + 1) * s.v * dx, cost, initial=101325)
+
+    settings = {"horizon": 1.0, "grid": mpc.Uniform(5), "output": folder, "paraview_every": None}
+    if WORLD.rank == 0:
+        mpc.simulate(build(MPI.COMM_SELF), **settings, until=0.25)
+    WORLD.barrier()
+    assert len(mpc.simulate(build(WORLD), **settings, until=0.5, resume=True).times) == 3
+
+
 def wall(offset, time=1.0, cost=1.0):
     """A wall that is cooled through one side by a bath, whose temperature is the control."""
     s = Symbols(WORLD, control=0.0)

@@ -143,8 +143,9 @@ class Controller:
             length = _checked_horizon(horizon)
             window.require_within(length)
             if isinstance(grid, np.ndarray):
-                grid = checked_grid(grid * ((length or 1.0) / grid[-1]), length, 0.0)
-        self.settings = self._planner.settings = self.settings._replace(grid=grid)
+                offsets = grid * ((length or 1.0) / grid[-1])
+                checked_grid(offsets, length, 0.0)
+                self.settings = self._planner.use_offsets(offsets)
         self._automatic = None if length else AutomaticHorizon(self._planner)
         self._horizon = length or max(self._horizon, 2 * window.least_horizon)
 

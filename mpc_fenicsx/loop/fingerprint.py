@@ -17,6 +17,7 @@ from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
+from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
 from mpc_fenicsx.model.problem import Problem, derived
@@ -163,8 +164,22 @@ class _Probe:
                 model.assembled.state_bounds, BoundSeries.at_stages, self._y
             ),
             "disturbances": disturbances,
+            # What cancels in those two, which tells their round-off.
+            "dynamics (terms)": lambda: self._largest_terms(model.sampling(grid))[:1],
+            "cost (terms)": lambda: self._largest_terms(model.sampling(grid))[1:],
             "the data of a component": lambda: self._by_component(model.sampling(grid)),
         }
+
+    def _largest_terms(self, sampling: Sampling) -> list[float]:
+        assembled, sizes = self._model.assembled, np.abs(self._initial[None])
+
+        def image(operator: Operator) -> Array:
+            terms = (abs(c[0]) * matrix.absolute().apply(sizes) for c, matrix in operator.shared)
+            return sum(terms, 0 * sizes)
+
+        A, Q = assembled.dynamics.dynamics(sampling).A, assembled.cost.cost(sampling).Q
+        local = np.array([image(A).sum(), sampling.grid.length * np.sum(sizes * image(Q))])
+        return list(total(self._model.comm, local))
 
     def _by_component(self, sampling: Sampling) -> Array:
         """The size of the data and of each block of the linear terms, none hidden by another."""
@@ -182,14 +197,9 @@ class _Probe:
                 (c[0] * matrix.apply(probes) for c, matrix in operator.shared),
                 np.zeros((len(probes), operator.rows.size)),
             )
-            blocks.append(
-                (
-                    operator.rows,
-                    images.sum(axis=0, keepdims=True)
-                    if operator is cost.R and spaces.has_actuators
-                    else images,
-                )
-            )
+            if operator is cost.R and spaces.has_actuators:
+                images = images.sum(axis=0)
+            blocks.append((operator.rows, images))
         for series, layout in (
             (assembled.control_bounds, spaces.control),
             (assembled.state_bounds, spaces.state),

@@ -52,6 +52,11 @@ class Planner:
         self.optimizer = Optimizer(solver, factors, self.adaptive.coarse, self.adaptive.tol)
         self.refiner = Refiner(self.adaptive, self.optimizer, factors)
 
+    def use_offsets(self, offsets: Array) -> PlanSettings:
+        """In place of as many others."""
+        self.settings = self.settings._replace(grid=offsets)
+        return self.settings
+
     def problem(self, time: float, start: InitialState, horizon: float) -> HorizonProblem:
         model, (_, scheme, window) = self.model, self.settings
 
@@ -94,10 +99,8 @@ class Planner:
 
     def _first_grid(self, time: float, horizon: float) -> Array:
         """With nodes at the window's end and at the data's first jumps."""
-        most, jumps = (
-            node_cap(self.adaptive),
-            self.model.timeline.jumps(time, time + horizon) - time,
-        )
+        most = node_cap(self.adaptive)
+        jumps = self.model.timeline.jumps(time, time + horizon) - time
         jumps = jumps[(jumps > SAME_TIME * horizon) & (jumps < horizon)][: (most - 2) // 2]
         window = self.settings.window
         required = list(jumps) if window is None or window.apply is None else [window.apply, *jumps]

@@ -27,7 +27,7 @@ from mpc_fenicsx.version import __version__
 
 TABLE_COLUMNS = [name for name in COLUMNS if name != "grid"]
 DROPPED = 1e-13  # A singular value this far below the largest is round-off, and is not stored.
-# Fingerprints agree if they do to more than the panels' error, or to round-off of their largest.
+# Fingerprints agree if they do to more than the panels' error, or to round-off of their terms.
 FINGERPRINT_RTOL, FINGERPRINT_NOISE = 1e-6, 1e-13
 
 
@@ -106,7 +106,10 @@ class Writer:
         changed = [
             name
             for name, value in found.items()
-            if not _close(header["fingerprint"].get(name, value), value)
+            if not name.endswith("(terms)")
+            and not _close(
+                header["fingerprint"].get(name, value), value, found.get(f"{name} (terms)", [])
+            )
         ]
         # On another mesh or space everything else differs too, and so does the plant's copy.
         changed = [name for name in changed if name.endswith(("mesh", "space"))] or changed
@@ -294,11 +297,11 @@ def _row(line: dict[str, Any]) -> str:
     )
 
 
-def _close(stored: Any, found: Any) -> bool:
+def _close(stored: Any, found: Any, terms: list[float]) -> bool:
     if isinstance(found, str):
         return bool(stored == found)
     stored, found = (np.array(files.nulled(side), dtype=float) for side in (stored, found))
-    noise = FINGERPRINT_NOISE * np.abs(np.nan_to_num(found)).max(initial=0)
+    noise = FINGERPRINT_NOISE * np.abs(np.nan_to_num([*found, *terms])).max(initial=0)
     return len(stored) == len(found) and np.allclose(
         stored, found, rtol=FINGERPRINT_RTOL, atol=noise, equal_nan=True
     )
