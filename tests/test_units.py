@@ -134,7 +134,7 @@ def test_tiny_and_huge_costs(cost):
 
 
 @pytest.mark.parametrize("time", [1e-9, 1e9])
-@pytest.mark.long
+@pytest.mark.thorough
 def test_an_automatic_horizon_in_any_unit_of_time(time):
     def first_control(time):
         problem = wall(0, time)
@@ -215,7 +215,7 @@ def test_an_iteration_that_fails_gives_way_to_a_factorisation(monkeypatch):
     )
 
 
-@pytest.mark.long
+@pytest.mark.thorough
 def test_a_steel_beam_in_si_units():
     beam = mesh.create_rectangle(WORLD, [[0, 0], [1, 0.1]], [10, 2])
     V = fem.functionspace(beam, ("Lagrange", 1, (4,)))
