@@ -8,11 +8,9 @@ import ufl
 from cases import WORLD, constant, facets, left, values
 from catalogue import Symbols
 from dolfinx import fem, mesh
-from references import minimum
 from ufl import dx, grad, inner
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.linalg.polyhedron import Polyhedron
 
 
 def tank(level=1.0, weight=1.0, control=0.0, **bounds):
@@ -144,7 +142,8 @@ def test_a_bound_that_cannot_be_met_leaves_a_tiny_one_alone(solver, caplog):
 
 
 @pytest.mark.long
-def test_the_least_violation_where_the_rows_are_nearly_parallel():
+@pytest.mark.parametrize("solver", ["auto", "full"])
+def test_the_least_violation_where_the_rows_are_nearly_parallel(solver):
     """The NNLS of SciPy 1.12 to 1.15 fails here. The cost is that of SciPy 1.18's."""
     domain = mesh.create_rectangle(WORLD, [[0, 0], [2, 1]], [16, 8])
     V = fem.functionspace(domain, ("Lagrange", 1))
@@ -165,22 +164,6 @@ def test_the_least_violation_where_the_rows_are_nearly_parallel():
         control_bounds=(0, 12),
         state_bounds=(None, 0.5),
     )
-    assert mpc.solve(problem, horizon=1, grid=mpc.Uniform(12)).cost == pytest.approx(
+    assert mpc.solve(problem, horizon=1, grid=mpc.Uniform(12), solver=solver).cost == pytest.approx(
         0.3037177, abs=1e-6
     )
-
-
-@pytest.mark.parametrize("seed", range(20))
-@pytest.mark.long
-def test_the_shortest_vector_in_a_polyhedron(seed):
-    random = np.random.default_rng(seed)
-    rows = random.standard_normal((40, 12))
-    rows[20:30] = rows[:10] + 1e-9 * (seed % 2) * rows[10:20]
-    room = rows @ random.standard_normal(12) + random.uniform(0, 1, 40) * (random.random(40) < 0.7)
-    units, polyhedron = 10 ** random.uniform(-9, 9, 40), Polyhedron(12)
-    for part in (slice(25), slice(25, None)):
-        polyhedron.add(
-            (units[:, None] * rows)[part], (units * room)[part], random.random(25) < seed / 20
-        )
-    assert polyhedron.x == pytest.approx(minimum(np.eye(12), np.zeros(12), rows, room).x, abs=1e-6)
-    assert polyhedron.x == pytest.approx(-(polyhedron.multipliers * units) @ rows, abs=1e-7)

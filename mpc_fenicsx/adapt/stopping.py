@@ -5,7 +5,7 @@ import numpy as np
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.machine import memory_for_a_solve
 from mpc_fenicsx.optimize.common.rates import fastest_wave
-from mpc_fenicsx.optimize.optimizer import is_supported, memory_needed
+from mpc_fenicsx.optimize.optimizer import memory_needed
 from mpc_fenicsx.parallel import Array
 
 # Refinement has stalled if the estimate has not halved in so many rounds, although the nodes have
@@ -28,10 +28,9 @@ class Stopping:
     def stalled(self, offsets: Array, comparison: Comparison) -> str | None:
         """Notes this round, and says whether the estimate has stopped falling."""
         nodes, estimates = self._nodes, self._estimates
-        forces = comparison.fine.solution.state_forces
         nodes.append(len(offsets))
         estimates.append(comparison.estimate)
-        is_pressed = forces is not None and forces.totals.any()
+        is_pressed = comparison.fine.solution.touches_state_bounds
         # A wave keeps the estimate level until the steps can follow it.
         if not is_pressed and fastest_wave(comparison.system) * np.median(np.diff(offsets)) > 1:
             return None
@@ -77,8 +76,6 @@ def out_of_room(nodes: int, comparison: Comparison) -> str | None:
     available = memory_for_a_solve(fine.system.mass.comm)
     if memory_needed(fine, growth) > available:
         return f"because {nodes} nodes would need more than {available / 1e9:.2g} GB on each rank"
-    if not is_supported(fine, growth):
-        return f"because state bounds with Dirichlet control are not supported on {nodes} nodes"
     return None
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost
+from mpc_fenicsx.discretize.rows import Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import Metric
@@ -64,6 +65,11 @@ class System:
     state_limits: SampledBounds | None = None
     # The control is constant on this many leading stages.
     held: int = 0
+    rows: tuple[Rows, ...] = ()
+    # The actuators that `rows` keep from jumping.
+    continuous: Array | None = None
+    # About how far each actuator goes whose cost has no curvature; infinite for the others.
+    strokes: Array | None = None
 
     @property
     def objective(self) -> QuadraticCost:
@@ -72,7 +78,7 @@ class System:
 
     @property
     def is_bounded(self) -> bool:
-        return self.control_limits is not None or self.state_limits is not None
+        return bool(self.control_limits or self.state_limits or self.rows)
 
     @property
     def has_actuators(self) -> bool:
@@ -111,6 +117,7 @@ class System:
             lift=None,
             control_limits=None,
             state_limits=None,
+            rows=(),
         )
 
     def driven_by(self, u: Tensor) -> "System":
@@ -126,6 +133,7 @@ class System:
             gain=None,
             control_limits=None,
             state_limits=None,
+            rows=(),
             held=0,
         )
 

@@ -83,7 +83,10 @@ def _check(adapted: Adapted, planner: Planner) -> None:
 
 def _statistics(adapted: Adapted, rank: int) -> Statistics:
     optimum, solution = adapted.optimum, adapted.optimum.solution
-    excess, forces = optimum.transcription.violations(optimum.fields.y), solution.state_forces
+    excess, forces = (
+        optimum.transcription.violations(optimum.fields.y),
+        solution.pressures.get("state_bounds"),
+    )
     if forces is not None and np.any(unmet := excess > BOUND_TOLERANCE * forces.sizes):
         log.warning(
             "The plan at t = %g passes its state bounds by %.3g.",

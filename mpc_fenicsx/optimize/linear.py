@@ -7,8 +7,8 @@ from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
-from mpc_fenicsx.optimize.full.active_set import solve_bounded
 from mpc_fenicsx.optimize.full.krylov import KrylovSolver
+from mpc_fenicsx.optimize.full.program import solve_bounded
 from mpc_fenicsx.optimize.reduced.space import obstacle
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 
@@ -31,7 +31,7 @@ class LinearSolver:
 
     def solve(self, system: System, rtol: float, warm: WarmStart) -> Solution:
         choice = self.settings.solver
-        reason = obstacle(system.is_bounded, system.actuators, system.grid)
+        reason = obstacle(bool(system.control_limits or system.state_limits), system.actuators)
         if choice == "subspace" and reason:
             raise ValueError(f'solver="subspace" does not support {reason}. Use solver="auto".')
         if choice == "full" or reason or self._skipped:

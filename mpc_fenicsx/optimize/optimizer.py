@@ -15,7 +15,6 @@ from mpc_fenicsx.optimize.common.solution import COLD
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import optimize
-from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import total
 
@@ -74,13 +73,6 @@ def memory_needed(optimum: Optimum, growth: float) -> float:
     entries = sum(matrix.local.nnz for operator in operators for _, _, matrix in operator.local)
     entries = total(system.mass.comm, np.array([float(entries)]))[0] / ranks
     return 8 * (DENSE_COPIES * is_dense * stages * unknowns + MATRIX_COPIES * growth * entries)
-
-
-def is_supported(optimum: Optimum, growth: float) -> bool:
-    """The full space takes no state bounds beside Dirichlet control."""
-    system = optimum.system
-    needs_basis = system.gain is not None and system.state_limits is not None
-    return not needs_basis or growth * system.grid.count * system.actuators <= MOST_CONTROLS
 
 
 def accurate_adjoint(optimum: Optimum, settings: Settings) -> Tensor:

@@ -63,10 +63,8 @@ class Surrogate:
     def solve(self, transcription: Transcription) -> Optimum:
         """Unchecked in the coarse space where that serves, or else to a loose tolerance."""
         actuators = transcription.model.spaces.actuators
-        if obstacle(transcription.is_bounded, actuators, transcription.grid):
+        if obstacle(transcription.is_bounded, actuators):
             solve = self._linear.solve_in_full_space
-            if actuators:  # The grid has outgrown the space, which can then mislead no more.
-                self._spaces = {}
         elif self._is_checked:
             solve = self._linear.solve
         else:

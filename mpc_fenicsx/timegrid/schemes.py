@@ -16,6 +16,7 @@ from mpc_fenicsx.parallel import Array
 
 # A shorter step would lose its digits beside the grid's length, or beside the time itself.
 SHORTEST_SHARE, SHORTEST_IN_ULPS = 1e-11, 1e4
+INSIDE = 1e-9  # Of a step: more than its round-off, and less than anyone would print.
 
 
 @functools.cache
@@ -58,6 +59,7 @@ class Scheme:
         self.inflow = self.start / self.weights
         # A polynomial of degree 0 or 1 that is bounded at its ends is bounded throughout.
         self.ends = np.vstack([self.start, np.eye(self.size)[-1]])[-self.size :]
+        self.from_ends = np.linalg.inv(self.ends)
         self.mirror = lagrange(self.stages, 1 - self.stages)
 
 
@@ -90,6 +92,17 @@ class Grid:
     @functools.cached_property
     def stage_times(self) -> Array:
         return (self.times[:-1, None] + self.steps[:, None] * self.scheme.stages).ravel()
+
+    @functools.cached_property
+    def end_times(self) -> Array:
+        """Of the values of `at_ends`; a little inside, which tells a node's two sides apart."""
+        positions = np.array([INSIDE, 1 - INSIDE])[-self.scheme.size :]
+        return (self.times[:-1, None] + self.steps[:, None] * positions).ravel()
+
+    @functools.cached_property
+    def spans(self) -> Array:
+        """The time that each value of `at_ends` stands for."""
+        return np.repeat(self.steps / self.scheme.size, self.scheme.size)
 
     @functools.cached_property
     def count(self) -> int:

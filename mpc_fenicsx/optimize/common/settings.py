@@ -12,8 +12,6 @@ SMALLEST_RTOL = 1e-12  # The residual's own round-off.
 MEMORY_BUDGET = 2e9
 # State bounds are met to this fraction of the spread of the component that they limit.
 BOUND_TOLERANCE = 1e-6
-# A violation whose price outweighs the cost by this factor cannot be removed.
-INFEASIBLE_PRICE = 1e4
 
 
 @dataclass(frozen=True)

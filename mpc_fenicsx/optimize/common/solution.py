@@ -1,14 +1,13 @@
 """The solution of one linear-quadratic system, and what the next solve can start from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.timegrid.schemes import Grid
 
 
 class NotConvex(ArithmeticError):
@@ -19,29 +18,44 @@ class Breakdown(SolverError):
     """A projected system cannot be solved. That says nothing about the system itself."""
 
 
-class StateForces(NamedTuple):
-    """For each component of a bounded state: the sum of its bounds' forces, and its size."""
+class Pressure(NamedTuple):
+    """For each component of a limit: the sum of its multipliers, and the size of what it limits."""
 
     totals: Array
     sizes: Array
 
 
-class ActiveRows(NamedTuple):
-    """The bounds that hold at a solution in a basis, as a list."""
+class Magnitudes(NamedTuple):
+    """The spread of each component of a solution, to which its limits are met."""
+
+    state: Array
+    control: Array
+
+
+class Binding(NamedTuple):
+    """The multipliers of some rows for a unit of time, and which rows are active."""
 
     times: Array
-    nodes: Array  # A global node of the state, or -1 - the number of an actuator.
-    sides: Array  # 0 for an upper bound, 1 for a lower one.
+    densities: Array
+    active: Array
 
 
-class Multipliers(NamedTuple):
-    """The bounds' multipliers at a solution in the full space, and their stiffness, by field."""
+class Touches(NamedTuple):
+    """Where the state touches its bounds: at which times and nodes, and how hard."""
 
-    grid: Grid
-    by_field: dict[str, tuple[Array, Array]]
+    times: Array
+    nodes: Array
+    labels: Array
+    multipliers: Array  # Positive at an upper bound.
 
 
-ActiveSet = ActiveRows | Multipliers
+class ActiveSet(NamedTuple):
+    """The limits that bind at a solution, by name. Any solver can start from it, on any grid."""
+
+    magnitudes: Magnitudes
+    rows: dict[str, Binding]
+    touches: Touches | None
+    stiffness: dict[str, Array]
 
 
 class WarmStart(NamedTuple):
@@ -62,9 +76,9 @@ class Solution:
     # The change of the solution when (q, r) are added to the data and the active bounds stay.
     sensitivity: Callable[[Tensor, Tensor], Fields]
     method: str
-    # The forces of the state's and the control's bounds.
+    # The forces of the limits on the state and on the control.
     forces: tuple[Tensor, Tensor] | None = None
-    state_forces: StateForces | None = None
+    pressures: dict[str, Pressure] = field(default_factory=dict)  # By the limit's name.
     active_set: ActiveSet | None = None
     residual: float = float("nan")
     # The residual in the recycled basis as it was, before it was enriched.
@@ -73,6 +87,12 @@ class Solution:
     active_set_iterations: int = 0
     # The adjoint is accurate only where it acts on the control; see `SubspaceSolver`.
     rough_adjoint: bool = False
+
+    @property
+    def touches_state_bounds(self) -> bool:
+        return "state_bounds" in self.pressures and bool(
+            self.pressures["state_bounds"].totals.any()
+        )
 
 
 # Solves a system to a relative residual.

@@ -15,7 +15,7 @@ from mpc_fenicsx.optimize.common.scales import ROUND_OFF, Scales, Sizes, ratios
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import Solution
 from mpc_fenicsx.optimize.full import monolithic, preconditioners
-from mpc_fenicsx.optimize.full.penalty import Penalty, stiffening
+from mpc_fenicsx.optimize.full.penalty import Penalty
 from mpc_fenicsx.parallel import Array, total
 
 # Iterations for one preconditioner: the last resort, one with another to follow, and the least
@@ -61,8 +61,7 @@ class KrylovSolver:
         run = _Run(system, penalty, unknowns, rtol, self._settings, guess, least)
         can_factorise = system.cost is not None and monolithic.is_affordable(system)
         patience = monolithic.cost_in_sweeps(system) if can_factorise else PATIENCE
-        is_cheap = not penalty.is_zero and patience < ACTIVE_SET_ITERATIONS
-        factorise = can_factorise and not isotropic and (self._sweeps_failed or is_cheap)
+        factorise = not isotropic and self.prefers_factors(system, penalty)
         dampings = [] if factorise else preconditioners.dampings(system)
         for damping in dampings:
             is_last = damping == dampings[-1]
@@ -79,11 +78,7 @@ class KrylovSolver:
                 break
         if not run.converged and can_factorise:
             self._sweeps_failed |= not factorise
-            if self._exact is None or not self._exact.serves(system):
-                self.close()
-                self._exact = monolithic.Monolithic(system)
-            self._exact.factorise(penalty)
-            run.iterate(self._exact, REFINEMENTS, afresh=True)
+            run.iterate(self.factors(system, penalty), REFINEMENTS, afresh=True)
         if not run.converged:
             raise SolverError(
                 f"The full-space solver reached a residual of {run.residual:.2g}, not {rtol:.2g}, "
@@ -98,6 +93,21 @@ class KrylovSolver:
         return Solution(
             run.fields, sensitivity, "full", residual=run.residual, iterations=run.iterations
         )
+
+    def prefers_factors(self, system: System, penalty: Penalty) -> bool:
+        """The sweeps know nothing of a row that reads the state."""
+        if system.cost is None or not monolithic.is_affordable(system):
+            return False
+        is_cheap = monolithic.cost_in_sweeps(system) < ACTIVE_SET_ITERATIONS
+        is_hard = penalty.rows is not None and penalty.rows.reads_state
+        return self._sweeps_failed or is_hard or (is_cheap and not penalty.is_zero)
+
+    def factors(self, system: System, penalty: Penalty) -> monolithic.Monolithic:
+        if self._exact is None or not self._exact.serves(system):
+            self.close()
+            self._exact = monolithic.Monolithic(system)
+        self._exact.factorise(penalty)
+        return self._exact
 
     def _sweeps(
         self, system: System, unknowns: str, damping: float, penalty: Penalty
@@ -155,7 +165,7 @@ class _Run:
         )
         self.iterations, self.residual = 0, np.inf
         pressed = Tensor(system.mass.rows, system.grid.count, full=penalty.state)
-        self._driven = driven_components(system, (pressed, self._zeros.u))
+        self._driven = None if penalty.rows else driven_components(system, (pressed, self._zeros.u))
         self.fields = (
             self._zeros
             if guess is None
@@ -200,12 +210,9 @@ class _Run:
         system, grid = self._system, self._system.grid
         found = Scales(system, self.fields, self._rtol)
         sizes = found.of_residuals._asdict()
-        penalties = ("p", "y", self._penalty.state), ("u", "u", self._penalty.control)
-        for equation, name, penalty in penalties:
-            if penalty is not None:
-                values = getattr(self.fields, name)
-                forces = Tensor.of(values.layout, stiffening(grid, penalty) * values.dense())
-                noise = self._metrics[name].dual_norms(forces, grid.weights)
+        if not self._penalty.is_zero:
+            for equation, forces in zip("pu", self._penalty.terms(grid, self.fields), strict=True):
+                noise = self._metrics[equation].dual_norms(forces, grid.weights)
                 sizes[equation] = sizes[equation] + PENALTY_NOISE / self._rtol * noise
         blocks = []
         for name in self._unknowns:

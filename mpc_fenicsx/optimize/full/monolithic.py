@@ -16,7 +16,7 @@ from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.machine import fits
-from mpc_fenicsx.optimize.full.penalty import Penalty
+from mpc_fenicsx.optimize.full.penalty import Penalty, RowPenalty
 from mpc_fenicsx.parallel import Array, total
 
 # Space-time unknowns of the state up to which the factors fit in a few GB, by dimension.
@@ -25,6 +25,7 @@ BYTES_PER_UNKNOWN = {1: 4e3, 2: 1.5e4, 3: 6e4}
 # The time of a factorisation over that of a Krylov iteration, for each such unknown.
 ITERATIONS_PER_UNKNOWN = {1: 0.0, 2: 7e-3, 3: 3e-2}
 OPTIONS = PIVOTING | {"mat_mumps_icntl_14": 300}
+REFINED = OPTIONS | {"mat_mumps_icntl_10": -2}  # Where no Krylov method mends the round-off.
 
 
 def unknowns(system: System) -> int:
@@ -129,14 +130,39 @@ class Monolithic:
         local = self._unpenalised + _diagonal(np.concatenate(entries))
         local = sparse.csr_array(_diagonal(self._units) @ local @ _diagonal(self._units))
         comm, local = self._layouts[0].comm, local[self._order][:, self._order]
-        matrix = petsc_matrix(comm, int(self._ends[-1]), self._indices, local)
+        size, indices, self._row_units = int(self._ends[-1]), self._indices, np.zeros(0)
+        if penalty.rows is not None:
+            size, indices, local = self._bordered(local, penalty.rows)
+        matrix = petsc_matrix(comm, size, indices, local)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._input, self._output = matrix.createVecs()
         self._ksp = PETSc.KSP().create(comm)
         self._objects = [self._ksp, self._input, self._output, matrix]
         self._ksp.setOperators(matrix)
-        PetscOptions().configure(self._ksp, OPTIONS)
+        PetscOptions().configure(self._ksp, OPTIONS if penalty.rows is None else REFINED)
         self._penalty = penalty
+
+    def _bordered(self, local: Any, rows: RowPenalty) -> tuple[int, Array, Any]:
+        """With the springs' forces as further unknowns, which the last rank owns."""
+        comm, size, count = self._layouts[0].comm, int(self._ends[-1]), len(rows.weights)
+        grid, (Y, _), (U, _) = self._system.grid, *self._selections
+        parts = [
+            matrix
+            @ sparse.kron(sparse.identity(matrix.shape[1] // grid.scheme.size), grid.scheme.ends)
+            @ selection
+            for matrix, selection in ((rows.on_state, Y), (rows.on_control, U))
+        ]
+        border = sparse.hstack([*parts, sparse.csr_array((count, Y.shape[1]))])
+        border = sparse.csr_array(border @ _diagonal(self._units))[:, self._order]
+        compliances, is_last = rows.compliances(), comm.rank == comm.size - 1
+        squares = total(comm, np.ravel(border.multiply(border).sum(axis=1)))
+        self._row_units = (squares + compliances.diagonal()) ** -0.5
+        units = _diagonal(self._row_units)
+        border, corner = units @ border, -float(is_last) * units @ compliances @ units
+        local = sparse.csr_array(sparse.bmat([[local, border.T], [border, corner]]))
+        indices = np.append(self._indices, comm.allreduce(size) + np.arange(count))
+        order = np.r_[:size, len(self._indices) : len(indices), size : len(self._indices)]
+        return size + is_last * count, indices[order], local[order][:, order]
 
     def _blocks(self) -> list[list[Any]]:
         """The Hessian of the Lagrangian, with ghost rows and the identity on fixed unknowns."""
@@ -175,12 +201,18 @@ class Monolithic:
         return result
 
     def __call__(self, residuals: Fields) -> Fields:
+        return self.solve(residuals, np.zeros(len(self._row_units)))[0]
+
+    def solve(self, residuals: Fields, values: Array) -> tuple[Fields, Array]:
+        """The fields that leave these residuals, if the springs rest at `values`; their forces."""
         system, weights = self._system, self._system.grid.weights[:, None]
         state, control, adjoint = (weights * residual.dense() for residual in residuals)
         free = system.states.free
         rows = -adjoint * free, control * system.controls.free, -state * free
         units = self._units[self._order[: self._ends[-1]]]
-        self._input.array[:] = units * np.concatenate(
+        owned = len(self._input.array) - len(units)
+        self._input.array[len(units) :] = (self._row_units * values)[:owned]
+        self._input.array[: len(units)] = units * np.concatenate(
             [(block.T @ basis).ravel() for block, basis in zip(rows, self._in_time, strict=True)]
         )
         self._ksp.solve(self._input, self._output)
@@ -188,12 +220,15 @@ class Monolithic:
             raise SolverError(
                 "MUMPS could not factorise the optimality system: it is singular, or too large."
             )
-        parts = np.split(units * self._output.array_r, self._ends[:-1])
+        parts = np.split(units * self._output.array_r[: len(units)], self._ends[:-1])
         blocks = [
             basis @ part.reshape(-1, len(weights)).T
             for part, basis in zip(parts, self._in_time, strict=True)
         ]
-        return Fields(*map(Tensor.of, self._layouts, blocks))
+        forces = np.zeros(len(values))
+        forces[:owned] = self._output.array_r[len(units) :]
+        forces = self._row_units * total(system.mass.comm, forces)
+        return Fields(*map(Tensor.of, self._layouts, blocks)), forces
 
     def close(self) -> None:
         while self._objects:

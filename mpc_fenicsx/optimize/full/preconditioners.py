@@ -14,7 +14,7 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.rates import growth_rate, nodes_with_volume
 from mpc_fenicsx.optimize.common.sweeps import Sweeps, quantised, stretches
-from mpc_fenicsx.optimize.full.penalty import ControlSolver, Penalty, stiffening
+from mpc_fenicsx.optimize.full.penalty import ActuatorSolver, ControlSolver, Penalty, stiffening
 from mpc_fenicsx.parallel import Array, anywhere
 
 MOST_GROWTH = 10.0  # The logarithm of the factor by which a sweep may grow.
@@ -83,7 +83,11 @@ class Local:
 
     def __init__(self, system: System, factors: Factors, damping: float, penalty: Penalty) -> None:
         self._system = system
-        self._control = ControlSolver(system, penalty.control)
+        self._control = (
+            ActuatorSolver(system, penalty.rows)
+            if system.has_actuators and penalty.rows is not None
+            else ControlSolver(system, penalty.control)
+        )
         self._riccati = np.zeros((system.grid.count, system.mass.rows.size))
         self._damping: list[tuple[Array, Matrix]] = []
         uniform: Terms = [(damping, system.mass)] if damping else []

@@ -94,7 +94,7 @@ class LineSearch:
         except NotFinite:
             return np.inf
         penalty = 0.0 if self._is_feasible else states.norms(optimum.fields.p, weights) @ defects
-        forces = optimum.solution.state_forces
+        forces = optimum.solution.pressures.get("state_bounds")
         if forces is not None and forces.totals.any():
             penalty += forces.totals @ transcription.violations(y)
         return transcription.costs(y, u).total + PRICE_MARGIN * float(penalty)

@@ -1,12 +1,11 @@
-"""The Galerkin solution of a system in given bases. Every rank solves the same small problem."""
+"""The Galerkin solution of a system without limits. Every rank solves the same small problem."""
 
 import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.solution import ActiveSet, Solution
+from mpc_fenicsx.optimize.common.solution import Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.least_distance import LeastDistance
 from mpc_fenicsx.optimize.reduced.modal import Frame, solve_modal
 from mpc_fenicsx.optimize.reduced.riccati import Riccati
 from mpc_fenicsx.optimize.reduced.stepping import StepMap, march
@@ -22,7 +21,6 @@ def solve_projected(
     states: Basis,
     controls: Basis | None,
     step_maps: dict[object, StepMap],
-    warm: ActiveSet | None,
 ) -> Solution:
     """`controls` is None if the system is modal or has no cost."""
     zeros = system.zeros()
@@ -56,28 +54,12 @@ def solve_projected(
 
     load = loads(system.cost.q, system.cost.r)
     optimum = riccati.primal((system.dynamics.f + system.inflow).tested(V), load)
-    bounded = LeastDistance(system, riccati, states, controls) if system.is_bounded else None
 
     def sensitivity(q: Tensor, r: Tensor) -> Fields:
         change = loads(q, r)
-        response = riccati.primal(np.zeros((len(change), rank)), change)
-        if bounded is not None:
-            response, forces = bounded.constrain(response)
-            change = change - forces
-        return fields(response, change)
+        return fields(riccati.primal(np.zeros((len(change), rank)), change), change)
 
-    if bounded is None:
-        return Solution(fields(optimum, load), sensitivity, "subspace")
-    optimum = bounded.solve(optimum, warm)
-    return Solution(
-        fields(optimum, load - bounded.reduced_forces()),
-        sensitivity,
-        "subspace",
-        forces=bounded.full_forces(),
-        state_forces=bounded.state_forces(),
-        active_set_iterations=bounded.rounds,
-        active_set=bounded.active(),
-    )
+    return Solution(fields(optimum, load), sensitivity, "subspace")
 
 
 def _modal_sensitivity(system: System, basis: Basis, q: Tensor, r: Tensor) -> Fields:

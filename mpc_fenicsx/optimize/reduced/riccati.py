@@ -37,7 +37,7 @@ class _Interval(NamedTuple):
 
 
 class Riccati:
-    """Computes the projected optimum without bounds, its adjoint, and the price of leaving it.
+    """Computes the projected optimum without limits, and its adjoint.
 
     Arrays have one row for each stage, with the coordinates of y and then those of u. `known` keeps
     step maps from one recursion to the next.
@@ -67,8 +67,6 @@ class Riccati:
         for interval in reversed(range(len(grid.steps))):
             future = self._step_back(interval, future)
         self._intervals.reverse()
-        self._splits = np.cumsum([step.freedom.shape[1] for step in self._intervals])
-        self.freedom = int(self._splits[-1])  # The length of the v of `deviation`.
 
     def _carried(self, size: int) -> slice:
         """Where the next interval's x lies in w."""
@@ -131,41 +129,14 @@ class Riccati:
             future = step.backward(pull)
         return self._forward(offsets[::-1])
 
-    def deviation(self, v: Array) -> Array:
-        """The change of the solution that costs |v|² / 2."""
-        parts = np.split(v, self._splits[:-1])
-        return self._forward(
-            [step.freedom @ part for step, part in zip(self._intervals, parts, strict=True)]
-        )
-
     def _forward(self, offsets: list[Array]) -> Array:
         for number, step in enumerate(self._intervals[1:], 1):
             before = offsets[number - 1][self._carried(step.gain.shape[1])]
             offsets[number] = offsets[number] + step.forward(before)
         return np.reshape(offsets, (self._grid.count, self.width)) @ self._rotation.T
 
-    def responses(self, intervals: Array, functionals: Array) -> Array:
-        """How `deviation(v)` changes functionals of w, each on its interval: one row for each."""
-        order = np.argsort(-intervals, kind="stable")
-        intervals, shape = intervals[order], functionals.shape
-        functionals = (functionals[order].reshape(-1, self.width) @ self._rotation).reshape(shape)
-        result = np.zeros((len(order), self.freedom))
-        future = np.zeros((0, 0))
-        for number in range(intervals.max(initial=-1), -1, -1):
-            step, old, count = (
-                self._intervals[number],
-                len(future),
-                int(np.sum(intervals >= number)),
-            )
-            rows = np.vstack([np.zeros((old, shape[1])), functionals[old:count]])
-            rows[:old, self._carried(future.shape[1])] = future
-            columns = slice(self._splits[number] - step.freedom.shape[1], self._splits[number])
-            result[order[:count], columns] = rows @ step.freedom
-            future = step.backward(rows)
-        return result
-
     def adjoint(self, solution: Array, load: Array) -> Array:
-        """The adjoint at an optimum. `load` includes the forces of the bounds."""
+        """The adjoint at an optimum."""
         grid, load, (y, u) = self._grid, load @ self._rotation, np.hsplit(solution, [self.rank])
         solution = np.hstack([y @ self._state_inverse.T, u])
         gradients = self._flat(

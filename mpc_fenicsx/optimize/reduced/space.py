@@ -12,7 +12,7 @@ from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.least_distance import MOST_CONTROLS
+from mpc_fenicsx.optimize.reduced.limited import LimitedSolver
 from mpc_fenicsx.optimize.reduced.projected import is_modal, solve_projected
 from mpc_fenicsx.optimize.reduced.stepping import StepMap
 from mpc_fenicsx.parallel import Array
@@ -30,15 +30,9 @@ INITIAL_SHARE, LEAST_INITIAL_ERROR = 0.1, 1e-14
 RICCATI_ARRAYS = {True: 3, False: 9}
 
 
-def obstacle(is_bounded: bool, actuators: int, grid: Grid) -> str | None:
+def obstacle(has_bounds: bool, actuators: int) -> str | None:
     """Why such a problem cannot be solved in a basis, if it cannot."""
-    if not is_bounded:
-        return None
-    if not actuators:
-        return "bounds on a problem whose control is a field"
-    if grid.count * actuators > MOST_CONTROLS:
-        return f"bounds with more than {MOST_CONTROLS} stages times actuators"
-    return None
+    return "bounds on a problem whose control is a field" if has_bounds and not actuators else None
 
 
 def _riccati_fits(system: System, width: int) -> bool:
@@ -59,6 +53,7 @@ class ReducedSpace:
         self._controls: Basis | None = None
         self._matched = 0  # The state vectors whose controls are in the control basis.
         self._step_maps: dict[object, StepMap] = {}
+        self._limited = LimitedSolver()
 
     def serves(self, metric: Metric) -> bool:
         return self.states.metric is metric
@@ -85,7 +80,10 @@ class ReducedSpace:
         try:
             # A projection can be unstable where the equation is not, as for waves.
             with np.errstate(over="raise", invalid="raise"):
-                solution = solve_projected(system, states, controls, self._step_maps, warm)
+                if controls is not None and system.is_bounded:
+                    solution = self._limited.solve(system, states, controls, warm)
+                else:
+                    solution = solve_projected(system, states, controls, self._step_maps)
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             raise Breakdown(f"The projected system could not be solved: {error}.") from None
         driven = driven_components(system, solution.forces)

@@ -102,19 +102,24 @@ def _balanced(matrix: Array, labels: Array) -> tuple[Array, Array]:
     return matrix * units / units[:, None], units
 
 
+def step_inverse(scheme: Scheme, step: float, A: Array, labels: Array) -> Array:
+    """Of one interval's equations; for eigenvalues A, in shape (stages, stages, modes)."""
+    if A.ndim == 2:
+        blocks = scheme.derivative + step * A.T[:, :, None] * np.eye(scheme.size)
+        return np.ascontiguousarray(np.linalg.inv(blocks).transpose(1, 2, 0))
+    matrix, units = _balanced(_matrix(scheme, step, A), labels)
+    return np.linalg.inv(matrix) * units[:, None] / units
+
+
 def _inverse(scheme: Scheme, step: float, A: Array, labels: Array) -> Array | None:
     size, rank = A.shape[:2]
-    inverse: Array
     try:
-        if A.ndim == 2:
-            inverse = np.zeros((size, rank, size, rank))
-            blocks = scheme.derivative + step * A.T[:, :, None] * np.eye(size)
-            inverse[:, np.arange(rank), :, np.arange(rank)] = np.linalg.inv(blocks)
-        else:
-            matrix, units = _balanced(_matrix(scheme, step, A), labels)
-            inverse = np.linalg.inv(matrix) * units[:, None] / units
+        inverse = step_inverse(scheme, step, A, labels)
     except np.linalg.LinAlgError:
         return None
+    if A.ndim == 2:
+        blocks, inverse = inverse, np.zeros((size, rank, size, rank))
+        inverse[:, np.arange(rank), :, np.arange(rank)] = blocks.transpose(2, 0, 1)
     inverse = inverse.reshape(size * rank, -1)
     # The other entries depend on the components' units.
     return inverse if np.abs(np.diag(inverse)).max() < MOST_GROWTH else None

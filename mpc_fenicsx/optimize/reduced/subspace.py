@@ -141,10 +141,10 @@ class SubspaceSolver:
         may_fail: bool,
     ) -> _Check:
         fields = solution.fields
-        residuals = system.residuals(fields, solution.forces, with_control=not is_modal(system))
-        if not _has_few_actuators(system) and not (
-            solution.state_forces and solution.state_forces.totals.any()
-        ):
+        # The basis holds all actuators, and so meets their equations.
+        is_met = is_modal(system) or (system.has_actuators and system.is_bounded)
+        residuals = system.residuals(fields, solution.forces, with_control=not is_met)
+        if not _has_few_actuators(system) and not solution.touches_state_bounds:
             if may_fail and system.grid.count * fields.y.layout.global_size < MOST_DENSE_ENTRIES:
                 residuals = Fields(
                     *(r if r.is_zero else Tensor.of(r.layout, r.dense()) for r in residuals)

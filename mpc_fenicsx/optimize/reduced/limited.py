@@ -1,0 +1,91 @@
+"""The Galerkin solution of a system with limits. Its condensed form is kept while it holds."""
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.quadratic import Unsettled
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
+from mpc_fenicsx.optimize.limited.rounds import forces_of, solve_limited
+from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.condensing import Condensed
+from mpc_fenicsx.optimize.reduced.program import CondensedProgram
+from mpc_fenicsx.optimize.reduced.propagation import Step
+from mpc_fenicsx.parallel import Array
+
+SAME_DIGITS = 10  # Steps and coefficients that agree to so many differ by the clock's round-off.
+
+
+def _rounded(values: Array) -> bytes:
+    mantissas, exponents = np.frexp(values * (1 + np.pi * 10.0**-3))  # Off the powers of two.
+    return np.round(mantissas, SAME_DIGITS).tobytes() + exponents.tobytes()
+
+
+def _identity(operator: Operator, is_constant: bool = False) -> object:
+    shared = [(_rounded(c[:1] if is_constant else c), matrix.key) for c, matrix in operator.shared]
+    return shared, [(stage, c, matrix.key) for stage, c, matrix in operator.local]
+
+
+class LimitedSolver:
+    """Computes projected optima within the limits."""
+
+    def __init__(self) -> None:
+        self._steps: tuple[object, dict[str, Step]] = None, {}
+        self._condensed: tuple[object, Condensed] | None = None
+
+    def _condense(self, system: System, states: Basis, controls: Basis) -> Condensed:
+        dynamics, cost, grid = system.dynamics, system.objective, system.grid
+        bases = states.vectors, len(states), controls.vectors, len(controls), system.mass.key
+        operators = [_identity(part, part.is_constant) for part in (dynamics.A, dynamics.B)]
+        if self._steps[0] != (bases, operators):
+            self._steps = (bases, operators), {}
+        ties = system.held, None if system.continuous is None else system.continuous.tobytes()
+        costs = [_identity(part) for part in (cost.Q, cost.S, cost.R)]
+        key = bases, operators, costs, grid.scheme.name, _rounded(grid.steps), ties
+        if self._condensed is None or self._condensed[0] != key:
+            self._condensed = None  # There may be no room for two.
+            self._condensed = key, Condensed(system, states, controls, self._steps[1])
+        return self._condensed[1]
+
+    def program(
+        self, system: System, states: Basis, controls: Basis, rest: Tensor | None = None
+    ) -> CondensedProgram:
+        """With `rest`, that is added to the state, which then comes as a dense array."""
+        V, Z, cost = states.vectors, controls.vectors, system.objective
+        q, r = cost.q, cost.r
+        if rest is not None:
+            q, r = q - cost.Q.apply(rest), r - cost.S.apply(rest, transposed=True)
+        data = (system.dynamics.f + system.inflow).tested(V), q.tested(V), r.tested(Z)
+        return CondensedProgram(
+            system, self._condense(system, states, controls), (V, Z), data, rest
+        )
+
+    def solve(
+        self,
+        system: System,
+        states: Basis,
+        controls: Basis,
+        warm: ActiveSet | None,
+        rest: Tensor | None = None,
+    ) -> Solution:
+        program = self.program(system, states, controls, rest)
+        try:
+            found = solve_limited(system, program, program.origin, warm)
+        except Unsettled:
+            raise Breakdown("The projected limits did not settle.") from None
+        # The bases may grow, or be replaced, before the sensitivity is asked for.
+        V, Z, rank, width = states.vectors, controls.vectors, len(states), len(controls)
+
+        def sensitivity(q: Tensor, r: Tensor) -> Fields:
+            return Fields(*program.response(q.tested(V)[:, :rank], r.tested(Z)[:, :width]))
+
+        return Solution(
+            Fields(found.y, found.u, program.adjoint(found.point, found.multipliers)),
+            sensitivity,
+            "subspace",
+            forces=forces_of(system, found.conditions, found.multipliers),
+            pressures=found.pressures,
+            active_set=found.active_set,
+            active_set_iterations=found.steps,
+        )
