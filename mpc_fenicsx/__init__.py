@@ -10,6 +10,7 @@ from mpc_fenicsx.loop.disturbance import Disturbance
 from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.loop.simulate import Step, simulate
 from mpc_fenicsx.model.boundary import Dirichlet
+from mpc_fenicsx.model.constraints import Constraint
 from mpc_fenicsx.model.heat import heat
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.tables import tabulated
@@ -21,6 +22,7 @@ from mpc_fenicsx.version import __version__
 
 __all__ = [
     "Adaptive",
+    "Constraint",
     "Controller",
     "Dirichlet",
     "Disturbance",

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx.model.expressions import is_uniform
 
 KINDS = "scalar", "coupled", "wave"
 ACTUATORS = 2
@@ -53,6 +54,45 @@ class Units:
 
 
 @dataclass(frozen=True)
+class Extras:
+    """Limits and costs besides the bounds. Zero control meets those on the control alone."""
+
+    rate_bounds: np.ndarray | None = None
+    rate_cost: np.ndarray | None = None
+    initial_control: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    supply: float | None = None  # The most of the controls' sum, which a field takes over space.
+    budget: float | None = None  # The same in total.
+    output: float | None = None  # The most of the first component's mean, weighted with x.
+    output_when: str = "always"
+    prices: np.ndarray | None = None  # They take the place of the penalties.
+    absolute: np.ndarray | None = None
+
+    @classmethod
+    def drawn(cls, seed, draw):
+        random = np.random.default_rng([seed, 2])
+        values = {
+            "supply": random.uniform(0.2, 2),
+            "budget": random.uniform(0.1, 1),
+            "output": random.uniform(0.3, 0.8),
+        }
+        if not draw.has_field:
+            rates = 10 ** random.uniform(0, 1.3, (2, 2)) * [[-1], [1]]
+            values |= {
+                "rate_bounds": rates * np.where(random.random((2, 2)) < 0.2, np.inf, 1),
+                "rate_cost": draw.penalties
+                * 10 ** random.uniform(-3, 0, 2)
+                * [1, random.integers(2)],
+                "absolute": draw.penalties * random.uniform(0.1, 3, 2),
+            }
+            if np.isfinite(draw.control_bounds).all():
+                values["prices"] = draw.penalties * random.uniform(-0.5, 3, 2)
+        values = {name: value for name, value in values.items() if random.random() < 0.35}
+        if np.isinf(draw.state_bound) and not {"output", "budget"} & set(values):
+            values["initial_control"] = random.uniform(0, 0.1, 2)
+        return cls(**values, output_when=random.choice(["always", "always", "end", "total"]).item())
+
+
+@dataclass(frozen=True)
 class Draw:
     """One problem on the unit interval or square, with a horizon of 1."""
 
@@ -74,6 +114,7 @@ class Draw:
     start: np.ndarray
     control_bounds: np.ndarray
     state_bound: float  # An upper one, on the first component.
+    extras: Extras = field(default_factory=Extras)
 
     @property
     def count(self):
@@ -127,17 +168,30 @@ class Draw:
             drawn = replace(drawn, cells=drawn.cells // 2 + 1)
         return replace(drawn, **fixed)
 
+    def with_extras(self, seed):
+        return replace(self, extras=Extras.drawn(seed, self))
+
     def with_state_bound(self, comm, times, **options):
-        """Read `state_bound` as a share of the way from the free decay's peak to the optimum's."""
-        if np.isinf(self.state_bound):
+        """Read `state_bound` and `output` as shares of the way from free decay to optimum."""
+        extras = self.extras
+        if np.isinf(self.state_bound) and extras.output is None:
             return self
-        peaks = []
+        peaks, outputs = [], []
         for bounds in (np.zeros((2, 2)), self.control_bounds):
-            plain = Statement(replace(self, state_bound=np.inf, control_bounds=bounds), comm)
+            free = replace(self, state_bound=np.inf, control_bounds=bounds, extras=Extras())
+            plain = Statement(free, comm)
             plan = plain.solve(times, **options)
             peaks.append(plain.sample(plan, np.union1d(times, times[:-1] + 1e-9))[0].max())
-        room = max(self.state_bound * (peaks[1] - peaks[0]), 0.05)
-        return replace(self, state_bound=peaks[0] + room)
+            outputs.append(plain.output(plan, times, extras.output_when) if extras.output else 0)
+
+        def between(share, values):
+            return values[0] + max(share * (values[1] - values[0]), 0.05)
+
+        return replace(
+            self,
+            state_bound=between(self.state_bound, peaks) if self.state_bound < np.inf else np.inf,
+            extras=replace(extras, output=extras.output and between(extras.output, outputs)),
+        )
 
 
 class Statement:
@@ -163,6 +217,16 @@ class Statement:
             rows = np.array([_nodal(read(t * units.time), size) for t in times])
             found += [(rows[:, i] - offsets[i]) / factors[i] for i in range(size)]
         return found
+
+    def output(self, result, times, when):
+        """What `Extras.output` limits, for a plain statement. A total is rather overestimated."""
+        probe = fem.Function(self.problem.space)
+        x = ufl.SpatialCoordinate(probe.function_space.mesh)
+        form, means = fem.form(2 * x[0] * (probe[0] if probe.ufl_shape else probe) * dx), []
+        for t in np.union1d(times, times[:-1] + 1e-9):
+            probe.x.array[:] = result.state(t).x.array
+            means.append(probe.function_space.mesh.comm.allreduce(fem.assemble_scalar(form)))
+        return means[-1] if when == "end" else max(means)
 
     def errors(self, result, other, reference):
         """Each component's relative L2 error, beside a result of the `other` statement."""
@@ -226,7 +290,12 @@ def _stated(draw, units, comm):
         else ufl.exp(-30 * (x[0] - c(centre)) ** 2) * (1 + x[draw.dimension - 1])
         for centre in draw.centres
     ]
+    extras = draw.extras
     terms, costs = [], [c(draw.penalties[j]) * u[j] ** 2 for j in range(len(u))]
+    if extras.prices is not None:
+        costs = [c(2 * extras.prices[j]) * u[j] for j in range(len(u))]
+    if extras.absolute is not None:
+        costs += [c(2 * extras.absolute[j]) * abs(u[j]) for j in range(len(u))]
     for i in range(count):
         for j in range(count):
             terms.append(c(draw.diffusion[i, j] * units.length**2) * inner(grad(y[j]), grad(v[i])))
@@ -248,7 +317,31 @@ def _stated(draw, units, comm):
         sides = offsets + factors * np.clip(sides, -units.idle_bound, units.idle_bound)
         return tuple(list(side[:size]) if size > 1 else side[0] for side in sides)
 
+    def constraint(quantity, most, when):
+        """In a unit and with an offset of its own."""
+        unit, span = units.equation[0], units.time if when == "total" else 1.0
+        quantity = c(unit) * (quantity + c(7.0 * units.reordered))
+        if not is_uniform(quantity):
+            quantity = quantity / c(units.length**draw.dimension) * dx
+        return mpc.Constraint(
+            quantity, upper=c(unit * span * (most + 7.0 * units.reordered)), when=when
+        )
+
+    limited = (
+        (total(u), extras.supply, "always"),
+        (total(u), extras.budget, "total"),
+        (2 * x[0] * y[0], extras.output, extras.output_when),
+    )
+    rates = {}
+    if not draw.has_field:
+        rates["initial_control"] = c(units.control_offset + units.control * extras.initial_control)
+    if extras.rate_bounds is not None:
+        rates["rate_bounds"] = tuple(extras.rate_bounds * units.control / units.time)
+    if extras.rate_cost is not None:
+        rates["rate_cost"] = c(extras.rate_cost * units.cost * units.time / units.control**2)
     return mpc.Problem(
+        constraints=[constraint(*entry) for entry in limited if entry[1] is not None],
+        **rates,
         state=state,
         control=control,
         time=time,

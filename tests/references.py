@@ -9,6 +9,7 @@ from cases import gauss_points, values
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from scipy import integrate, linalg, sparse
+from ufl.corealg.traversal import traverse_unique_terminals
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
@@ -144,13 +145,71 @@ def minimum(hessian, gradient, rows, limits, equalities=0):
     return solution
 
 
-def quadratic_program(problem, times, scheme, held=0, kinks=()):
+def _number(expression, count=None):
+    """For one that holds Constants alone. With `count`, one for each actuator."""
+    if count is not None:
+        return np.array(
+            [_number(expression[i] if expression.ufl_shape else expression) for i in range(count)]
+        )
+    constants = [
+        leaf for leaf in traverse_unique_terminals(expression) if isinstance(leaf, fem.Constant)
+    ]
+    return float(expression((), {leaf: leaf.value.tolist() for leaf in constants}))
+
+
+def _sides(bounds, count=None):
+    """The signs, the values and the presence of the sides that a pair has."""
+    for bound, sign in zip(bounds or (), (-1, 1), strict=False):
+        if bound is not None:
+            values = _number(bound.value, count)
+            yield sign, values, (_number(bound.present, count) > 0) & np.isfinite(values)
+
+
+def constraint_rows(model, times, size):
+    """Rows and their upper bounds, for the problem's linear constraints at the intervals' ends."""
+    ends = np.column_stack([times[:-1], times[1:]])[:, -size:].ravel()
+    for constraint in model.problem.constraints:
+        quantity = constraint.quantity
+        form = compiled(quantity) if isinstance(quantity, ufl.Form) else None
+
+        def value(t, w, form=form, quantity=quantity):
+            model.at(t, w)
+            return np.array([fem.assemble_scalar(form) if form else _number(quantity)])
+
+        gradients, offsets = zip(*(model.affine(value, t) for t in ends), strict=True)
+        sums = {
+            "always": np.eye(len(ends)),
+            "end": np.eye(len(ends))[-1:],
+            "total": np.repeat(np.diff(times) / size, size)[None],
+        }[constraint.when]
+        rows = sparse.csr_array(sums) @ sparse.block_diag([sparse.coo_array(g) for g in gradients])
+        for sign, bound, present in _sides(constraint.bounds):
+            if present:
+                yield sign * rows, sign * (bound - sums @ np.ravel(offsets))
+
+
+def rate_terms(model, times, size, held):
+    """The changes of the actuators from end to end as rows, their offsets and their durations."""
+    count, steps = size * (len(times) - 1), np.diff(times)
+    durations = steps.copy() if size == 1 else np.column_stack([0 * steps, steps]).ravel()
+    if held:
+        durations[0], durations[1:held] = times[held // size] - times[0], 0
+    changes = sparse.kron(
+        np.eye(count) - np.eye(count, k=-1), np.eye(model.m, model.n + model.m, model.n)
+    )
+    before = np.zeros((count, model.m))
+    before[0] = _number(model.problem.initial_control, model.m)
+    return sparse.csr_array(changes), before.ravel(), np.repeat(durations, model.m)
+
+
+def quadratic_program(problem, times, scheme, held=0, kinks=(), absolute=None):
     """The cost, and (y, u) at each interval's end, of a linear-quadratic problem.
 
     "dg1" is written in the values at both ends of each interval, and needs constant data.
     "dg0" takes the means of all but the boundary values. A control that neither acts nor costs
     is given a cost, so that it comes out as zero.
     The control is the same in the first `held` values. `kinks` are those of the data.
+    `absolute` has weights for |u|, which is added to the cost by the trapezoidal rule.
     """
     model = Semidiscrete(problem)
     n, width = model.n, model.n + model.m
@@ -213,14 +272,38 @@ def quadratic_program(problem, times, scheme, held=0, kinks=()):
                     *limits,
                     np.tile(sign * model.nodal(bound.value, space)[chosen], count * size),
                 ]
-    matrix, hessian = (
-        sparse.vstack(rows, format="csc"),
-        sparse.block_diag([sparse.coo_array(H) for H in hessians], format="csc"),
-    )
-    solution = minimum(
-        hessian, np.concatenate(gradients), matrix, np.concatenate(limits), equalities.shape[0]
-    )
-    ends = np.reshape(solution.x, (count, size, width))[:, -1]
+    hessian = sparse.block_diag([sparse.coo_array(H) for H in hessians], format="csc")
+    gradient = np.concatenate(gradients)
+    added = list(constraint_rows(model, times, size))
+    if not model.is_field:
+        changes, before, durations = rate_terms(model, times, size, held)
+        for sign, rates, present in _sides(problem.rate_bounds, model.m):
+            chosen = np.flatnonzero(np.resize(present, len(before)))
+            bounds = before[chosen] + np.resize(rates, len(before))[chosen] * durations[chosen]
+            added.append((sign * changes[chosen], sign * bounds))
+        if problem.rate_cost is not None:
+            weights = np.resize(_number(problem.rate_cost, model.m), len(before))
+            tied = np.flatnonzero((weights > 0) & (durations == 0))
+            added += [(sign * changes[tied], sign * before[tied]) for sign in (1, -1)]
+            weights = weights / np.where(durations > 0, durations, np.inf)
+            hessian = hessian + changes.T @ sparse.diags(weights) @ changes
+            gradient, offset = (
+                gradient - changes.T @ (weights * before),
+                offset + weights @ before**2 / 2,
+            )
+    matrix = sparse.vstack(rows + [block for block, _ in added], format="csc")
+    limits = np.concatenate([*limits, *(bounds for _, bounds in added)])
+    if absolute is not None:  # Each |u| is the least number above u and -u.
+        controls = sparse.kron(sparse.eye(count * size), np.eye(model.m, width, n))
+        above = sparse.eye(controls.shape[0])
+        matrix = sparse.bmat([[matrix, None], [controls, -above], [-controls, -above]])
+        hessian, limits = (
+            sparse.block_diag([hessian, 0 * above]),
+            np.pad(limits, (0, 2 * above.shape[0])),
+        )
+        gradient = np.append(gradient, np.outer(np.repeat(np.diff(times) / size, size), absolute))
+    solution = minimum(hessian, gradient, matrix, limits, equalities.shape[0])
+    ends = np.reshape(solution.x[: count * size * width], (count, size, width))[:, -1]
     return solution.obj_val + offset + value, *map(
         np.array, zip(*map(model.sorted_values, ends), strict=True)
     )

@@ -64,14 +64,13 @@ def test_adaptive_closed_loop_follows_its_first_plan(name):
     assert np.abs(values(run.state(run.times[1])) - planned).max() < 0.1 * np.abs(planned).max()
 
 
-def test_state_bounds_with_dirichlet_control():
+@pytest.mark.parametrize("solver", ["auto", "full"])
+def test_state_bounds_with_dirichlet_control(solver):
     def problem(comm):
         return dirichlet_control(comm, state_bounds=(None, 0.9))
 
-    result = mpc.solve(problem(WORLD), horizon=TIMES[-1], grid=TIMES, scheme="euler")
+    result = mpc.solve(problem(WORLD), horizon=TIMES[-1], grid=TIMES, scheme="euler", solver=solver)
     assert_matches(result, *quadratic_program(problem(MPI.COMM_SELF), TIMES, "euler"))
-    with pytest.raises(ValueError, match="State bounds together with Dirichlet control"):
-        mpc.solve(problem(WORLD), horizon=0.7, grid=TIMES, solver="full")
 
 
 @pytest.mark.parametrize("changes", [{}, {"mu": 5.0}, {"flow": 0.5, "alpha": 1e-4}])

@@ -80,7 +80,8 @@ def error_beside_a_dense_solve(draw, units, scheme, solver):
     draw = draw.with_state_bound(MPI.COMM_SELF, TIMES, scheme=scheme)
     other = Statement(draw, MPI.COMM_SELF, units)
     found = other.solve(TIMES, scheme=scheme, solver=solver)
-    cost, *fields = quadratic_program(Statement(draw, MPI.COMM_SELF).problem, TIMES, scheme)
+    smooth = Statement(replace(draw, extras=replace(draw.extras, absolute=None)), MPI.COMM_SELF)
+    cost, *fields = quadratic_program(smooth.problem, TIMES, scheme, absolute=draw.extras.absolute)
     ours, errors = other.sample(found, TIMES[1:]), [abs(found.cost / units.cost / cost - 1)]
     for field, parts in zip(fields, (ours[: draw.count], ours[draw.count :]), strict=True):
         for expected, part in zip(np.hsplit(field, len(parts)), parts, strict=True):
@@ -104,6 +105,7 @@ def test_a_restated_problem_agrees_with_a_dense_solve():
 
 def verdict(seed):
     draw, units = Draw.of(seed), Units.drawn(seed)
+    draw = draw.with_extras(seed) if seed // 8 % 2 else draw
     if seed % 4 and not (draw.cubic or draw.has_trace):
         scheme, solver = ("dg1", "euler")[seed // 4 % 2], ("auto", "auto", "full")[seed % 3]
         error = error_beside_a_dense_solve(draw, units, scheme, solver)

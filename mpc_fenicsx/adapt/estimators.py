@@ -62,7 +62,7 @@ def _choose(grid: Adaptive, transcription: Transcription) -> str:
         if structure.state is None:
             return "state"
         # For a bounded field "goal" would need many solves in the full space.
-        is_bounded_field = transcription.is_bounded and not transcription.model.spaces.has_actuators
+        is_bounded_field = transcription.has_bounds and not transcription.model.spaces.has_actuators
         return "adjoint" if structure.adjoint is None and is_bounded_field else "goal"
     obstacles = {"state": structure.state, "mixed": structure.state, "adjoint": structure.adjoint}
     if reason := obstacles.get(grid.estimator):

@@ -168,7 +168,7 @@ class _Cycle:
                 comparison = self.compare(refined)
             except SolverError as error:
                 # A nonlinear problem that fails on a finer grid may have had no optimum before.
-                if self.first.assembled.forms.is_nonlinear:
+                if self.first.assembled.is_nonlinear:
                     raise
                 return (
                     offsets,

@@ -1,6 +1,7 @@
 """What follows from a problem's forms alone, and so is the same for all who solve it."""
 
 import functools
+from typing import Any
 
 from mpc_fenicsx import compat
 from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, needed_at
@@ -8,6 +9,8 @@ from mpc_fenicsx.discretize.bound_series import BoundSeries
 from mpc_fenicsx.discretize.boundary_values import BoundaryValues
 from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.expansion import FixedTerms
+from mpc_fenicsx.discretize.quantities import AbsoluteValues, quantity_of
+from mpc_fenicsx.discretize.rate_rows import Rates
 from mpc_fenicsx.discretize.remainder import Remainder
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.watch import Cached
@@ -43,7 +46,7 @@ class AssembledProblem:
         has_terminal = problem.terminal_cost is not None
         self.terminal = terms(forms.terminal, is_dynamics=False) if has_terminal else None
         self.tracking = terms(forms.tracking, is_dynamics=False) if forms.tracking else None
-        self.remainder = Remainder(discretizer, forms)
+        self.remainder = Remainder.of(discretizer, forms)
         self.whole_cost = WholeCost(problem, discretizer)
         self.boundary = BoundaryValues(discretizer, problem.bcs)
         self.control_bounds, self.state_bounds = (
@@ -53,6 +56,15 @@ class AssembledProblem:
                 ("state_bounds", problem.state_bounds, spaces.state, spaces.space),
             )
         )
+        self.quantities = [
+            quantity_of(given, discretizer, problem) for given in problem.constraints
+        ]
+        self.absolute = None
+        if forms.absolute.arguments:
+            self.absolute = AbsoluteValues(forms.absolute, discretizer, problem)
+        self.rates = Rates(problem, discretizer)
+        self.has_rows = bool(self.quantities or self.absolute or self.rates.exist)
+        self.is_nonlinear = forms.is_nonlinear or any(q.is_nonlinear for q in self.quantities)
         self.initial = Interpolator.of(problem.initial, spaces.state, spaces.space)
         self.probe_points = probe_points(spaces.space.mesh)
         self._diffusion = Diffusion(problem)
@@ -67,10 +79,15 @@ class AssembledProblem:
                 "write + nu * inner(grad(y), grad(v))."
             )
         forms = self.dynamics, self.cost, self.terminal, self.tracking
-        owners = [part for part in (*forms, self.control_bounds, self.state_bounds) if part]
+        owners: list[Any] = [
+            part for part in (*forms, self.control_bounds, self.state_bounds) if part
+        ]
+        owners += [*self.quantities, self.rates]
         with needed_at(time):
             self.mass()
             self.boundary.values()
+            if self.absolute:
+                self.absolute.weights()
             for owner in owners:
                 for value in owner.cached_values():
                     value()

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -19,12 +21,22 @@ from mpc_fenicsx.discretize.compilation import compiled
 from mpc_fenicsx.linalg.components import scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.model.expressions import Expr, components, is_uniform, scalar_form_of
+from mpc_fenicsx.model.expressions import (
+    Expr,
+    components,
+    is_uniform,
+    leaf_and_index,
+    scalar_form_of,
+    with_nodes,
+)
 from mpc_fenicsx.model.signals import evaluate
 from mpc_fenicsx.parallel import Array, anywhere, total
 from mpc_fenicsx.timegrid.panels import DataError
 
 MOST_BLOCK = 9  # The largest block that DOLFINx assembles without PETSc.
+# A form is assembled once for each actuator, and evaluates the terms of all that it was compiled
+# for. More than so many are compiled in batches.
+BATCH = 16
 
 
 class NotFiniteAtAnyTime(DataError):
@@ -67,35 +79,74 @@ class Assembler:
     def _compiled(self) -> Any:
         return compiled(self._comm, fem.form, self.form)
 
+    @functools.cached_property
+    def _pieces(self) -> list[tuple[tuple[range, ...], Any]]:
+        """The form for each batch of each direction's entries, with the others left out."""
+        pieces: list[tuple[tuple[range, ...], Any]] = [((), self.form)]
+        for direction in self._directions:
+            size = direction.value.size
+            batches = [range(first, min(first + BATCH, size)) for first in range(0, size, BATCH)]
+            pieces = [
+                ((*entries, batch), part)
+                for entries, form in pieces
+                for batch in batches
+                if (part := form if size <= BATCH else _only(form, direction, batch)) is not None
+            ]
+        return [(entries, compiled(self._comm, fem.form, form)) for entries, form in pieces]
+
     def compile(self) -> None:
-        _ = self._compiled
+        _ = self._pieces if self._directions else self._compiled
 
     def number(self) -> float:
         return float(total(self._comm, np.array([fem.assemble_scalar(self._compiled)]))[0])
 
     def vector(self) -> Array:
-        return self.layouts[0].sum_ghosts(self._local(self._directions)[:, None])[0]
+        return self.layouts[0].sum_ghosts(self._local()[:, None])[0]
 
     def matrix(self, often: bool = False) -> Matrix:
         """With `often`, the sparsity pattern is kept for the next call."""
         rows, columns = self.layouts
         if self._directions:
-            return Matrix(rows, columns, sparse.csr_array(self._local(self._directions)))
+            return Matrix(rows, columns, sparse.csr_array(self._local()))
         pattern = self._pattern or _Pattern(self._compiled, len(columns.indices))
         self._pattern = pattern if often else None
         return Matrix(rows, columns, *pattern.assemble())
 
-    def _local(self, directions: list[fem.Constant]) -> Array:
+    def _local(self) -> Array:
         """This rank's share, with a last axis for each direction."""
-        if directions:
-            return np.stack(
-                [self._local(directions[:-1]) for _ in unit_values(directions[-1])], axis=-1
-            )
-        if not self.form.arguments():
-            return np.array(fem.assemble_scalar(self._compiled))
-        local = np.zeros(len(self.layouts[0].indices))
-        fem.assemble_vector(local, self._compiled)
+        if not self._directions:
+            return self._assembled(self._compiled)
+        local = np.zeros([len(layout.indices) for layout in self.layouts])
+        for batches, form in self._pieces:
+            for entries in itertools.product(*batches):
+                for direction, entry in zip(self._directions, entries, strict=True):
+                    direction.value = np.reshape(
+                        np.arange(direction.value.size) == entry, direction.value.shape
+                    )
+                local.T[entries[::-1]] = self._assembled(form)
         return local
+
+    def _assembled(self, form: Any) -> Array:
+        if not self.form.arguments():
+            return np.array(fem.assemble_scalar(form))
+        local = np.zeros(len(self.layouts[0].indices))
+        fem.assemble_vector(local, form)
+        return local
+
+
+def _only(form: Any, direction: fem.Constant, batch: range) -> Any:
+    """The form for a direction that is zero outside the batch; None if it then vanishes."""
+
+    def replacement(node: Expr) -> Expr | None:
+        leaf, index = leaf_and_index(node)
+        return ufl.zero() if leaf is direction and index and index[0] not in batch else None
+
+    roots = [with_nodes(scalar_form_of(part.integrand()), replacement) for part in form.integrals()]
+    pairs = zip(form.integrals(), roots, strict=True)
+    kept = [
+        part.reconstruct(root) for part, root in pairs if not isinstance(root, ufl.classes.Zero)
+    ]
+    return ufl.Form(kept) if kept else None
 
 
 class _Pattern:

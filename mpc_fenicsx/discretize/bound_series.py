@@ -79,9 +79,9 @@ class BoundSeries:
             sampling.times[stages], sampling.signals[stages]
         )
 
-    def of_control(self, sampling: Sampling) -> SampledBounds:
-        """Bounds that keep a polynomial in the band."""
-        return self._if_constant(sampling) or self._uncrossed(*self._fitted(sampling))
+    def of_control(self, sampling: Sampling, start: Array | None = None) -> SampledBounds:
+        """Bounds that keep a polynomial in the band; one from `start`, where that is not NaN."""
+        return self._if_constant(sampling) or self._uncrossed(*self._fitted(sampling, start))
 
     def of_state(self, sampling: Sampling) -> SampledBounds:
         """The same for a field that cannot jump; for "euler", only at the nodes.
@@ -118,19 +118,19 @@ class BoundSeries:
             np.where(gaps > CROSSED_AS_FITTED * maxima(np.abs(middle)), gaps, 0.0),
         )
 
-    def _fitted(self, sampling: Sampling) -> tuple[Array, Array]:
+    def _fitted(self, sampling: Sampling, first: Array | None = None) -> tuple[Array, Array]:
         times, edges = sampling.grid.times, [sampling.edges]
         for side in self.cached_values():
             edges += side().edges(sampling.timeline, times[0], times[-1])
         cuts = np.unique(np.concatenate(edges))
         pieces = [
-            self._inside(sampling, split_at(start, end, cuts))
+            self._inside(sampling, split_at(start, end, cuts), first if start == times[0] else None)
             for start, end in zip(times[:-1], times[1:], strict=True)
         ]
         lower, upper = (np.vstack(side) for side in zip(*pieces, strict=True))
         return lower, upper
 
-    def _inside(self, sampling: Sampling, edges: Array) -> tuple[Array, Array]:
+    def _inside(self, sampling: Sampling, edges: Array, start: Array | None) -> tuple[Array, Array]:
         """The ends of two lines in the band, on an interval that is cut at these edges."""
         widths = np.diff(edges)[:, None]
         nudges = np.minimum(sampling.nudge, widths / SAMPLES)
@@ -147,7 +147,11 @@ class BoundSeries:
         lines = -ceilings[0].line(), ceilings[1].line()
         noise = CROSSED_AS_FITTED * np.abs(np.where(np.isfinite(lines[0]), lines[0], 0)).max(axis=0)
         crossed = np.any(lines[0] > lines[1] + noise, axis=0)
-        return np.where(crossed, lower, lines[0]), np.where(crossed, upper, lines[1])
+        lower, upper = np.where(crossed, lower, lines[0]), np.where(crossed, upper, lines[1])
+        if start is None:
+            return lower, upper
+        # The last plan kept to other lines, and may have left the control outside of these.
+        return -ceilings[0].line_from(-start, -lower), ceilings[1].line_from(start, upper)
 
 
 class _Ceiling:
@@ -174,6 +178,18 @@ class _Ceiling:
 
     def constant(self) -> Array:
         return (self._samples - self._sags).min(axis=(0, 1))[None]
+
+    def line_from(self, start: Array, line: Array) -> Array:
+        """The highest from `start`, where that lies above `line` but not above the function."""
+        noise = CROSSED_AS_FITTED * np.abs(start)
+        is_between = (start > line[0]) & (start <= self._samples[0, 0] + noise)
+        positions, heights = (
+            values.reshape(-1, values.shape[2])[1:]
+            for values in (self._positions, self._samples - self._sags)
+        )
+        start = np.where(is_between, start, 0.0)
+        end = start + ((heights - start) / positions).min(axis=0)
+        return np.where(is_between, [start, end], line)
 
     def line(self) -> Array:
         """The chord, lowered as far as it must be; the constant where that is the better one."""

@@ -1,27 +1,34 @@
 """Limits on the actuators alone that no control can meet together."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, sparse
 
-from mpc_fenicsx.discretize.rows import Rows
+from mpc_fenicsx.discretize.rows import UNYIELDING, Rows
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
 
 TOLERANCE = 1e-9  # Of the linear program, whose rows and bounds are scaled to about one.
-RELUCTANCE = 1e4  # The price of a shortfall in a row that is to keep its bounds, if it can.
+RELUCTANCE = 1e3  # A shortfall costs this many times one in a row of the rank below.
+ROOM = 1e-9  # A row gives way by this share more than it must, so that round-off leaves a control.
+
+
+class Conflict(ArithmeticError):
+    """The actuators' limits contradict each other, but would not if they were these `rows`."""
+
+    def __init__(self, rows: list[Rows]) -> None:
+        self.rows = rows
 
 
 class Shortfalls:
-    """Computes by how much each row must yield, at the least, by a linear program.
+    """Computes by how much each row must give way, at the least, by a linear program.
 
-    Rows in `first` yield before the others. `involved` names the limits that take part.
+    `amounts` are negative below the lower bound. `involved` names the limits that take part.
     """
 
-    def __init__(
-        self, families: Sequence[Rows], grid: Grid, actuators: int, held: int, first: Sequence[Rows]
-    ) -> None:
+    def __init__(self, families: Sequence[Rows], grid: Grid, actuators: int, held: int) -> None:
         starts = np.cumsum([0, *(rows.count for rows in families)])
         places, columns, values = (
             np.concatenate([rows.actuators[part] for rows in families]) for part in range(3)
@@ -41,9 +48,9 @@ class Shortfalls:
         sides = sparse.csr_array(sparse.bmat([[matrix, -slack], [-matrix, -slack]]))
         bounds = np.concatenate([upper / sizes, -lower / sizes])
         used = np.flatnonzero(np.isfinite(bounds))
-        prices = np.repeat(
-            [1 if rows in first else RELUCTANCE for rows in families], np.diff(starts)
-        )
+        # Of two that never give way, the later is blamed.
+        ranks = [RELUCTANCE**rows.rank * (1 + 1 / (1 + n)) for n, rows in enumerate(families)]
+        prices = np.repeat(ranks, np.diff(starts))
         found = optimize.linprog(
             np.concatenate([np.zeros(shape[1]), prices]),
             sides[used],
@@ -54,6 +61,7 @@ class Shortfalls:
         amounts, forces = np.zeros(len(lower)), np.zeros(len(lower))
         if found.success:
             amounts = found.x[shape[1] :] * (found.x[shape[1] :] > TOLERANCE) * sizes
+            amounts *= np.where(matrix @ found.x[: shape[1]] > upper / sizes, 1, -1)
             forces = np.bincount(used % len(lower), np.abs(found.ineqlin.marginals), len(lower))
         self.amounts = [
             part.reshape(rows.lower.shape)
@@ -73,25 +81,29 @@ def _units(bounds: Array, members: Array, actuators: int) -> Array:
     return np.array([np.median(sizes) if len(sizes) else 1.0 for sizes in found])
 
 
-def exact_limits(families: Sequence[Rows]) -> list[Rows]:
-    return [rows for rows in families if not (rows.is_soft or rows.is_cost)]
-
-
-def refuse_conflict(families: Sequence[Rows], grid: Grid, actuators: int, held: int) -> None:
-    families = exact_limits(families)
-    if not families:
+def raise_conflict(families: Sequence[Rows], grid: Grid, actuators: int, held: int) -> None:
+    """`Conflict` if some rows can give way, ValueError if that will not do, or else nothing."""
+    exact = [rows for rows in families if not (rows.is_soft or rows.is_cost)]
+    if not exact:
         return
-    found = Shortfalls(families, grid, actuators, held, families[-1:])
-    for rows, amounts in zip(families, found.amounts, strict=True):
-        if amounts.any():
+    found, wider = Shortfalls(exact, grid, actuators, held), {}
+    for rows, amounts in zip(exact, found.amounts, strict=True):
+        if amounts.any() and rows.rank == UNYIELDING:
             line = int(np.flatnonzero(amounts.any(axis=1))[0])
-            raise conflict(found.involved, rows.name, rows.times[line], amounts[line].max())
+            raise conflict(found.involved, rows.name, rows.times[line], abs(amounts[line]).max())
+        if amounts.any():
+            amounts = (1 + ROOM) * amounts
+            lower, upper = rows.lower + np.minimum(amounts, 0), rows.upper + np.maximum(amounts, 0)
+            wider[rows] = replace(rows, lower=lower, upper=upper)
+    if wider:
+        raise Conflict(
+            [wider.get(rows, rows) for rows in families if rows.name != "control_bounds"]
+        )
 
 
 def conflict(involved: list[str], name: str, time: float, amount: float) -> ValueError:
     names = " and ".join(dict.fromkeys(involved))
-    advice = " Check initial_control too." if "rate_" in names else ""
     return ValueError(
         f"No control meets {names}: {name} would have to give way by {amount:.3g} at "
-        f"t = {time:.6g}. Limits on the actuators alone hold exactly, so relax one.{advice}"
+        f"t = {time:.6g}. Limits on the actuators alone hold exactly, so relax one."
     )

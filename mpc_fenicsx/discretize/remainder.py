@@ -29,25 +29,34 @@ class NotFinite(ArithmeticError):
 class Remainder:
     """Computes those terms' values, tangents and Hessians along a trajectory."""
 
-    def __init__(self, discretizer: Discretizer, forms: Forms) -> None:
+    def __init__(
+        self, discretizer: Discretizer, forms: dict[str, Any], has_nonlinear_dynamics: bool = False
+    ) -> None:
         self._discretizer, self._spaces = discretizer, discretizer.spaces
-        self._has_nonlinear_dynamics = forms.dynamics.nonlinear
-        self._forms = {
-            "dynamics": forms.dynamics.remainder,
-            "cost": forms.cost.remainder,
-            "tracking": forms.tracking.remainder if forms.tracking else None,
-            "terminal": forms.terminal.remainder,
-            "curvature": discretizer.splitter.tested_with_adjoint(forms.dynamics.remainder)
-            if forms.dynamics.nonlinear
-            else None,
-        }
+        self._forms, self._has_nonlinear_dynamics = forms, has_nonlinear_dynamics
         present = [form for form in self._forms.values() if form is not None]
         self.is_empty = not present
-        self.kinks = kinks(present, discretizer.splitter.state, discretizer.splitter.control)
         discretizer.watch.inputs_of(present)
         for number in discretizer.clock.numbers_in(present):
             discretizer.clock.register_product((number,))
         self._assemblers: dict[tuple[str, str], Assembler | None] = {}
+
+    @classmethod
+    def of(cls, discretizer: Discretizer, forms: Forms) -> "Remainder":
+        dynamics, tested = forms.dynamics, discretizer.splitter.tested_with_adjoint
+        named = {
+            "dynamics": dynamics.remainder,
+            "cost": forms.cost.remainder,
+            "tracking": forms.tracking.remainder if forms.tracking else None,
+            "terminal": forms.terminal.remainder,
+            "curvature": tested(dynamics.remainder) if dynamics.nonlinear else None,
+        }
+        return cls(discretizer, named, dynamics.nonlinear)
+
+    @property
+    def kinks(self) -> str:
+        splitter, present = self._discretizer.splitter, list(filter(None, self._forms.values()))
+        return kinks(present, splitter.state, splitter.control)
 
     def dynamics_value(self, sampling: Sampling, y: Tensor, u: Tensor) -> Tensor:
         return self._assemble("dynamics", ("",), sampling, y, u)[0]

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.readings import Points, Readings
+from mpc_fenicsx.discretize.readings import Integrals, Points, Readings
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
+
+RATES, TANGENTS, UNYIELDING = range(3)
 
 
 class Entries(NamedTuple):
@@ -60,6 +63,8 @@ class Rows:
     state: Readings | None = None
     field: Readings | None = None
     is_soft: bool = False
+    # Where exact rows conflict, those of the lowest rank give way. The highest never does.
+    rank: int = UNYIELDING
     prices: Array | None = None
     give: Array | None = None
 
@@ -114,6 +119,19 @@ class Rows:
             forces = self.actuators.transposed_times(multipliers, u.count * u.layout.global_size)
             u += Tensor.of(u.layout, forces.reshape(u.count, -1)[:, : u.layout.size])
         return y, u
+
+    def homogeneous(self, grid: Grid, lift: Tensor, gain: Matrix | None) -> "Rows":
+        """In z, where the state is z + lift + gain u."""
+        if not isinstance(self.state, Integrals):
+            return self
+        rows = self if lift.is_zero else self.shifted(self.state.values(lift.in_time(grid.at_ends)))
+        if gain is None:
+            return rows
+        direct = gain.columns.with_ghosts(
+            self.state.gradients.image(gain, transposed=True).dense()
+        ).T
+        entries = Entries.at(self.state.points, direct, self.state.rows)
+        return replace(rows, actuators=Entries.joined([self.actuators, entries]))
 
     def shifted(self, offsets: Array) -> "Rows":
         """For values that lack these offsets."""

@@ -1,14 +1,17 @@
 """A problem discretised in space, as one controller or one plant sees it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mpc_fenicsx.discretize.assembled import AssembledProblem
+from mpc_fenicsx.discretize.economics import Economics
 from mpc_fenicsx.discretize.lifting import Lifting
 from mpc_fenicsx.discretize.metrics import control_metric, state_metric
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.sources import Source
+from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
@@ -40,7 +43,7 @@ class Semidiscrete:
         self._states = Cached(
             assembled.mass.inputs, lambda: state_metric(assembled.mass(), assembled.boundary.free)
         )
-        self._controls: Metric | None = None
+        self.controls: Metric | Economics | None = None
 
     def move_to(self, start: float, horizon: float) -> None:
         """Turn to the times that come next, and take up whatever the user has changed."""
@@ -48,7 +51,7 @@ class Semidiscrete:
         version = self.assembled.discretizer.watch.look()
         if version != self.version:
             self.timeline.reset()
-            self._controls = None
+            self.controls = None
             self.assembled.check(start)
             self.version = version
 
@@ -63,6 +66,8 @@ class Semidiscrete:
         assembled, edges = self.assembled, self.timeline.edges(start, end)
         for series in (*assembled.dynamics.loads(), *assembled.cost.loads(), self.lifting.values()):
             edges += series.edges(self.timeline, start, end)
+        if assembled.absolute:
+            edges += assembled.absolute.weights().edges(self.timeline, start, end)
         for source in sources:
             edges += source.edges(start, end)
         return split_at(start, end, np.unique(np.concatenate(edges))) if edges else None
@@ -74,12 +79,25 @@ class Semidiscrete:
     def states(self) -> Metric:
         return self._states()
 
-    def controls(self, R: Operator, B: Operator, weights: Array) -> Metric:
+    def with_control_metric(self, system: System, R: Operator, B: Operator) -> System:
         """From the first R that is seen, so that a basis can outlast a horizon."""
-        if self._controls is None:
-            free, has_actuators = self.lifting.free, self.spaces.has_actuators
-            self._controls = control_metric(R, B, weights, free, has_actuators)
-        return self._controls
+        spaces, weights = self.spaces, system.grid.weights
+        if self.controls is None and spaces.has_actuators:
+            penalties = spaces.control.components.sums(
+                (weights[:, None] * R.diagonals(len(weights))).sum(axis=0)
+            )
+            if penalties.min() == 0:
+                self.controls = Economics(penalties / weights.sum(), spaces.control)
+        if self.controls is None:
+            self.controls = control_metric(R, B, weights, self.lifting.free, spaces.has_actuators)
+        if isinstance(self.controls, Economics):
+            return self.controls.completed(system, self.assembled.rates.weights())
+        limits = system.control_limits
+        return replace(
+            system,
+            controls=self.controls,
+            control_limits=limits and limits.only(self.controls.free),
+        )
 
     def close(self) -> None:
         self.lifting.projector.close()

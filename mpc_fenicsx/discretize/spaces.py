@@ -1,13 +1,15 @@
 """The unknowns of the state and of the control, and how they are spread over the ranks."""
 
+import functools
 import math
 
 import numpy as np
 from dolfinx import fem
 
+from mpc_fenicsx.linalg.components import scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.model.problem import Problem
-from mpc_fenicsx.parallel import anywhere
+from mpc_fenicsx.parallel import Array, anywhere
 
 
 class Spaces:
@@ -28,6 +30,16 @@ class Spaces:
             self.control = self.state
         else:
             self.control = Layout.of_space(self.control_space)
+
+    @functools.cached_property
+    def coordinates(self) -> Array:
+        """Of each of this rank's unknowns of the state. The first use is collective."""
+        points = np.zeros((len(self.state.indices), 3))
+        for part in scalar_parts(self.space):
+            space, dofs = (part, None) if part is self.space else part.collapse()
+            dofs = np.arange(len(points)) if dofs is None else np.ravel(dofs)
+            points[dofs] = space.tabulate_dof_coordinates()
+        return points[: self.state.size, : self.space.mesh.geometry.dim]
 
     def layouts(self, variables: str) -> tuple[Layout, ...]:
         return tuple(self.state if variable == "y" else self.control for variable in variables)

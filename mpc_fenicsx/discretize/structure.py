@@ -20,7 +20,11 @@ class Structure(NamedTuple):
 
 def structure_of(transcription: Transcription) -> Structure:
     model = transcription.model
-    system = transcription.linear_system() if model.assembled.remainder.is_empty else None
+    system = (
+        transcription.linear_system()
+        if model.assembled.remainder.is_empty and not model.assembled.has_rows
+        else None
+    )
     reason = _common_obstacle(model, system)
     if reason or system is None:
         return Structure(reason, reason)
@@ -37,8 +41,10 @@ def structure_of(transcription: Transcription) -> Structure:
 
 
 def _common_obstacle(model: Semidiscrete, system: System | None) -> str | None:
-    if model.assembled.forms.is_nonlinear:
+    if model.assembled.is_nonlinear:
         return "is nonlinear"
+    if model.assembled.has_rows:
+        return "has constraints, limits on rates or absolute values"
     if system is None or not (
         model.assembled.dynamics.has_constant_operators
         and model.assembled.cost.has_constant_operators
@@ -46,6 +52,7 @@ def _common_obstacle(model: Semidiscrete, system: System | None) -> str | None:
         return "has coefficients that vary in time"
     tracking = system.mass_multiple(system.objective.Q)
     obstacles = {
+        "has a cost with no curvature in an actuator": system.strokes is not None,
         "has state bounds": model.assembled.state_bounds is not None,
         "has a terminal cost": model.assembled.terminal is not None,
         "has Dirichlet control": system.gain is not None,

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost
-from mpc_fenicsx.discretize.rows import Rows
+from mpc_fenicsx.discretize.rows import RATES, Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import Metric
@@ -66,8 +66,6 @@ class System:
     # The control is constant on this many leading stages.
     held: int = 0
     rows: tuple[Rows, ...] = ()
-    # The actuators that `rows` keep from jumping.
-    continuous: Array | None = None
     # About how far each actuator goes whose cost has no curvature; infinite for the others.
     strokes: Array | None = None
 
@@ -79,6 +77,12 @@ class System:
     @property
     def is_bounded(self) -> bool:
         return bool(self.control_limits or self.state_limits or self.rows)
+
+    @property
+    def ties(self) -> Array | None:
+        """The ends at which a limit on its rate makes an actuator equal to its value before."""
+        found = [(r.lower == 0) & (r.upper == 0) for r in self.rows if r.rank == RATES]
+        return found[0] if found else None
 
     @property
     def has_actuators(self) -> bool:

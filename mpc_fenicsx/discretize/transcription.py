@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpc_fenicsx.discretize.expansion import FixedTerms, LinearDynamics, QuadraticCost
+from mpc_fenicsx.discretize.limits import Applied, Limits
+from mpc_fenicsx.discretize.rows import Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.sources import Source
@@ -16,18 +18,18 @@ from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.schemes import Grid
 
-# Just after the start the state is given, not chosen. There its bounds make room for it, with
-# this share of its range to spare, or the control would only fight the scheme's own jump.
-START_MARGIN = 1e-8
 # An offset this many times a field's spread leaves the expanded cost fewer than eight digits.
 LARGE_OFFSET = 3e3
 
 
 class InitialState:
-    """An initial state: `whole`, and `interior`, which is zero on the Dirichlet boundary."""
+    """An initial state: `whole`, and `interior`, which is zero on the Dirichlet boundary.
 
-    def __init__(self, model: Semidiscrete, whole: Array) -> None:
-        self.whole = whole
+    `control` has the actuators that act then, if their rates count.
+    """
+
+    def __init__(self, model: Semidiscrete, whole: Array, control: Array | None = None) -> None:
+        self.whole, self.control = whole, control
         # As Vectors, whose products are kept from grid to grid.
         interior = Vectors(model.spaces.state, (whole - model.lifting.projector.lift(whole))[None])
         self.interior = Tensor.spanned(interior, np.ones((1, 1)))
@@ -56,10 +58,10 @@ class Transcription:
         model: Semidiscrete,
         grid: Grid,
         start: InitialState,
-        hold_until: float | None = None,
+        applied: Applied | None = None,
         sources: Sequence[Source] = (),
     ) -> None:
-        self.model, self.grid, self.start, self.hold_until = model, grid, start, hold_until
+        self.model, self.grid, self.start, self.applied = model, grid, start, applied
         self.sampling = sampling = model.sampling(grid, sources)
         self.assembled = model.assembled
         dynamics = self.assembled.dynamics.dynamics(sampling)
@@ -67,9 +69,10 @@ class Transcription:
         self._dynamics = replace(dynamics, f=f)
         self.lift = sampling.boundary_values(model.lifting.values())
         self.gain = model.lifting.gain()
+        self.limits = Limits(self.assembled, sampling, start.whole, start.control, applied)
 
     def on(self, grid: Grid) -> "Transcription":
-        return Transcription(self.model, grid, self.start, self.hold_until)
+        return Transcription(self.model, grid, self.start, self.applied)
 
     @functools.cached_property
     def _running(self) -> QuadraticCost:
@@ -81,7 +84,7 @@ class Transcription:
         return terminal.terminal_cost(self.sampling) if terminal else None
 
     @property
-    def is_bounded(self) -> bool:
+    def has_bounds(self) -> bool:
         return bool(self.assembled.control_bounds or self.assembled.state_bounds)
 
     def boundary_part(self, u: Tensor) -> Tensor:
@@ -108,25 +111,27 @@ class Transcription:
         )
 
     def system(
-        self, dynamics: LinearDynamics, cost: QuadraticCost, added: QuadraticCost | None = None
+        self,
+        dynamics: LinearDynamics,
+        cost: QuadraticCost,
+        rows: Sequence[Rows],
+        added: QuadraticCost | None = None,
     ) -> System:
         """The optimal control problem; `added` is curvature beyond that of the cost."""
-        model, grid = self.model, self.grid
-        controls = model.controls(cost.R, dynamics.B, grid.weights)
         system = replace(
             self._equation(dynamics),
-            controls=controls,
             cost=homogeneous_cost(cost if added is None else cost + added, self.lift, self.gain),
-            control_limits=self.control_limits and self.control_limits.only(controls.free),
+            control_limits=self.limits.of_control,
             state_limits=self._interior_limits,
-            held=grid.leading_stages(self.hold_until),
+            held=self.limits.held,
+            rows=tuple(part.homogeneous(self.grid, self.lift, self.gain) for part in rows),
         )
-        return _with_held_limits(system)
+        return _with_held_limits(self.model.with_control_metric(system, cost.R, dynamics.B))
 
     def linear_system(self) -> System:
         """The same, if the model is linear-quadratic."""
         y, u = (Tensor(layout, self.grid.count) for layout in self.model.spaces.layouts("yu"))
-        return self.system(self.dynamics(y, u), self.cost(y, u))
+        return self.system(self.dynamics(y, u), self.cost(y, u), self.limits.rows(y, u))
 
     def state_equation(self, y: Tensor, u: Tensor) -> System:
         """The state equation for the control u, linearised at y."""
@@ -180,7 +185,8 @@ class Transcription:
             terminal += grid.weights[-1] * self._terminal.state_part(y)[-1]
             terminal += sampling.at_stages(self.assembled.terminal.load("")).dense()[-1, 0]
             terminal += self.assembled.remainder.cost_values("terminal", sampling, y, u)[-1]
-        return CostIntegrals(grid.integrals(state), grid.integrals(control), float(terminal))
+        control = grid.integrals(control) + self.limits.costs(y, u)
+        return CostIntegrals(grid.integrals(state), control, float(terminal))
 
     def reported_costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
         """The same, or if their terms cancel, the integrals of the cost as the user wrote it."""
@@ -194,42 +200,32 @@ class Transcription:
             )
         if constants <= LARGE_OFFSET**2 * abs(costs.total):
             return costs
-        return CostIntegrals(
-            *self.assembled.whole_cost.integrals(self.sampling, y, u, with_terminal)
+        state, control, terminal = self.assembled.whole_cost.integrals(
+            self.sampling, y, u, with_terminal
         )
-
-    @functools.cached_property
-    def control_limits(self) -> SampledBounds | None:
-        band = self.assembled.control_bounds
-        return band.of_control(self.sampling) if band else None
-
-    @functools.cached_property
-    def state_limits(self) -> SampledBounds | None:
-        band = self.assembled.state_bounds
-        return band.of_state(self.sampling) if band else None
+        return CostIntegrals(state, control + self.limits.costs(y, u, "rate_cost"), terminal)
 
     def violations(self, y: Tensor) -> Array:
         """By how much each component of the state passes its bounds, at the worst node and time."""
-        if self.state_limits is None:
+        if self.limits.of_state is None:
             return np.zeros(y.layout.components.count)
-        excess = self.state_limits.violations(y.in_time(self.grid.at_ends, y.count))
-        return excess + self.state_limits.crossing
+        excess = self.limits.of_state.violations(y.in_time(self.grid.at_ends, y.count))
+        return excess + self.limits.of_state.crossing
 
-    def violation_at_stages(self, y: Tensor) -> float:
-        band = self.assembled.state_bounds
-        return float(band.at_stages(self.sampling).violations(y).max()) if band else 0.0
+    def violation_at_stages(self, y: Tensor, u: Tensor) -> float:
+        """The largest, of the state's bounds and of the constraints on it that always hold."""
+        band, worst = self.assembled.state_bounds, 0.0
+        for quantity in self.assembled.quantities:
+            if quantity.when == "always" and quantity.reads_state:
+                rows = quantity.tangent(self.sampling, y, u, np.zeros(0)).rows
+                worst = max(worst, rows.excess(self.limits.values(rows, y, u))[-1, 0])
+        return float(max(worst, band.at_stages(self.sampling).violations(y).max() if band else 0.0))
 
     @functools.cached_property
     def _interior_limits(self) -> SampledBounds | None:
-        limits, grid = self.state_limits, self.grid
+        limits, grid = self.limits.of_state_after_the_start, self.grid
         if limits is None:
             return None
-        if grid.scheme.size > 1:
-            start, components = self.start.whole, self.model.spaces.state.components
-            margin = START_MARGIN * components.ranges(start)[components.labels]
-            limits = limits.expanded(max(len(limits.lower), 2))
-            limits.lower[0] = np.minimum(limits.lower[0], start - margin)
-            limits.upper[0] = np.maximum(limits.upper[0], start + margin)
         if not self.lift.is_zero:
             limits = limits.shifted(self.lift.in_time(grid.at_ends, grid.count).dense())
         movable = self.model.lifting.free

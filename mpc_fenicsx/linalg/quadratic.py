@@ -36,7 +36,7 @@ PATIENCE, BLOCKED, FURTHER_OUT, MOST_RESTARTS = 3, 0.2, 1e3, 4
 LEAST_PRODUCT = 1e-20  # The path is lost in round-off.
 FEASIBLE = 1e-5  # Above this defect the products mean nothing.
 MOST_PRESSURE = 1e16  # Beyond this the cost is lost in the round-off of the forces.
-MULTIPLIER_NOISE = 1e-14  # Of the largest multiplier.
+NOISE = 1e-15  # Of the largest force, which leaves so much round-off in every row.
 SURELY_ACTIVE = 0.8  # The share of a guess's simple rows that the path takes for equations.
 SURGE = 100  # Multipliers that grow by more are those of a wrong guess.
 MOST_RELEASES = 4  # If those are still wrong after so many corrections, it takes none.
@@ -99,10 +99,12 @@ class Minimiser:
         self._forces = program.stiffness * program.sizes
         self._equations = np.isinf(program.least) & np.isinf(program.most)
 
-    def minimise(self, start: Iterate, is_warm: bool) -> Iterate:
+    def minimise(
+        self, start: Iterate, is_warm: bool, newton_steps: int = MOST_NEWTON_STEPS
+    ) -> Iterate:
         """A start that `is_warm` has about the right multipliers, but may have any point."""
         start = start._replace(active=start.active | self._equations)
-        first, converged = self.newton(start, MOST_NEWTON_STEPS)
+        first, converged = self.newton(start, newton_steps)
         if converged:
             return first
         pinned = self._surely_active(first, start.active & is_warm)
@@ -137,10 +139,11 @@ class Minimiser:
             first = first if number else found
             defects = program.defects(point, multipliers) / program.sizes
             inward = np.where(multipliers == program.least, defects, -defects)
-            wrong = np.where(active, self._is_outside(multipliers), inward > program.tolerances)
+            allowed = self._tolerances(multipliers)
+            wrong = np.where(active, self._is_outside(multipliers), inward > allowed)
             count, before = self._comm.allreduce(int(wrong.sum())), count
             if not count:
-                is_met = not anywhere(self._comm, np.abs(defects) * active > program.tolerances)
+                is_met = not anywhere(self._comm, np.abs(defects) * active > allowed)
                 if is_met and program.is_stationary(point, multipliers):
                     return found, True
             setbacks += count > SETBACK * before
@@ -160,10 +163,13 @@ class Minimiser:
         least, most = self._program.least, self._program.most
         return np.where(multipliers - least <= most - multipliers, least, most)
 
+    def _tolerances(self, multipliers: Array) -> Array:
+        return self._program.tolerances + min(NOISE * self._pressure(multipliers), FEASIBLE)
+
     def _is_outside(self, multipliers: Array) -> Array:
         program = self._program
         beyond = np.maximum(program.least - multipliers, multipliers - program.most) / self._forces
-        return beyond > program.tolerances + MULTIPLIER_NOISE * self._pressure(multipliers)
+        return beyond > self._tolerances(multipliers)
 
     def _surely_active(self, found: Iterate, expected: Array) -> Array:
         program = self._program
@@ -193,7 +199,7 @@ class Minimiser:
                 return path.iterate(), False
             if (
                 product <= max(program.accuracy**2, LEAST_PRODUCT)
-                and path.infeasibility(program.tolerances) <= 1
+                and path.infeasibility(self._tolerances(path.multipliers)) <= 1
                 and program.is_stationary(path.point, path.multipliers)
             ):
                 self._factorise(path.compliances(), path.multipliers)

@@ -11,7 +11,13 @@ from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
-from mpc_fenicsx.errors import finite_number, instance_of, positive_number, refuse_new_option
+from mpc_fenicsx.errors import (
+    finite_number,
+    finite_numbers,
+    instance_of,
+    positive_number,
+    refuse_new_option,
+)
 from mpc_fenicsx.loop.horizon import AutomaticHorizon
 from mpc_fenicsx.loop.planner import Planner, PlanSettings, Previous
 from mpc_fenicsx.loop.reporting import trajectory_of
@@ -21,6 +27,7 @@ from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings
 from mpc_fenicsx.parallel import Array, anywhere, collectively, single_threaded
 from mpc_fenicsx.results.trajectory import Trajectory
+from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
 from mpc_fenicsx.timegrid.schemes import scheme_named
 
 GridChoice = Uniform | Adaptive | Sequence[float] | Array
@@ -60,8 +67,12 @@ def solve(
     model = Semidiscrete(problem)
     with closing(Planner(model, PlanSettings(*choices, None), settings)) as planner:
         model.move_to(start, horizon)
-        initial = InitialState(model, model.initial_state())
+        initial = InitialState(model, model.initial_state(), _initial_control(model))
         return trajectory_of(planner.plan(start, initial, horizon, Previous()), planner)
+
+
+def _initial_control(model: Semidiscrete) -> Array | None:
+    return model.assembled.rates.initial() if model.spaces.has_actuators else None
 
 
 def _checked_horizon(horizon: object) -> float | None:
@@ -72,10 +83,11 @@ def _checked_horizon(horizon: object) -> float | None:
 
 
 class Checkpoint(NamedTuple):
-    """What a controller needs to go on as it would have: the next horizon, and the last grid."""
+    """What a controller needs to go on as it would have: a horizon, a grid and the actuators."""
 
     horizon: float
     times: Array | None = None
+    control: Array | None = None
 
 
 class Controller:
@@ -126,6 +138,7 @@ class Controller:
         self._space, self.settings = problem.space, PlanSettings(*choices, window)
         self._planner = Planner(Semidiscrete(problem), self.settings, settings)
         self._previous = Previous()
+        self._acting: tuple[Array | None, Piecewise | None] = None, None  # Before and in the plan.
         self._transfer: Transfer | None = None
         self._automatic = None if length else AutomaticHorizon(self._planner)
         self._horizon = self._automatic.first_length if self._automatic else length or 0.0
@@ -155,23 +168,59 @@ class Controller:
         super().__setattr__(name, value)
 
     @single_threaded
-    def step(self, t: float, state: fem.Function) -> Trajectory:
-        """The plan from `state` at time `t`. Apply it until its `apply_until`."""
+    def step(self, t: float, state: fem.Function, control: Any = None) -> Trajectory:
+        """The plan from `state` at time `t`. Apply it until its `apply_until`.
+
+        Rates are taken from `control`, the actuators that act now. By default that is what the
+        last plan has at `t`, and before the first plan the problem's `initial_control`.
+        """
         planner, model = self._planner, self._planner.model
         with collectively(model.comm):
             time = finite_number("t", t)
             instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
             require_float64("state", state)
+            acting = None if control is None else self._checked_control(control)
         values = self._measured(state, time)
         model.move_to(time, self._horizon)
-        start, horizon = InitialState(model, values), self._horizon
+        if acting is None:
+            acting = self._planned_control(time)
+        elif anywhere(model.comm, acting != model.comm.bcast(acting)):
+            raise ValueError(f"control differs between the ranks at t = {time:g}.")
+        start, horizon = InitialState(model, values, acting), self._horizon
         if self._automatic is None:
             adapted = planner.plan(time, start, horizon, self._previous)
         else:
             adapted, horizon = self._automatic.plan(time, start, horizon, self._previous)
         self._horizon = horizon
         self._previous = Previous(adapted.optimum.grid.times, adapted.optimum)
-        return trajectory_of(adapted, planner)
+        plan = trajectory_of(adapted, planner)
+        if acting is not None:
+            self._acting = acting, plan.details.segment.control
+        return plan
+
+    def _checked_control(self, control: Any) -> Array:
+        count = self._planner.model.spaces.actuators
+        if not count:
+            raise ValueError(
+                "control is for the rates of actuators, but this problem's is a field."
+            )
+        control = control.value if isinstance(control, fem.Constant) else control
+        values = finite_numbers("control", control if np.ndim(control) else [control] * count)
+        if len(values) != count:
+            raise ValueError(
+                f"control must give one value for each of the {count} actuators, "
+                f"but gives {len(values)}."
+            )
+        return values
+
+    def _planned_control(self, time: float) -> Array | None:
+        """A plan that is made again for the same time has not acted yet."""
+        before, plan = self._acting
+        if plan is not None and time > plan.times[0] + slack(plan.times):
+            return plan.vector(time)
+        if before is None or (plan is not None and time < plan.times[0] - slack(plan.times)):
+            return _initial_control(self._planner.model)
+        return before
 
     def _measured(self, state: fem.Function, time: float) -> Array:
         values = owned_values(state)
@@ -189,6 +238,7 @@ class Controller:
 
     def restore(self, checkpoint: Checkpoint) -> None:
         self._horizon, self._previous = checkpoint.horizon, Previous(checkpoint.times)
+        self._acting = checkpoint.control, None
 
     def close(self) -> None:
         """Free the cached solvers, on all ranks at once. A further step builds them again."""

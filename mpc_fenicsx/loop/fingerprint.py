@@ -29,6 +29,7 @@ from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
 # These and the other numbers here are part of the stored format: a change refuses old runs.
 PROBES = 7
+KINDS = "always", "end", "total"
 
 
 def fingerprint(
@@ -85,6 +86,12 @@ def _tightest(band: BoundSeries, sampling: Sampling) -> SampledBounds:
     return SampledBounds(sides[0], sides[1])
 
 
+def _signed(*arrays: Array) -> list[float]:
+    """As roots, so that none is taken for the round-off of another. An infinite one is NaN."""
+    values = np.concatenate([np.ravel(array) for array in arrays])
+    return list(np.where(np.isfinite(values), np.sign(values) * np.abs(values) ** 0.25, np.nan))
+
+
 class _Probe:
     """Computes a few numbers from each part of a problem, at arbitrary but fixed arguments."""
 
@@ -105,7 +112,7 @@ class _Probe:
         return list(total(self._model.comm, local))
 
     def measures(self, time: float, horizon: float) -> dict[str, Callable[[], Any]]:
-        model, spaces = self._model, self._model.spaces
+        model, spaces, rates = self._model, self._model.spaces, self._model.assembled.rates
         grid = Grid(np.array([time, time + horizon / 64]), SCHEMES["euler"])
         points = [
             (self._initial, 0 * self._u),
@@ -127,6 +134,15 @@ class _Probe:
                 return []
             limits = read(series, model.sampling(grid))
             return self._size(limits.lower, weights) + self._size(limits.upper, weights)
+
+        def constraints() -> list[float]:
+            numbers = [KINDS.index(quantity.when) + 1.0 for quantity in model.assembled.quantities]
+            for y, u in points if numbers else ():
+                limits, fields = at(y).limits, tensors(y, u)
+                for rows, offsets in limits.tangents(*fields):
+                    parts = limits.values(rows, *fields), rows.lower, rows.upper
+                    numbers += _signed(*((part + offsets)[-1] for part in parts))
+            return numbers
 
         def disturbances() -> list[float]:
             numbers, sources = [], self._schedule.sources(time, horizon)
@@ -163,6 +179,12 @@ class _Probe:
             "state_bounds": lambda: band(
                 model.assembled.state_bounds, BoundSeries.at_stages, self._y
             ),
+            "constraints": constraints,
+            "rate_bounds": lambda: (
+                _signed(*rates.bounds(model.sampling(grid))) if rates.band else []
+            ),
+            "rate_cost": lambda: _signed(rates.weights()) if rates.exist else [],
+            "initial_control": lambda: _signed(rates.initial()) if rates.exist else [],
             "disturbances": disturbances,
             # What cancels in those two, which tells their round-off.
             "dynamics (terms)": lambda: self._largest_terms(model.sampling(grid))[:1],

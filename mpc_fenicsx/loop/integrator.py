@@ -182,7 +182,7 @@ class Integrator:
             state or Piecewise.on(transcription.grid, y),
             float(costs.state.sum()),
             float(costs.control.sum()),
-            transcription.violation_at_stages(y),
+            transcription.violation_at_stages(y, u),
         )
 
     def _continuous(self, transcription: Transcription, y: Tensor, u: Tensor) -> Piecewise:

@@ -8,6 +8,7 @@ import numpy as np
 from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, node_cap
 from mpc_fenicsx.adapt.refinement import Adapted, HorizonProblem, Refiner
+from mpc_fenicsx.discretize.limits import Applied
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.loop.window import Window
@@ -61,8 +62,8 @@ class Planner:
         model, (_, scheme, window) = self.model, self.settings
 
         def transcribe(offsets: Array) -> Transcription:
-            hold_until = time + window.length(offsets) if window and window.hold else None
-            return Transcription(model, Grid(time + offsets, scheme), start, hold_until)
+            applied = Applied(time + window.length(offsets), window.hold) if window else None
+            return Transcription(model, Grid(time + offsets, scheme), start, applied)
 
         if window is None:
             return HorizonProblem(transcribe)

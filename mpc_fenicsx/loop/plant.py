@@ -40,7 +40,7 @@ class Outcome:
         segment: State and control, for the recorders.
         cost: The plant's cost over the window.
         state_cost: The part of `cost` from the terms without the control.
-        violation: By how much the plant passed the state bounds of its own problem.
+        violation: By how much the plant passed its own problem's limits on the state.
     """
 
     segment: Segment = field(repr=False)
@@ -174,11 +174,22 @@ class Plant:
             Tensor.stacked([step.state.values for step in steps]),
         )
         state_cost = sum(step.state_cost for step in steps)
-        cost = state_cost + sum(step.control_cost for step in steps)
+        cost = (
+            state_cost
+            + sum(step.control_cost for step in steps)
+            + self._rate_cost(plan, start, end)
+        )
         self.time, self.cost, self._state, self._is_new = end, self.cost + cost, state, False
         return Outcome(
             Segment(states, kept), cost, state_cost, max(step.violation for step in steps)
         )
+
+    def _rate_cost(self, plan: Trajectory, start: float, end: float) -> float:
+        if plan.details.rates is None:
+            return 0.0
+        (times, rates), starts = plan.details.rates, plan.times[:-1]
+        overlaps = np.maximum(np.minimum(starts + times, end) - np.maximum(starts, start), 0)
+        return float(overlaps @ rates**2 @ self._model.assembled.rates.weights()) / 2
 
     def _control(self, plan: Trajectory, start: float, end: float) -> tuple[Piecewise, Piecewise]:
         """The plan's control in the window: for the result, and in the plant's layout."""

@@ -59,7 +59,7 @@ def on_disk(
     writer = Writer(output.folder, spaces, settings, until, identify, output.paraview_every)
     if last := writer.open(owned_values(plant.state), output.resume, output.overwrite):
         plant.reset(last.record.end, assign(fem.Function(real.space), last.state))
-        controller.restore(Checkpoint(last.next_horizon, last.record.grid))
+        controller.restore(Checkpoint(last.next_horizon, last.record.grid, last.actuators))
     return writer
 
 
@@ -93,7 +93,8 @@ def entry_of(
     record: Record, plan: Trajectory, outcome: Outcome, controller: Controller, plant: Plant
 ) -> Entry:
     bounds, state = plan.details.bounds[0].copy(), owned_values(plant.state)
-    return Entry(record, outcome.segment, bounds, state, controller.checkpoint().horizon)
+    curves = [curve.applied(record.start, record.end) for curve in plan.details.curves]
+    return Entry(record, outcome.segment, bounds, curves, state, controller.checkpoint().horizon)
 
 
 def _settings(controller: Controller, plant: Plant, horizon: float | str) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """An optimum as the `Trajectory` that the user gets, with what they must be warned of."""
 
 import functools
-import logging
 import warnings
 
 import numpy as np
@@ -10,16 +9,14 @@ from mpc_fenicsx.adapt.refinement import Adapted
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.planner import Planner
+from mpc_fenicsx.loop.violations import curves, violations
 from mpc_fenicsx.optimize.common.scales import Scales
-from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import accurate_adjoint
 from mpc_fenicsx.parallel import Array, single_threaded
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.trajectory import Details, Statistics, Trajectory
 from mpc_fenicsx.timegrid.piecewise import Piecewise
-
-log = logging.getLogger("mpc_fenicsx")
 
 
 def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
@@ -28,7 +25,10 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
     time, horizon, version = float(grid.times[0]), adapted.offsets[-1], model.version
     _check(adapted, planner)
     costs = transcription.reported_costs(y, u)
+    given_way, worst = violations(optimum)
+    rates, drawn = None, curves(optimum)
     if model.spaces.has_actuators:
+        rates = transcription.limits.rates(u)
         values = u.layout.with_ghosts(u.dense()).T
         u = Tensor.of(Layout.local(values.shape[1]), values)
 
@@ -46,7 +46,8 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
         transcription.start.whole,
         costs.total,
         float(time + (horizon if window is None else window.length(adapted.offsets))),
-        _statistics(adapted, planner.optimizer.rank),
+        _statistics(adapted, planner.optimizer.rank, worst),
+        given_way,
         Details(
             Segment(Piecewise.on(grid, y), Piecewise.on(grid, u)),
             model.spaces.control_space,
@@ -55,6 +56,8 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
             functools.partial(_state_sizes, optimum),
             costs.state,
             _bounds(optimum),
+            drawn,
+            rates,
         ),
     )
 
@@ -81,18 +84,8 @@ def _check(adapted: Adapted, planner: Planner) -> None:
         )
 
 
-def _statistics(adapted: Adapted, rank: int) -> Statistics:
+def _statistics(adapted: Adapted, rank: int, violation: float) -> Statistics:
     optimum, solution = adapted.optimum, adapted.optimum.solution
-    excess, forces = (
-        optimum.transcription.violations(optimum.fields.y),
-        solution.pressures.get("state_bounds"),
-    )
-    if forces is not None and np.any(unmet := excess > BOUND_TOLERANCE * forces.sizes):
-        log.warning(
-            "The plan at t = %g passes its state bounds by %.3g.",
-            optimum.grid.times[0],
-            excess[unmet].max(),
-        )
     return Statistics(
         solver=solution.method,
         residual=solution.residual,
@@ -102,7 +95,7 @@ def _statistics(adapted: Adapted, rank: int) -> Statistics:
         rank=rank,
         estimate=adapted.estimate,
         capped=bool(adapted.unmet),
-        violation=float(excess.max()),
+        violation=violation,
     )
 
 

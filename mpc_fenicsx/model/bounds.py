@@ -74,7 +74,7 @@ def checked_bounds(
 ) -> Bounds | None:
     if bounds is None:
         return None
-    if not _is_sequence(bounds) or len(bounds) != 2:
+    if not is_sequence(bounds) or len(bounds) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), but got {bounds!r}.")
     count, bounds = math.prod(shape), tuple(_listed(name, bounds))
     sides = [_entries(name, side, count) for side in bounds]
@@ -88,7 +88,7 @@ def checked_bounds(
                 f"{name} are crossed: the lower bound {lower} is above the upper bound {upper}."
             )
 
-    if count == 2 and _looks_like_two_ranges(*sides) and all(map(_is_sequence, bounds)):
+    if count == 2 and _looks_like_two_ranges(*sides) and all(map(is_sequence, bounds)):
         warnings.warn(
             f"{name} = {bounds} is read as (lower, upper), which fixes one component. It is not "
             "one range for each component, as in SciPy.",
@@ -105,7 +105,7 @@ def checked_bounds(
         ]
         if all(absent):
             return None
-        if _is_sequence(given):
+        if is_sequence(given):
             values = [
                 0.0 if missing else expression(entry, ())
                 for entry, missing in zip(entries, absent, strict=True)
@@ -124,7 +124,7 @@ def _looks_like_two_ranges(first: list[Any], second: list[Any]) -> bool:
     return first[0] < first[1] and second[0] < second[1] and any(np.equal(first, second))
 
 
-def _is_sequence(side: Any) -> bool:
+def is_sequence(side: Any) -> bool:
     return isinstance(side, tuple | list) or (is_array(side) and np.ndim(side) > 0)
 
 
@@ -133,7 +133,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _entries(name: str, side: Any, count: int) -> list[Any]:
-    if not _is_sequence(side):
+    if not is_sequence(side):
         return [side] * count
     if len(side) != count:
         raise ValueError(

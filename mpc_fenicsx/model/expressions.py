@@ -19,6 +19,8 @@ from mpc_fenicsx.errors import finite_number, is_array, plain_array, real_number
 
 Expr = Any  # UFL attaches its operators at run time, where no type checker sees them.
 
+LONG_SUM = 32  # A few chains of this length, one inside another, are within Python's recursion.
+
 
 def as_expression(
     name: str,
@@ -234,7 +236,69 @@ def require_float64(name: str, source: Any) -> None:
 
 def scalar_form_of(expression: Expr) -> Expr:
     """A scalar expression rewritten with no tensor algebra, indices or variables."""
-    return expand_indices(strip_variables(expand_derivatives(expression)))
+    return balanced(expand_indices(strip_variables(expand_derivatives(expression))))
+
+
+def balanced(source: Any) -> Any:
+    """An expression or a form whose long sums are shallow trees.
+
+    Python's `sum` makes a chain, and UFL's algorithms recurse once for each of its links.
+    """
+    if isinstance(source, ufl.Form):
+        roots = [balanced(integral.integrand()) for integral in source.integrals()]
+        pairs = list(zip(source.integrals(), roots, strict=True))
+        if all(integral.integrand() is root for integral, root in pairs):
+            return source
+        return ufl.Form([integral.reconstruct(root) for integral, root in pairs])
+    known: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in known:
+            terms = summands(node)
+            is_long = len(terms) > LONG_SUM
+            parts = [visit(part) for part in (terms if is_long else node.ufl_operands)]
+            if is_long:
+                known[id(node)] = shallow_sum(parts)
+            elif all(new is old for new, old in zip(parts, node.ufl_operands, strict=True)):
+                known[id(node)] = node
+            else:
+                known[id(node)] = node._ufl_expr_reconstruct_(*parts)
+        return known[id(node)]
+
+    return visit(source) if isinstance(source, ufl.core.expr.Expr) else source
+
+
+def summands(node: Expr) -> list[Expr]:
+    found, waiting = [], [node]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, ufl.classes.Sum):
+            waiting += node.ufl_operands[::-1]
+        else:
+            found.append(node)
+    return found
+
+
+def shallow_sum(terms: list[Expr]) -> Expr:
+    half = len(terms) // 2
+    return shallow_sum(terms[:half]) + shallow_sum(terms[half:]) if half else terms[0]
+
+
+def with_nodes(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
+    """With each node replaced for which that gives something. UFL drops what becomes zero."""
+    known: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in known:
+            new = replacement(node)
+            if new is None:
+                parts = [visit(operand) for operand in node.ufl_operands]
+                is_same = all(a is b for a, b in zip(parts, node.ufl_operands, strict=True))
+                new = node if is_same else node._ufl_expr_reconstruct_(*parts)
+            known[id(node)] = new
+        return known[id(node)]
+
+    return visit(expression)
 
 
 def substituted(

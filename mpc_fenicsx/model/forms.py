@@ -16,6 +16,7 @@ import ufl.classes as nodes
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from mpc_fenicsx.model.actuator_terms import AbsoluteTerms, absolute_terms
 from mpc_fenicsx.model.expressions import Expr, scalar_form_of, split_by
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.quadrature import Rules, shared_rules
@@ -128,14 +129,17 @@ class Forms(NamedTuple):
     cost: Parts
     terminal: Parts
     tracking: Parts | None
+    absolute: AbsoluteTerms
 
     @classmethod
     def of(cls, problem: Problem, splitter: FormSplitter) -> "Forms":
+        absolute = absolute_terms(problem.cost, problem.state, problem.control, problem.time)
         return cls(
             splitter.sort(problem.dynamics, highest=1),
-            splitter.sort(problem.cost, highest=2),
+            splitter.sort(absolute.smooth, highest=2),
             splitter.sort(problem.terminal_cost, highest=2),
-            _tracking(problem, splitter),
+            absolute.smooth and _tracking(absolute.smooth, problem.control, splitter),
+            absolute,
         )
 
     @property
@@ -155,10 +159,10 @@ def split_by_control(cost: Form, control: Expr) -> tuple[Form | None, Form | Non
     return ufl.Form(free) if free else None, ufl.Form(held) if held else None
 
 
-def _tracking(problem: Problem, splitter: FormSplitter) -> Parts | None:
+def _tracking(cost: Form, control: Expr, splitter: FormSplitter) -> Parts | None:
     # Left to themselves the two sides would each get a rule, as they did in format 1.
-    cost = splitter.with_rules(problem.cost) if splitter.rules is shared_rules else problem.cost
-    free, held = split_by_control(cost, problem.control)
+    cost = splitter.with_rules(cost) if splitter.rules is shared_rules else cost
+    free, held = split_by_control(cost, control)
     parts = splitter.sort(held, highest=2)
     if parts.remainder is None and all(in_u for _, in_u in parts.by_degree):
         return None

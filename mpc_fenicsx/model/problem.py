@@ -12,7 +12,8 @@ from mpc_fenicsx.errors import finite_numbers
 from mpc_fenicsx.model import checks
 from mpc_fenicsx.model.boundary import Dirichlet
 from mpc_fenicsx.model.bounds import checked_bounds
-from mpc_fenicsx.model.expressions import as_expression, contains
+from mpc_fenicsx.model.constraints import Constraint, Symbols, checked_constraints, checked_rates
+from mpc_fenicsx.model.expressions import as_expression, balanced, contains
 from mpc_fenicsx.parallel import collectively
 
 Derived = TypeVar("Derived")
@@ -35,6 +36,10 @@ class Problem:
             or a UFL expression in space and time.
         state_bounds: The same for the state.
         breakpoints: Times where the data jump.
+        constraints: `Constraint`s on outputs, sums and budgets.
+        rate_bounds: `(lower, upper)` on du/dt, each a number or one for each actuator.
+        rate_cost: Weights w for the cost ∫ Σ w (du/dt)² / 2; one, or one for each actuator.
+        initial_control: What acts at the start. Rates are taken from there.
 
     `state`, `control` and `time` are symbols: their values are never changed.
     """
@@ -54,6 +59,10 @@ class Problem:
         control_bounds: Any = None,
         state_bounds: Any = None,
         breakpoints: Iterable[float] = (),
+        constraints: Iterable[Constraint] = (),
+        rate_bounds: Any = None,
+        rate_cost: Any = None,
+        initial_control: Any = 0,
     ) -> None:
         checks.check_symbols(state, control, time)
         self._derived: dict[object, Any] = {}
@@ -62,7 +71,9 @@ class Problem:
         self.control_space = control.function_space if isinstance(control, fem.Function) else None
         domain, shape = self.space.mesh, state.ufl_shape
         self.time = fem.Constant(domain, 0.0) if time is None else time
-        self.dynamics, self.cost, self.terminal_cost = dynamics, cost, terminal_cost
+        self.dynamics, self.cost, self.terminal_cost = map(
+            balanced, (dynamics, cost, terminal_cost)
+        )
         if mass is None:
             trial, test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
             mass = ufl.inner(trial, test) * ufl.dx
@@ -84,11 +95,19 @@ class Problem:
                     "breakpoints are given, but time is not. "
                     "Pass the Constant that stands for t as time=t."
                 )
+            symbols = Symbols(state, control, self.time)
+            self.constraints = checked_constraints(constraints, symbols)
+            self.rate_bounds, self.rate_cost, self.initial_control = checked_rates(
+                rate_bounds, rate_cost, initial_control, symbols
+            )
             self._check_forms()
-        for name in ("dynamics", "cost", "mass", "terminal_cost"):
-            if getattr(self, name) is not None:
-                checks.check_tags(name, getattr(self, name), domain.comm)
-                checks.check_ghosts(name, getattr(self, name), domain)
+        forms = {
+            name: getattr(self, name) for name in ("dynamics", "cost", "mass", "terminal_cost")
+        }
+        for name, form in (forms | {c.name: c.quantity for c in self.constraints}).items():
+            if isinstance(form, ufl.Form):
+                checks.check_tags(name, form, domain.comm)
+                checks.check_ghosts(name, form, domain)
 
     def __setattr__(self, name: str, value: object) -> None:
         """What was derived from the old value must not serve whoever uses the problem next."""
@@ -153,7 +172,8 @@ class Problem:
                 "control appears nowhere in dynamics or in a Dirichlet value, so it cannot act on "
                 "the state."
             )
-        if not contains(self.cost, control):
+        limits = self.control_bounds, self.rate_bounds, self.rate_cost is not None, self.constraints
+        if not contains(self.cost, control) and (self.control_space or not any(limits)):
             raise ValueError(
                 "cost does not penalise the control. Add a term such as alpha / 2 * u**2 * dx."
             )

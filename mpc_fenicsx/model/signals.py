@@ -64,13 +64,15 @@ def evaluate(
     times: Array,
     points: Array | None = None,
     field: Callable[[Expr], Any] = lambda _: 1.0,
+    given: dict[int, Array] | None = None,
 ) -> Any:
     """A scalar expression at `times`, broadcast against the coordinates `points[i]`.
 
     Fields get the values `field(node)`: 1 is enough to see when an expression changes.
+    `given` has values for Constants, by their `id`, with the time along the last axis.
     """
     with np.errstate(all="ignore"):
-        return _Evaluation({id(time): times}, points, field).value(expression)
+        return _Evaluation({id(time): times} | (given or {}), points, field).value(expression)
 
 
 @dataclass
@@ -100,6 +102,8 @@ class _Evaluation:
                 return value(chosen)
             return np.where(holds, value(chosen), value(other)) if np.any(holds) else value(other)
         leaf, index = leaf_and_index(node)
+        if index and id(leaf) in self.known:
+            return self.known[id(leaf)][index]
         if isinstance(leaf, fem.Constant):
             return np.float64(leaf.value[index])
         if isinstance(leaf, nodes.SpatialCoordinate) and self.points is not None:

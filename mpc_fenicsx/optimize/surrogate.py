@@ -63,7 +63,7 @@ class Surrogate:
     def solve(self, transcription: Transcription) -> Optimum:
         """Unchecked in the coarse space where that serves, or else to a loose tolerance."""
         actuators = transcription.model.spaces.actuators
-        if obstacle(transcription.is_bounded, actuators):
+        if obstacle(transcription.has_bounds, actuators):
             solve = self._linear.solve_in_full_space
         elif self._is_checked:
             solve = self._linear.solve

@@ -9,10 +9,11 @@ from dolfinx import fem
 
 from mpc_fenicsx.errors import whole_number
 from mpc_fenicsx.parallel import Array, collectively, largest
-from mpc_fenicsx.results.history import History
+from mpc_fenicsx.results.history import Curve, History
 from mpc_fenicsx.results.sections import Section
 
 SAMPLES = 300
+CURVES_IN_A_ROW, MOST_CURVES = 4, 12  # Of more constraints than fit on a page, the last are shown.
 COLOURS = {"state": "viridis", "control": "coolwarm"}
 
 
@@ -64,8 +65,15 @@ def overview(history: History, path: str | PathLike[str] | None) -> Any:
     samples, figure = _Samples(history), None
     with collectively(samples.section.comm):
         if samples.section.comm.rank == 0:
-            figure = _new_figure((13, 7), shown=path is None)
-            top, bottom = figure.subfigures(2)
+            rows = 2 + -(-len(history.curves[:MOST_CURVES]) // CURVES_IN_A_ROW)
+            figure = _new_figure((13, 3.5 * rows), shown=path is None)
+            top, bottom, *below = figure.subfigures(rows)
+            for number, row in enumerate(below):
+                curves = history.curves[-MOST_CURVES:][CURVES_IN_A_ROW * number :][:CURVES_IN_A_ROW]
+                for axes, curve in zip(
+                    row.subplots(1, len(curves), squeeze=False)[0], curves, strict=True
+                ):
+                    _draw_curve(axes, curve, history)
             _draw_fields(top, samples)
             tracking, controls, grids = bottom.subplots(1, 3)
             _draw_tracking(tracking, history)
@@ -209,6 +217,22 @@ def _draw_controls(axes: Any, samples: _Samples) -> None:
     if count <= 8:
         axes.legend(fontsize="x-small", ncols=3, loc="upper right")
         axes.set_ylim(top=axes.get_ylim()[1] + 0.15 * np.ptp(axes.get_ylim()))
+
+
+def _draw_curve(axes: Any, curve: Curve, history: History) -> None:
+    is_single = len(curve.times) == 1
+    axes.plot(curve.times, curve.values, marker="o" if is_single else None)
+    bounds = np.unique(np.hstack([curve.lower, curve.upper]), axis=1).T
+    for number, bound in enumerate(bound for bound in bounds if np.isfinite(bound).any()):
+        times = history.times[[0, -1]] if is_single else curve.times
+        values = np.resize(np.where(np.isfinite(bound), bound, np.nan), len(times))
+        axes.plot(times, values, "--", color="grey", label=None if number else "bounds")
+    axes.set(
+        title=f"{curve.name.capitalize()}, as planned"
+        if history.grids
+        else curve.name.capitalize(),
+        xlabel="t",
+    )
 
 
 def _draw_grids(axes: Any, history: History) -> None:

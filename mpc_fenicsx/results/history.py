@@ -2,11 +2,43 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
+
+
+class Curve(NamedTuple):
+    """A limited quantity as it was planned: a row for each time, and a column for each actuator.
+
+    One that is limited at the horizon's end or in total has a single time.
+    """
+
+    name: str
+    times: Array
+    values: Array
+    lower: Array
+    upper: Array
+
+    def applied(self, start: float, end: float) -> "Curve":
+        """What a closed loop keeps of it."""
+        if len(self.times) == 1:
+            return self._replace(times=np.array([start]))
+        count = max(int(np.searchsorted(self.times, end)), 1)
+        return Curve(
+            self.name, np.minimum(self.times[:count], end), *(part[:count] for part in self[2:])
+        )
+
+
+def joined(steps: list[list[Curve]]) -> list[Curve]:
+    return [
+        Curve(
+            pieces[0].name, *(np.concatenate(part) for part in list(zip(*pieces, strict=True))[1:])
+        )
+        for pieces in zip(*steps, strict=False)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,3 +54,4 @@ class History:
     bounds: Array
     # One prediction grid for each step of a closed loop; empty for an open loop.
     grids: list[Array]
+    curves: list[Curve]

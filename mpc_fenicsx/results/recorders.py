@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Segment
+from mpc_fenicsx.results.history import Curve
 from mpc_fenicsx.results.run import Record, Run
 
 FieldSpaces = tuple[fem.FunctionSpace, fem.FunctionSpace | None]
@@ -18,6 +19,7 @@ class Entry:
     record: Record
     segment: Segment
     bounds: Array
+    curves: list[Curve]
     # What the next step starts from. The state includes a disturbance at the window's end.
     state: Array
     next_horizon: float
@@ -30,6 +32,7 @@ class MemoryRecorder:
         self._beginning = spaces, start, initial
         self._records: list[Record] = []
         self._bounds: list[Array] = []
+        self._curves: list[list[Curve]] = []
         self._segments: list[Segment] = []
 
     @property
@@ -39,7 +42,10 @@ class MemoryRecorder:
     def add(self, entry: Entry) -> None:
         self._records.append(entry.record)
         self._bounds.append(entry.bounds)
+        self._curves.append(entry.curves)
         self._segments.append(entry.segment)
 
     def result(self) -> Run:
-        return Run(*self._beginning, self._records, self._bounds, self._segments.__getitem__)
+        return Run(
+            *self._beginning, self._records, self._bounds, self._curves, self._segments.__getitem__
+        )

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Result, Segment
-from mpc_fenicsx.results.history import History
+from mpc_fenicsx.results.history import Curve, History, joined
 from mpc_fenicsx.results.trajectory import Statistics, remarks
 from mpc_fenicsx.timegrid.piecewise import slack
 
@@ -23,7 +23,7 @@ class Record(Statistics):
         start, end: The window in which the plan was applied.
         cost: The plant's cost over the window.
         state_cost: The part of `cost` from the terms without the control.
-        plant_violation: By how much the plant passes the state bounds of its own problem.
+        plant_violation: By how much the plant passes its own problem's limits on the state.
         predicted_cost: The plan's cost over its whole horizon.
         horizon, nodes, grid: The prediction grid's length, size and times.
         controller_seconds, plant_seconds: Wall time, on the slowest rank.
@@ -61,13 +61,14 @@ class Run(Result):
         initial: Array,
         records: Sequence[Record],
         bounds: Sequence[Array],
+        curves: list[list[Curve]],
         segment_of: Callable[[int], Segment],
     ) -> None:
         super().__init__(*spaces, initial)
         self.steps: dict[str, Array] = {name: _column(name, records) for name in COLUMNS}
         self.times = np.concatenate([[start], self.steps["end"]])
         self.cost = float(self.steps["cost"].sum())
-        self._bounds, self._segment_of = np.array(bounds), segment_of
+        self._bounds, self._curves, self._segment_of = np.array(bounds), curves, segment_of
 
     def _segment(self, time: float) -> Segment:
         if len(self.times) == 1:
@@ -84,6 +85,7 @@ class Run(Result):
             steps["state_cost"],
             self._bounds,
             list(steps["grid"]),
+            joined(self._curves),
         )
 
     def __repr__(self) -> str:

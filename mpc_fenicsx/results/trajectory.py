@@ -10,7 +10,7 @@ from dolfinx import fem
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Result, Segment
-from mpc_fenicsx.results.history import History
+from mpc_fenicsx.results.history import Curve, History
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 
 
@@ -23,11 +23,11 @@ class Statistics:
         residual: The relative residual of the optimality system, in the full space.
         iterations: Krylov iterations, or rounds in which the subspace was enriched.
         newton_iterations: SQP iterations; 0 for a linear problem.
-        active_set_iterations: Changes of the active set; 0 without bounds.
+        active_set_iterations: Newton steps for the limits; 0 without any.
         rank: The size of the recycled basis.
         estimate: With `Adaptive(tol=...)`, the estimated relative error; else NaN.
         capped: Whether refinement had to stop before it met `tol`.
-        violation: By how much the planned state passes its bounds.
+        violation: By how much the plan passes a limit. `Trajectory.violations` says which.
     """
 
     solver: str
@@ -39,6 +39,34 @@ class Statistics:
     estimate: float
     capped: bool
     violation: float
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A limit that gives way in a plan, where it does so the most.
+
+    Attributes:
+        limit: "state_bounds", "rate_bounds", or a constraint, as in "constraints[0]".
+        time: When.
+        amount: By how much, in the unit of what is limited. For a rate that is the control's.
+        component: Of the state, or the actuator; None for a constraint.
+        point: The coordinates, for a state bound; else None.
+    """
+
+    limit: str
+    time: float
+    amount: float
+    component: int | None = None
+    point: tuple[float, ...] | None = None
+
+    def __str__(self) -> str:
+        place = "" if self.point is None else f", x = ({', '.join(f'{x:.4g}' for x in self.point)})"
+        part = (
+            f", in component {self.component}"
+            if self.component or (self.component == 0 and not place)
+            else ""
+        )
+        return f"{self.limit} by {self.amount:.3g} at t = {self.time:.6g}{place}{part}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +81,9 @@ class Details:
     state_sizes: Callable[[], tuple[Array, Array]]
     state_costs: Array
     bounds: Array
+    curves: list[Curve]
+    # On each interval: the time for which a rate counts, and the rate of each actuator.
+    rates: tuple[Array, Array] | None
 
 
 class Trajectory(Result):
@@ -61,6 +92,7 @@ class Trajectory(Result):
     Attributes:
         apply_until: The end of the part that is meant to be applied.
         statistics: How it was found; see `Statistics`.
+        violations: A `Violation` for each limit that could not be met. Mostly it is empty.
         details: For the plant and the recorders. It is no part of the public interface.
     """
 
@@ -71,12 +103,13 @@ class Trajectory(Result):
         cost: float,
         apply_until: float,
         statistics: Statistics,
+        violations: list[Violation],
         details: Details,
     ) -> None:
         super().__init__(space, details.control_space, initial)
         self.times, self.cost = details.segment.state.times.copy(), cost
         self.apply_until, self.statistics = apply_until, statistics
-        self.details = details
+        self.violations, self.details = violations, details
 
     def _segment(self, time: float) -> Segment:
         return self.details.segment
@@ -89,6 +122,7 @@ class Trajectory(Result):
             self.details.state_costs,
             self.details.bounds,
             [],
+            self.details.curves,
         )
 
     @functools.cached_property
@@ -115,9 +149,8 @@ class Trajectory(Result):
             f"{steps.max():.3g}",
             f"  solver      {statistics.solver}, residual {statistics.residual:.1e}",
         ]
-        return "\n".join(
-            lines + remarks(statistics.estimate, statistics.capped, statistics.violation)
-        )
+        lines += remarks(statistics.estimate, statistics.capped, statistics.violation)
+        return "\n".join(lines + [f"  gives way   {violation}" for violation in self.violations])
 
 
 def remarks(estimate: float, capped: bool, violation: float) -> list[str]:
@@ -126,5 +159,5 @@ def remarks(estimate: float, capped: bool, violation: float) -> list[str]:
         missed = "; tol was not met" if capped else ""
         lines.append(f"  error       about {estimate:.1e}{missed}")
     if violation > 0:
-        lines.append(f"  bounds      the planned state passes them by up to {violation:.2g}")
+        lines.append(f"  bounds      the plan passes them by up to {violation:.2g}")
     return lines

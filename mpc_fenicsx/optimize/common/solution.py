@@ -4,10 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array
+
+
+def nearest(times: Array, wanted: Array) -> Array:
+    """The place of the nearest of some sorted times."""
+    return np.searchsorted(times[:-1] + np.diff(times) / 2, wanted)
 
 
 class NotConvex(ArithmeticError):
@@ -38,6 +45,10 @@ class Binding(NamedTuple):
     times: Array
     densities: Array
     active: Array
+
+    def on(self, times: Array) -> "Binding":
+        lines = nearest(self.times, times)
+        return Binding(times, self.densities[lines], self.active[lines])
 
 
 class Touches(NamedTuple):

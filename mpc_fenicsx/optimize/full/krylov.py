@@ -164,8 +164,7 @@ class _Run:
             [system.grid.count * len(self._metrics[name].free) for name in unknowns]
         )
         self.iterations, self.residual = 0, np.inf
-        pressed = Tensor(system.mass.rows, system.grid.count, full=penalty.state)
-        self._driven = None if penalty.rows else driven_components(system, (pressed, self._zeros.u))
+        self._driven = driven_components(system, penalty.pressed(system))
         self.fields = (
             self._zeros
             if guess is None

@@ -124,6 +124,16 @@ class Penalty:
         more = self.rows.forces(fields)
         return y + more[0], u + more[1]
 
+    def pressed(self, system: System) -> tuple[Tensor, Tensor]:
+        """Stand-ins for the forces, which are nonzero in every component that one can reach."""
+        y, u, _ = system.zeros()
+        y = Tensor(y.layout, y.count, full=self.state)
+        if self.rows is None:
+            return y, u
+        ones = (Tensor.of(f.layout, np.ones((f.count, f.layout.size))) for f in system.zeros())
+        more = self.rows.forces(Fields(*ones), in_size=True)
+        return y + more[0], more[1]
+
     def terms(self, grid: Grid, fields: Fields) -> list[Tensor]:
         """About the size of what is summed up in `forces`, and so of their round-off."""
         sizes = [
@@ -153,7 +163,7 @@ def stiffening(grid: Grid, weights: Array | None) -> Array | float:
 class ActuatorSolver:
     """Solves (R + penalty) u = c on rank 0, with the rows that read the actuators alone."""
 
-    def __init__(self, system: System, rows: RowPenalty) -> None:
+    def __init__(self, system: System, rows: RowPenalty, weights: Array | None) -> None:
         grid, R, count = system.grid, system.objective.R, system.actuators
         self._weights, comm = grid.weights, system.mass.comm
         terms = [(c, matrix) for c, matrix in R.shared]
@@ -169,6 +179,8 @@ class ActuatorSolver:
         reads_state = total(comm, np.diff(rows.on_state.indptr).astype(float)) > 0
         hessian = to_stages.T @ hessian @ to_stages
         hessian += rows.on_control.T @ sparse.diags(rows.weights * ~reads_state) @ rows.on_control
+        if weights is not None and weights.size:
+            hessian += sparse.diags(weights.T.ravel())
         ends = np.arange(grid.count)
         owners = np.maximum(ends - max(system.held - 1, 0), 0)
         holding = sparse.kron(

@@ -84,7 +84,7 @@ class Local:
     def __init__(self, system: System, factors: Factors, damping: float, penalty: Penalty) -> None:
         self._system = system
         self._control = (
-            ActuatorSolver(system, penalty.rows)
+            ActuatorSolver(system, penalty.rows, penalty.control)
             if system.has_actuators and penalty.rows is not None
             else ControlSolver(system, penalty.control)
         )

@@ -12,7 +12,7 @@ from mpc_fenicsx.optimize.common.scales import ROUND_OFF, Scales, Sizes
 from mpc_fenicsx.optimize.common.solution import NotConvex, Solution, WarmStart
 from mpc_fenicsx.optimize.full.krylov import SENSITIVITY_RTOL, KrylovSolver
 from mpc_fenicsx.optimize.full.penalty import Penalty, RowPenalty
-from mpc_fenicsx.optimize.limited.conditions import Conditions, FieldBounds
+from mpc_fenicsx.optimize.limited.conditions import Conditions, Family, FieldBounds
 from mpc_fenicsx.optimize.limited.rounds import forces_of, solve_limited
 from mpc_fenicsx.parallel import Array, anywhere
 
@@ -58,6 +58,13 @@ def solve_bounded(krylov: KrylovSolver, system: System, rtol: float, warm: WarmS
     )
 
 
+def _bounded(family: Family) -> str | None:
+    """The variable that these are bounds for throughout, if they are. They add to a diagonal."""
+    if isinstance(family, FieldBounds):
+        return family.variable
+    return "u" if family.name == "control_bounds" and not family.is_cost else None
+
+
 class _FullProgram:
     """Computes Newton steps by the Krylov solver, with the rows as penalties. See `SystemProgram`.
 
@@ -72,15 +79,17 @@ class _FullProgram:
     def impose(self, conditions: Conditions) -> None:
         self._conditions, count = conditions, len(conditions.bounds)
         self.least, self.most, self.sizes = conditions.least, conditions.most, conditions.sizes
-        self._is_nodal = np.zeros(count, dtype=bool)
-        for part, flags in zip(conditions.parts, conditions.split(self._is_nodal), strict=True):
-            flags[:] = isinstance(part.family, FieldBounds)
-        shares = np.where(self._is_nodal, 1, self._system.grid.count)
+        lengths = [len(part.rows) for part in conditions.parts]
+        is_spread = np.repeat(
+            [isinstance(p.family, FieldBounds) for p in conditions.parts], lengths
+        )
+        self._is_nodal = np.repeat([bool(_bounded(p.family)) for p in conditions.parts], lengths)
+        shares = np.where(is_spread, 1, self._system.grid.count)
         self.stiffness, self.simple = (
             1 / (shares * conditions.softness),
             np.zeros(count, dtype=bool),
         )
-        wanted = np.where(self._is_nodal, self._rtol, EXACT)
+        wanted = np.where(is_spread, self._rtol, EXACT)
         wanted[conditions.is_soft] = SOFT_SHARE * self._rtol
         self.tolerances = wanted + ROUND_OFF * np.abs(conditions.bounds) / self.sizes * (
             np.abs(conditions.bounds) < self.sizes / ROUND_OFF**0.5
@@ -109,8 +118,9 @@ class _FullProgram:
         self._weights = 1 / (own + ~is_yielding / (rigid * self.stiffness))
         nodal = {}
         for part, weights in zip(conditions.parts, conditions.split(self._weights), strict=True):
-            if isinstance(part.family, FieldBounds) and anywhere(self.comm, weights):
-                nodal[part.family.variable] = part.by_row(weights).reshape(part.family.lower.shape)
+            if (variable := _bounded(part.family)) and anywhere(self.comm, weights):
+                size = (system.states if variable == "y" else system.controls).matrix.rows.size
+                nodal[variable] = part.by_row(weights).reshape(part.family.lower.shape)[:, :size]
         self._listed = np.flatnonzero(~self._is_nodal & (self._weights > 0))
         rows = None
         if len(self._listed):

@@ -75,15 +75,10 @@ class Sides(NamedTuple):
         family = self.family
         if earlier is None or earlier.active.shape[1:] != family.lower.shape[1:]:
             return np.zeros(len(self.rows)), np.isfinite(self.most)
-        lines = nearest(earlier.times, family.times)
-        forces = self.signs * (earlier.densities[lines] * family.spans[:, None]).ravel()[self.rows]
-        active = earlier.active[lines].ravel()[self.rows] & ((forces > 0) | (self.least < 0))
+        earlier = earlier.on(family.times)
+        forces = self.signs * (earlier.densities * family.spans[:, None]).ravel()[self.rows]
+        active = earlier.active.ravel()[self.rows] & ((forces > 0) | (self.least < 0))
         return np.clip(forces, self.least, self.most), active
-
-
-def nearest(times: Array, wanted: Array) -> Array:
-    """The place of the nearest of some sorted times."""
-    return np.searchsorted(times[:-1] + np.diff(times) / 2, wanted)
 
 
 class Weighing:
@@ -132,13 +127,13 @@ class Weighing:
         shares = np.clip(family.spans * grid.count / grid.length, LEAST_SHARE, None)
         if len(shares) == 1:
             shares = np.ones(1)
-        softness = self._reach(family, Magnitudes(on_state, on_control)) ** 2
+        softness = self.reach(family, Magnitudes(on_state, on_control)) ** 2
         labels = np.zeros(family.count, dtype=int)
         if isinstance(family.state, NodeValues):
             labels = family.state.labels
         return softness / np.repeat(shares, family.lower.shape[1]), labels
 
-    def _reach(self, rows: Rows, sizes: Magnitudes) -> Array:
+    def reach(self, rows: Rows, sizes: Magnitudes) -> Array:
         """The most that the rows change if each component changes by its size."""
         if isinstance(rows.state, NodeValues):
             return sizes.state[rows.state.labels]
@@ -154,7 +149,7 @@ class Weighing:
         family = sides.family
         if isinstance(family, FieldBounds):
             return magnitudes[not family.is_soft][sides.labels]
-        return self._reach(family, magnitudes)[sides.rows]
+        return self.reach(family, magnitudes)[sides.rows]
 
 
 class Conditions:

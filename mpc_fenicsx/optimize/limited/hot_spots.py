@@ -9,8 +9,7 @@ from mpc_fenicsx.discretize.rows import NO_ENTRIES, Entries, Rows
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
-from mpc_fenicsx.optimize.common.solution import Touches
-from mpc_fenicsx.optimize.limited.conditions import nearest
+from mpc_fenicsx.optimize.common.solution import Touches, nearest
 from mpc_fenicsx.parallel import Array
 
 MOST_NEIGHBOURS = 8  # A peak moves to one of its neighbours, and a few of them surround it.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mpc_fenicsx.discretize.conflicts import refuse_conflict
+from mpc_fenicsx.discretize.conflicts import raise_conflict
 from mpc_fenicsx.discretize.readings import NodeValues
 from mpc_fenicsx.discretize.rows import Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
@@ -17,7 +17,6 @@ from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE
 from mpc_fenicsx.optimize.common.solution import (
     ActiveSet,
     Magnitudes,
-    NotConvex,
     Pressure,
     Touches,
 )
@@ -38,7 +37,6 @@ PRUNING_ROUNDS = 10  # Later rounds drop no rows, and so cannot go in circles.
 FAR = 2
 ENTERS = 0.2 * BOUND_TOLERANCE  # The violation at which a state's bound becomes a row.
 WORST_CASE = 100  # After a failure, a violation is expected to be at least so many sizes.
-RUNAWAY = 1e6  # An actuator that goes so many strokes is held by its token curvature alone.
 
 
 class SystemProgram(Program, Protocol):
@@ -66,13 +64,8 @@ class Limited(NamedTuple):
 def solve_limited(
     system: System, program: SystemProgram, point: Any, warm: ActiveSet | None
 ) -> Limited:
-    """Raises `Unsettled` if that fails, and ValueError if the actuators' limits conflict."""
-    rounds = _Rounds(system, program, point)
-    try:
-        return rounds.run(warm)
-    except Unsettled:
-        refuse_conflict(rounds.actuator_rows, system.grid, system.actuators, system.held)
-        raise
+    """Raises `Unsettled` if that fails, or what `raise_conflict` does."""
+    return _Rounds(system, program, point).run(warm)
 
 
 class _Rounds:
@@ -91,7 +84,7 @@ class _Rounds:
             families.append(FieldBounds.of(system, "u", system.control_limits))
         if system.state_limits and not system.has_actuators:
             families.append(FieldBounds.of(system, "y", system.state_limits))
-        self.actuator_rows = [family for family in families if isinstance(family, Rows)]
+        self._actuator_rows = [family for family in families if isinstance(family, Rows)]
         counts = {family.name: 1 for family in families if family.is_soft}
         if system.state_limits:
             counts["state_bounds"] = system.states.components.count
@@ -112,8 +105,20 @@ class _Rounds:
             minimiser = Minimiser(self._program)
             start = Iterate(self._point, *map(np.concatenate, zip(*self._guesses, strict=True)))
             try:
-                found = minimiser.minimise(start, is_warm=warm is not None or number > 0)
+                if warm is not None or number:
+                    found = minimiser.minimise(start, is_warm=True)
+                elif self._system.state_limits and not self._spots:
+                    # Newton's method would shrink the state's active set node by node.
+                    found = minimiser.minimise(start, is_warm=False, newton_steps=1)
+                else:
+                    found = minimiser.minimise(start, is_warm=False)
             except Unsettled:
+                raise_conflict(
+                    self._actuator_rows,
+                    self._system.grid,
+                    self._system.actuators,
+                    self._system.held,
+                )
                 if not self._soften(conditions):
                     raise
                 continue
@@ -126,7 +131,6 @@ class _Rounds:
             has_changed = self._stiffen(conditions, found.multipliers)
             has_grown = self._add_violated(y, u, conditions, found, number < PRUNING_ROUNDS)
             if not (has_changed or has_grown or was_lax):
-                self._refuse_runaway(u)
                 pressures, active_set = self._pressures(), self._active_set()
                 return Limited(*found[:2], conditions, y, u, pressures, active_set, self._steps)
         raise Unsettled
@@ -142,8 +146,9 @@ class _Rounds:
         return conditions
 
     def _start_cold(self) -> None:
-        """At the optimum without inequalities, which tells the solution's size."""
-        system, parts = self._system, self._parts[:1]
+        """At the optimum with the equations alone, which tells the solution's size."""
+        system = self._system
+        parts = [part.only(np.isinf(part.least)) for part in self._parts]
         if system.strokes is not None:  # A cost with no curvature needs an anchor.
             grid, layout = system.grid, system.dynamics.B.columns
             rest = np.zeros((1, layout.size))
@@ -183,8 +188,15 @@ class _Rounds:
             state = state_sizes(system, y, u)
         components, values = u.layout.components, system.grid.at_ends(u.dense())
         within = values if self._box is None else np.clip(values, self._box.lower, self._box.upper)
-        control = np.maximum(components.ranges(within), NIL * components.maxima(np.abs(values)))
-        control = np.maximum(control, NIL * components.maxima(np.abs(within)))
+        offsets = components.maxima(np.abs(values if is_free else within))
+        control, units = (
+            np.maximum(components.ranges(within), NIL * offsets),
+            system.controls.volumes**-0.5,
+        )
+        # One that vanishes by symmetry has the round-off of the others.
+        control = np.where(
+            control > 0, np.maximum(control, NIL**2 * units * max(control / units)), 0
+        )
         if system.strokes is not None:
             economic = np.isfinite(system.strokes)
             control = np.where(economic, np.maximum(control, system.strokes), control)
@@ -193,8 +205,10 @@ class _Rounds:
             state = np.maximum(state, system.state_limits.violations(whole))
         found = Magnitudes(state, control)
         self._least = Magnitudes(*map(np.maximum, self._least, (NIL * size for size in found)))
-        sizes = map(np.maximum, found, self._least)
-        self._magnitudes = Magnitudes(*(np.where(size > 0, size, 1.0) for size in sizes))
+        sizes = zip(found, self._least, self._magnitudes, strict=True)
+        self._magnitudes = Magnitudes(
+            *(np.where(new > 0, np.maximum(new, least), old) for new, least, old in sizes)
+        )
 
     def _keys(self, part: Sides) -> Array:
         readings = _nodes_of(part)
@@ -257,19 +271,14 @@ class _Rounds:
             sum(s.soften(self._by_limit(n, shares, np.maximum)) for n, s in self._soft.items())
         )
 
-    def _refuse_runaway(self, u: Tensor) -> None:
-        strokes = self._system.strokes
-        if strokes is not None and np.any(
-            u.layout.components.ranges(u.dense()) > RUNAWAY * strokes
-        ):
-            raise NotConvex
-
     def _pressures(self) -> dict[str, Pressure]:
         forces, found = [np.abs(multipliers) for multipliers, _ in self._guesses], {}
         for part, force in zip(self._parts[1 : self._fixed_parts], forces[1:], strict=False):
             if isinstance(part.family, Rows) and not part.family.is_cost:
-                size = self._weighing.sizes(part, self._magnitudes).max(initial=0)
-                found[part.family.name] = Pressure(np.array([force.sum()]), np.array([size]))
+                sizes = self._weighing.reach(part.family, self._magnitudes).reshape(
+                    part.family.lower.shape
+                )
+                found[part.family.name] = Pressure(np.array([force.sum()]), sizes.max(axis=0))
         if self._system.state_limits is not None:
             totals = self._by_limit("state_bounds", forces, np.add)
             found["state_bounds"] = Pressure(totals, self._magnitudes.state)

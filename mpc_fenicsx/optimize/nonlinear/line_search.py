@@ -97,4 +97,9 @@ class LineSearch:
         forces = optimum.solution.pressures.get("state_bounds")
         if forces is not None and forces.totals.any():
             penalty += forces.totals @ transcription.violations(y)
+        try:
+            for rows, excess in transcription.limits.excess(y, u).items():
+                penalty += optimum.solution.pressures[rows.name].totals[0] * excess.max()
+        except NotFinite:
+            return np.inf
         return transcription.costs(y, u).total + PRICE_MARGIN * float(penalty)

@@ -47,13 +47,13 @@ class Optimum:
 
 
 def clipped(transcription: Transcription, u: Tensor) -> Tensor:
-    limits, grid = transcription.control_limits, transcription.grid
+    limits, grid = transcription.limits.of_control, transcription.grid
     if limits is None:
         return u
     ends = np.clip(grid.at_ends(u.dense()), limits.lower, limits.upper)
-    held = grid.leading_stages(transcription.hold_until)
+    held = transcription.limits.held
     if held > 1:
         ends[:held] = np.clip(
             ends[0], limits.lower[:held].max(axis=0), limits.upper[:held].min(axis=0)
         )
-    return Tensor.of(u.layout, grid.each_interval(np.linalg.inv(grid.scheme.ends), ends))
+    return Tensor.of(u.layout, grid.each_interval(grid.scheme.from_ends, ends))

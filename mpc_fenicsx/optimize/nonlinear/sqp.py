@@ -5,9 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpc_fenicsx.discretize.conflicts import Conflict
+from mpc_fenicsx.discretize.economics import Economics
 from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost
 from mpc_fenicsx.discretize.remainder import NotFinite, centred
-from mpc_fenicsx.discretize.system import Fields
+from mpc_fenicsx.discretize.rows import Rows
+from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.operator import Operator
@@ -18,6 +21,7 @@ from mpc_fenicsx.optimize.common.solution import ActiveSet, NotConvex, Solve, Wa
 from mpc_fenicsx.optimize.nonlinear.forward import NOISE_IN_RTOL
 from mpc_fenicsx.optimize.nonlinear.line_search import LineSearch, advice
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, clipped
+from mpc_fenicsx.parallel import Array
 
 MOST_ITERATIONS = 100  # Problems that converge take under 30.
 # While the relative step is above FAR, a rough one is as good as an accurate one.
@@ -25,32 +29,65 @@ FAR, ROUGH_RTOL = 0.1, 1e-4
 CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search would only cut them.
 SLOWEST_CONTRACTION = 0.5  # Assumed of the steps to come, unless the last ones shrank faster.
 TRUSTED_LENGTH = 0.2  # After a shorter step the adjoint is too poor to weigh the curvature.
+MOST_OVERRUNS = 6  # Each lengthens a stroke by up to 1e8. A cost that still falls has no minimum.
 DAMPINGS = 4.0 ** np.arange(-1, 14)  # From below the cost's curvature to a pure gradient step.
 
 
 def optimize(
     transcription: Transcription, solve: Solve, rtol: float, guess: Optimum | None
 ) -> Optimum:
-    active_set = guess.solution.active_set if guess else None
     window = f"on [{transcription.grid.times[0]:.6g}, {transcription.grid.times[-1]:.6g}]"
     try:
-        if transcription.assembled.forms.is_nonlinear:
-            point = _first_point(transcription, guess)
-            return _Sqp(transcription, solve, rtol).run(point, active_set, warm=guess is not None)
-        system = transcription.linear_system()
-        # Only the full space has a use for a first guess.
-        is_full = guess is not None and guess.solution.method == "full"
-        first = guess.interior_on(transcription.grid) if guess and is_full else None
-        return Optimum(transcription, system, solve(system, rtol, WarmStart(first, active_set)))
+        for _ in range(MOST_OVERRUNS):
+            optimum, controls = (
+                _optimum(transcription, solve, rtol, guess),
+                transcription.model.controls,
+            )
+            if not (
+                isinstance(controls, Economics)
+                and controls.overran(optimum.system, optimum.fields.u)
+            ):
+                return optimum
+        raise NotConvex
     except NotConvex:
         raise ValueError(
-            f"cost has no minimum {window}: it is not convex. It must penalise the control at all "
-            "times, and must not reward the state."
+            f"cost has no minimum {window}: it is not convex, or nothing limits the control. It "
+            "must penalise or limit the control at all times, and must not reward the state."
         ) from None
     except NotFinite as error:
-        if not transcription.assembled.forms.is_nonlinear:
+        if not transcription.assembled.is_nonlinear:
             raise ValueError(f"The data are not usable: {error}.") from None
         raise SolverError(f"Newton's method failed {window}: {error}.") from None
+
+
+def _optimum(
+    transcription: Transcription, solve: Solve, rtol: float, guess: Optimum | None
+) -> Optimum:
+    active_set = guess.solution.active_set if guess else None
+    if transcription.assembled.is_nonlinear:
+        point = _first_point(transcription, guess)
+        return _Sqp(transcription, solve, rtol).run(point, active_set, warm=guess is not None)
+    # Only the full space has a use for a first guess.
+    is_full = guess is not None and guess.solution.method == "full"
+    first = guess.interior_on(transcription.grid) if guess and is_full else None
+    return _solved(
+        transcription, transcription.linear_system(), solve, rtol, WarmStart(first, active_set)
+    )
+
+
+def _solved(
+    transcription: Transcription, system: System, solve: Solve, rtol: float, warm: WarmStart
+) -> Optimum:
+    try:
+        return Optimum(transcription, system, solve(system, rtol, warm))
+    except Conflict as conflict:
+        system = replace(system, rows=tuple(conflict.rows))
+    try:
+        return Optimum(transcription, system, solve(system, rtol, warm))
+    except Conflict:
+        raise SolverError(
+            f"The actuators' limits leave too little room at t = {system.grid.times[0]:.6g}."
+        ) from None
 
 
 def _first_point(transcription: Transcription, guess: Optimum | None) -> Fields:
@@ -67,6 +104,15 @@ def _first_point(transcription: Transcription, guess: Optimum | None) -> Fields:
         u,
         p,
     )
+
+
+def _multipliers(families: list[Rows], active_set: ActiveSet | None) -> dict[str, Array]:
+    known = {} if active_set is None else active_set.rows
+    return {
+        rows.name: known[rows.name].on(rows.times).densities[:, 0] * rows.spans
+        for rows in families
+        if rows.name in known
+    }
 
 
 def _interior(transcription: Transcription, point: Fields) -> Fields:
@@ -126,12 +172,17 @@ class _Sqp:
         transcription, (y, u, _) = self._transcription, point
         dynamics, cost = transcription.dynamics(y, u), transcription.cost(y, u)
         guess = _interior(transcription, point)
-        for added in self._curvatures(point, exact, dynamics, cost):
-            system = transcription.system(dynamics, cost, added)
+        rows = transcription.limits.rows(y, u)
+        bends, squares = transcription.limits.curvatures(y, u, _multipliers(rows, active_set))
+        for added in self._curvatures(point, exact, dynamics, cost, rows, bends):
+            system = transcription.system(dynamics, cost, rows + squares, added)
             try:
-                solution = self._solve(system, rtol, WarmStart(guess, active_set))
+                optimum = _solved(
+                    transcription, system, self._solve, rtol, WarmStart(guess, active_set)
+                )
             except NotConvex:
                 continue
+            solution = optimum.solution
             self._iterations += solution.iterations
             self._active_set_iterations += solution.active_set_iterations
             self._first_residual = max(self._first_residual, solution.first_residual)
@@ -141,21 +192,28 @@ class _Sqp:
                 solution.method == "subspace"
                 or system.grid.weights @ system.objective.curvature(step.y, step.u) >= 0
             ):
-                return Optimum(transcription, system, solution)
+                return optimum
         raise NotConvex
 
     def _curvatures(
-        self, point: Fields, exact: bool, dynamics: LinearDynamics, cost: QuadraticCost
+        self,
+        point: Fields,
+        exact: bool,
+        dynamics: LinearDynamics,
+        cost: QuadraticCost,
+        rows: list[Rows],
+        bends: list[QuadraticCost],
     ) -> Iterator[QuadraticCost | None]:
         """Newton's Hessian, then Gauss-Newton's, then that with ever more damping."""
         transcription, (y, u, p) = self._transcription, point
         if exact:
             for share in (1.0, 0.5):
-                yield transcription.assembled.remainder.curvature(
-                    transcription.sampling, y, u, p.scaled(share)
-                )
+                remainder, sampling = transcription.assembled.remainder, transcription.sampling
+                yield sum(bends, remainder.curvature(sampling, y, u, p.scaled(share)))
+        if bends:
+            yield sum(bends[1:], bends[0])
         yield None
-        system = transcription.system(dynamics, cost)
+        system = transcription.system(dynamics, cost, rows)
         states, controls, ones = system.states, system.controls, np.ones(y.count)
         roots = np.sqrt(states.scale * state_stiffness(system))[states.components.labels]
         stiffness = states.matrix.scaled(roots, roots)

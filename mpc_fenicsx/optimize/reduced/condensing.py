@@ -76,8 +76,8 @@ class Condensed:
         stiffness = state_stiffness(system)[states.labels] @ model.frame.vectors**2
         self.state_units = 1 / np.sqrt(grid.length * stiffness)
         tied = np.zeros((grid.count, model.width), dtype=bool)
-        if system.continuous is not None:
-            tied[::2] = system.continuous
+        if system.ties is not None:
+            tied |= system.ties
         tied[: system.held] = True
         self.stretches: list[Stretch] = []
         for intervals in self._partition(system.held // self._size):

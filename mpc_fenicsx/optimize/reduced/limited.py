@@ -40,7 +40,7 @@ class LimitedSolver:
         operators = [_identity(part, part.is_constant) for part in (dynamics.A, dynamics.B)]
         if self._steps[0] != (bases, operators):
             self._steps = (bases, operators), {}
-        ties = system.held, None if system.continuous is None else system.continuous.tobytes()
+        ties = system.held, None if system.ties is None else system.ties.tobytes()
         costs = [_identity(part) for part in (cost.Q, cost.S, cost.R)]
         key = bases, operators, costs, grid.scheme.name, _rounded(grid.steps), ties
         if self._condensed is None or self._condensed[0] != key:

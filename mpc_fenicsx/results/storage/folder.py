@@ -49,6 +49,10 @@ def nulled(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _filled(bounds: list[Any], sign: float) -> Array:
+    return np.nan_to_num(np.array(bounds, dtype=float), nan=sign * math.inf)
+
+
 def _without_nulls(line: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has none: it holds NaN and Infinity, which Python reads."""
     if "step" not in line:
@@ -61,6 +65,16 @@ def _without_nulls(line: dict[str, Any]) -> dict[str, Any]:
         "bounds": [
             [absent if bound is None else bound for bound in side]
             for side, absent in ((lower, -math.inf), (upper, math.inf))
+        ],
+        "curves": [
+            (
+                name,
+                np.array(times),
+                np.array(values, dtype=float),
+                _filled(low, -1),
+                _filled(high, 1),
+            )
+            for name, times, values, low, high in line.get("curves", [])
         ],
     }
 

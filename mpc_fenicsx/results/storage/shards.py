@@ -12,6 +12,7 @@ from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, collectively
 from mpc_fenicsx.results.base import Segment
+from mpc_fenicsx.results.history import Curve
 from mpc_fenicsx.results.recorders import FieldSpaces
 from mpc_fenicsx.results.run import Record, Run
 from mpc_fenicsx.results.storage import folder as files
@@ -98,6 +99,9 @@ class Reader:
         first, *steps = lines[: self._comm.allreduce(len(lines), op=MPI.MIN)]
         records = [record_from(line) for line in steps]
         bounds = [np.array(line["bounds"]) for line in steps]
+        curves = [[Curve(*parts) for parts in line["curves"]] for line in steps]
         places = [{name: line[name] for name in ("part", "offsets", "shared")} for line in steps]
         segment_of = functools.lru_cache(maxsize=1)(lambda step: self.segment(places[step]))
-        return Run(self._spaces, first["time"], self.state(first), records, bounds, segment_of)
+        return Run(
+            self._spaces, first["time"], self.state(first), records, bounds, curves, segment_of
+        )

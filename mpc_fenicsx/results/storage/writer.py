@@ -29,6 +29,8 @@ TABLE_COLUMNS = [name for name in COLUMNS if name != "grid"]
 DROPPED = 1e-13  # A singular value this far below the largest is round-off, and is not stored.
 # Fingerprints agree if they do to more than the panels' error, or to round-off of their terms.
 FINGERPRINT_RTOL, FINGERPRINT_NOISE = 1e-6, 1e-13
+# A run whose fingerprint lacks these parts had none of them.
+ABSENT_IF_EMPTY = "constraints", "rate_bounds", "rate_cost", "initial_control"
 
 
 class LastStep(NamedTuple):
@@ -37,6 +39,7 @@ class LastStep(NamedTuple):
     record: Record
     state: Array
     next_horizon: float
+    actuators: Array | None
 
 
 class Writer:
@@ -108,7 +111,9 @@ class Writer:
             for name, value in found.items()
             if not name.endswith("(terms)")
             and not _close(
-                header["fingerprint"].get(name, value), value, found.get(f"{name} (terms)", [])
+                header["fingerprint"].get(name, [] if name.endswith(ABSENT_IF_EMPTY) else value),
+                value,
+                found.get(f"{name} (terms)", []),
             )
         ]
         # On another mesh or space everything else differs too, and so does the plant's copy.
@@ -176,7 +181,10 @@ class Writer:
                 f"Cannot resume: the run has reached t = {last['time']:g}, past until = "
                 f"{self._until:g}."
             )
-        step = LastStep(record_from(last), self._reader.state(last), last["next_horizon"])
+        actuators = np.array(last["actuators"]) if last["actuators"] else None
+        step = LastStep(
+            record_from(last), self._reader.state(last), last["next_horizon"], actuators
+        )
         self._part, self.count = last["part"] + 1, len(lines) - 1
         is_old = header["format"] < files.FORMAT
         if is_old:
@@ -254,6 +262,7 @@ class Writer:
                     "snapshot": shown,
                     "next_horizon": entry.next_horizon,
                     "bounds": entry.bounds,
+                    "curves": entry.curves,
                     "actuators": [] if has_field else control.vector(record.end).tolist(),
                     "step": vars(record),
                 }
