@@ -8,10 +8,11 @@ import numpy as np
 from mpc_fenicsx.adapt.elliptic import AdjointEstimator, StateEstimator
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
 from mpc_fenicsx.adapt.mixed import MixedEstimator
+from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.structure import structure_of
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.settings import Settings
+from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS, Settings
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import Array
 
@@ -52,6 +53,14 @@ class Estimators:
         if name == "state":
             return StateEstimator(model, system, modes, cutoff)
         return AdjointEstimator(model, system, modes, cutoff, self._factors)
+
+
+def takes_jumps(grid: Adaptive, model: Semidiscrete) -> bool:
+    """Whether "auto" goes by the optimum's own jumps, since any other solve would cost as much."""
+    assembled = model.assembled
+    is_limited = assembled.control_bounds or assembled.state_bounds or assembled.has_rows
+    is_default = grid == Adaptive(grid.nodes or 2, warm_start=grid.warm_start)
+    return bool(is_default and is_limited and model.spaces.actuators > FEW_ACTUATORS)
 
 
 def _choose(grid: Adaptive, transcription: Transcription) -> str:

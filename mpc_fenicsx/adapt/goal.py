@@ -131,16 +131,12 @@ class Comparison:
         They reveal a layer that is too thin for either grid.
         """
         system, grid, (y, _, p) = self.system, self.grid, self.fine.solution.fields
-        start = grid.scheme.start
 
         def forward(rows: Array) -> Array:
-            jumps = start @ grid.by_interval(rows)
-            jumps[1:] -= rows[1:-1:2]
-            return np.repeat(jumps, 2, axis=0)
+            return np.repeat(grid.jumps(rows), 2, axis=0)
 
         def backward(rows: Array) -> Array:
-            jumps = rows[1::2].copy()
-            jumps[:-1] -= (start @ grid.by_interval(rows))[1:]
+            jumps = grid.adjoint_jumps(rows)
             jumps[-1] *= self.fine.transcription.assembled.terminal is None
             jumps[: system.held // 2] = 0
             return np.repeat(jumps, 2, axis=0)

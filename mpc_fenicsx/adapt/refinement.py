@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpc_fenicsx.adapt import marking
-from mpc_fenicsx.adapt.estimators import Estimators, ResidualEstimator
+from mpc_fenicsx.adapt import jumps, marking
+from mpc_fenicsx.adapt.estimators import Estimators, ResidualEstimator, takes_jumps
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
 from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
@@ -30,6 +30,8 @@ DIVISIBLE = 1e-3  # With a smaller share of the error in steps that can be halve
 # From a warm start the grid is nearly right, and a round of "goal" is costly. So one round marks
 # what this many would, and takes along the last few nodes.
 ROUNDS_IN_ONE, LAST_NODES = 3, 2
+# With no earlier grid, the jumps of so many rough solutions may each ask for another.
+FIRST_REGRIDS, ROUGH_RTOL = 3, 1e-3
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,32 @@ class Refiner:
                 break
         return Adapted(offsets, optimum, estimate, unmet)
 
+    def follow_jumps(
+        self, problem: HorizonProblem, first: Array, earlier: Array | None, guess: Optimum | None
+    ) -> Adapted:
+        """Refines `first` to be like the `earlier` offsets, unless its optimum objects."""
+        horizon, nodes, near = first[-1], node_cap(self._settings), problem.near
+        if earlier is None:
+            shares = jumps.first_shares(horizon, near)
+        else:
+            shares = earlier * (horizon / earlier[-1]), np.ones(len(earlier) - 1)
+        offsets = jumps.equidistributed(first, *shares, nodes, 0.0)
+        rtol = max(ROUGH_RTOL, self._optimizer.settings.rtol) if earlier is None else None
+        for _ in range(FIRST_REGRIDS if earlier is None else 1):
+            guess = self._optimizer.solve(problem.transcribe(offsets), guess, rtol)
+            better = jumps.better_grid(first, guess, offsets, near)
+            if better is None and rtol is None:
+                return Adapted(offsets, guess)
+            if better is None:
+                break
+            offsets = better
+        return Adapted(offsets, self._optimizer.solve(problem.transcribe(offsets), guess))
+
     def indicators(self, problem: HorizonProblem, adapted: Adapted) -> Array:
         """The squared indicator of each interval."""
         transcription = adapted.optimum.transcription
+        if takes_jumps(self._settings, transcription.model):
+            return jumps.indicators(adapted.optimum, problem.near)
         surrogate = self._optimizer.surrogate(transcription, adapted.optimum)
         cycle = self._cycle(problem, transcription, surrogate)
         return cycle.indicators(adapted.offsets, cycle.compare(adapted.offsets))

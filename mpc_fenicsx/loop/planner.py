@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpc_fenicsx.adapt import marking
+from mpc_fenicsx.adapt.estimators import takes_jumps
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, node_cap
 from mpc_fenicsx.adapt.refinement import Adapted, HorizonProblem, Refiner
 from mpc_fenicsx.discretize.limits import Applied
@@ -85,6 +86,9 @@ class Planner:
             return Adapted(offsets, optimum)
         offsets, earlier = self._first_grid(time, horizon), previous.times
         warm = grid.warm_start and earlier is not None
+        if takes_jumps(grid, self.model):
+            earlier = earlier - earlier[0] if warm and earlier is not None else None
+            return self.refiner.follow_jumps(problem, offsets, earlier, previous.optimum)
         if grid.warm_start and earlier is not None:
             most = int(INHERITED * node_cap(grid))
             offsets = marking.shifted_and_coarsened(offsets, earlier - time, most)

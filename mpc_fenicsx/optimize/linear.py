@@ -9,6 +9,7 @@ from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.full.krylov import KrylovSolver
 from mpc_fenicsx.optimize.full.program import solve_bounded
+from mpc_fenicsx.optimize.reduced.actuated import ActuatedSolver, has_many_actuators
 from mpc_fenicsx.optimize.reduced.space import obstacle
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 
@@ -27,6 +28,7 @@ class LinearSolver:
     def __init__(self, settings: Settings, factors: Factors) -> None:
         self.settings, self._factors = settings, factors
         self.subspace, self._krylov = SubspaceSolver(factors), KrylovSolver(settings, factors)
+        self.actuated = ActuatedSolver(factors, self._krylov.solve)
         self._skipped, self._backoff = 0, FIRST_BACKOFF
 
     def solve(self, system: System, rtol: float, warm: WarmStart) -> Solution:
@@ -38,7 +40,8 @@ class LinearSolver:
             self._skipped = max(self._skipped - 1, 0)
             return self.solve_in_full_space(system, rtol, warm)
         try:
-            solution = self.subspace.solve(system, rtol, warm.active_set)
+            solver = self.actuated if has_many_actuators(system) else self.subspace
+            solution = solver.solve(system, rtol, warm.active_set)
         except Breakdown as error:
             if choice == "subspace":
                 raise SolverError(f'{error} Use solver="auto" or "full".') from None
@@ -58,3 +61,4 @@ class LinearSolver:
         self._krylov.close()
         self._factors.close()
         self.subspace.release()
+        self.actuated.release()

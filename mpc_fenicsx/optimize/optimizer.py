@@ -43,8 +43,8 @@ class Optimizer:
 
     @property
     def rank(self) -> int:
-        """The size of the recycled basis."""
-        return self._linear.subspace.rank
+        """The size of the bases."""
+        return self._linear.subspace.rank + self._linear.actuated.rank
 
     def solve(
         self, transcription: Transcription, guess: Optimum | None, rtol: float | None = None

@@ -7,6 +7,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace
+from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
@@ -57,8 +58,15 @@ class Surrogate:
         # A projection of a system can be unstable, as for waves. And its error can touch a bound
         # that the state stays clear of, so that a tolerance is sought for another problem.
         is_system = first.model.spaces.state.components.count > 1
-        is_sensitive = tol is not None and first.assembled.state_bounds is not None
-        self._is_checked = (is_system or is_sensitive) and isinstance(coarse, LearnedSpace)
+        is_sensitive = tol is not None and bool(
+            first.assembled.state_bounds or any(q.reads_state for q in first.assembled.quantities)
+        )
+        # Many limited actuators have a basis of their own, which is better than any learned one.
+        is_limited = first.has_bounds or first.assembled.has_rows
+        has_many = is_limited and first.model.spaces.actuators > FEW_ACTUATORS
+        self._is_checked = (is_system or is_sensitive or has_many) and isinstance(
+            coarse, LearnedSpace
+        )
 
     def solve(self, transcription: Transcription) -> Optimum:
         """Unchecked in the coarse space where that serves, or else to a loose tolerance."""

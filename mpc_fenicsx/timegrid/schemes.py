@@ -146,6 +146,20 @@ class Grid:
         result /= self.steps[:, None, None]
         return result.reshape(rows.shape)
 
+    def jumps(self, rows: Array) -> Array:
+        """At the start of each interval, for a function that starts from zero."""
+        values = self.by_interval(rows)
+        jumps = self.scheme.start @ values
+        jumps[1:] -= values[:-1, -1]
+        return jumps
+
+    def adjoint_jumps(self, rows: Array) -> Array:
+        """At the end of each interval, backward in time, for a function that ends at zero."""
+        values = self.by_interval(rows)
+        jumps = values[:, -1].copy()
+        jumps[:-1] -= (self.scheme.start @ values)[1:]
+        return jumps
+
     def inflow(self) -> Array:
         """The time factor of the initial state in the state equation, as a column."""
         column = np.zeros((self.count, 1))

@@ -17,6 +17,7 @@ SNAPSHOTS_PER_SUMMARY = 16  # One QR factorisation for so many is cheaper than o
 # A Gram matrix squares the condition, so the first pass keeps singular values above the root of
 # round-off. What survives is of length one in the second pass, unless it was noise.
 FIRST_PASS, SECOND_PASS = 1e-6, 0.5
+BATCH = 256  # Vectors whose images are held at once, where none are kept.
 OVERSAMPLING = 20  # Rows that a random sketch takes beyond twice the directions wanted.
 
 
@@ -94,6 +95,9 @@ class Basis:
         kept = squares > threshold**2
         return (rotation[:, kept] / np.sqrt(squares[kept])).T @ block
 
+    def field(self, coordinates: Array) -> Tensor:
+        return Tensor.spanned(self.vectors, coordinates)
+
     def coordinates(self, tensor: Tensor) -> Array:
         return self.metric.scale * tensor.tested(self.vectors.image(self.metric.matrix))
 
@@ -107,11 +111,13 @@ class Basis:
         rows, columns = known.shape if partner is Z else (0, 0)
         if (rows, columns) != (len(V), len(Z)):
             grown = np.zeros((len(V), len(Z)))
-            if columns < len(Z):
-                grown[:, columns:] = V.array @ matrix.apply(Z.array[columns:]).T
-            if rows < len(V) and columns:
-                grown[rows:, :columns] = (
-                    matrix.apply(V.array[rows:], transposed=True) @ Z.array[:columns].T
+            for first in range(columns, len(Z), BATCH):
+                batch = slice(first, first + BATCH)
+                grown[:, batch] = V.array @ matrix.apply(Z.array[batch]).T
+            for first in range(rows, len(V) if columns else 0, BATCH):
+                batch = slice(first, first + BATCH)
+                grown[batch, :columns] = (
+                    matrix.apply(V.array[batch], transposed=True) @ Z.array[:columns].T
                 )
             grown = total(self._comm, grown)
             grown[:rows, :columns] = known[:rows, :columns]

@@ -121,15 +121,19 @@ class Enrichment:
             self._operator = keys, terms if A.is_constant else [(quantised(c), m) for c, m in terms]
         return self._operator[1]
 
-    def _solvers(self, system: System) -> Iterator[SpatialSolver]:
-        """With shifts from the slowest rate of the system to the fastest of the grid."""
-        terms, stiffness = self._terms(system), rates.fastest_rate(system)
+    def shifts(self, system: System) -> list[float]:
+        """From the slowest rate of the system to the fastest of the grid."""
         low = max(rates.forgetting_rate(system), ABOVE_GROWTH * rates.growth_rate(system))
-        high = max(low, min(GRID_RATE / system.grid.steps.min(), stiffness))
+        high = max(low, min(GRID_RATE / system.grid.steps.min(), rates.fastest_rate(system)))
         first, last = (int(np.round(np.log(rate) / np.log(SHIFT_RATIO))) for rate in (low, high))
-        for power in range(first, last + 1):
-            shift = SHIFT_RATIO**power
-            yield self._factors.shifted(terms, shift, system.mass, system.states.free, stiffness)
+        return [SHIFT_RATIO**power for power in range(first, last + 1)]
+
+    def solver(self, system: System, shift: float) -> SpatialSolver:
+        terms, stiffness = self._terms(system), rates.fastest_rate(system)
+        return self._factors.shifted(terms, shift, system.mass, system.states.free, stiffness)
+
+    def _solvers(self, system: System) -> Iterator[SpatialSolver]:
+        return (self.solver(system, shift) for shift in self.shifts(system))
 
 
 def _normalised(system: System, block: Array) -> Array:

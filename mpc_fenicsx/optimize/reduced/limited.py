@@ -1,5 +1,7 @@
 """The Galerkin solution of a system with limits. Its condensed form is kept while it holds."""
 
+import weakref
+
 import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
@@ -33,6 +35,7 @@ class LimitedSolver:
     def __init__(self) -> None:
         self._steps: tuple[object, dict[str, Step]] = None, {}
         self._condensed: tuple[object, Condensed] | None = None
+        self._latest: CondensedProgram | None = None
 
     def _condense(self, system: System, states: Basis, controls: Basis) -> Condensed:
         dynamics, cost, grid = system.dynamics, system.objective, system.grid
@@ -48,7 +51,7 @@ class LimitedSolver:
             self._condensed = key, Condensed(system, states, controls, self._steps[1])
         return self._condensed[1]
 
-    def program(
+    def _program(
         self, system: System, states: Basis, controls: Basis, rest: Tensor | None = None
     ) -> CondensedProgram:
         """With `rest`, that is added to the state, which then comes as a dense array."""
@@ -69,7 +72,8 @@ class LimitedSolver:
         warm: ActiveSet | None,
         rest: Tensor | None = None,
     ) -> Solution:
-        program = self.program(system, states, controls, rest)
+        self._latest = None
+        self._latest = program = self._program(system, states, controls, rest)
         try:
             found = solve_limited(system, program, program.origin, warm)
         except Unsettled:
@@ -77,8 +81,14 @@ class LimitedSolver:
         # The bases may grow, or be replaced, before the sensitivity is asked for.
         V, Z, rank, width = states.vectors, controls.vectors, len(states), len(controls)
 
+        # A program is large, and so a solution that the user keeps must not hold on to it.
+        kept, active_set = weakref.ref(program), found.active_set
+
         def sensitivity(q: Tensor, r: Tensor) -> Fields:
-            return Fields(*program.response(q.tested(V)[:, :rank], r.tested(Z)[:, :width]))
+            if (alive := kept()) is None:
+                other = LimitedSolver()
+                return other.solve(system, states, controls, active_set, rest).sensitivity(q, r)
+            return Fields(*alive.response(q.tested(V)[:, :rank], r.tested(Z)[:, :width]))
 
         return Solution(
             Fields(found.y, found.u, program.adjoint(found.point, found.multipliers)),

@@ -1,4 +1,4 @@
-"""Whether a basis holds the state's response to any control by a few actuators."""
+"""Whether a basis holds the state's response to any control by the actuators."""
 
 import numpy as np
 
@@ -28,16 +28,23 @@ class ResponseProbe:
         """The relative residual of the state equation, and the residual itself."""
         self._system, shortest = system, system.grid.steps.min()
         operators = system.dynamics.A, system.dynamics.B
-        key = basis.vectors, [(c[0], matrix) for part in operators for c, matrix in part.shared]
+        key = (
+            basis.vectors,
+            [
+                (part.is_constant and c[0], matrix)
+                for part in operators
+                for c, matrix in part.shared
+            ],
+        )
         known, step, error = self._passed or (None, 0.0, np.full(1, np.inf))
         if known == key and step < FINER * shortest and np.linalg.norm(error) <= rtol / 2:
             return error, system.zeros().y
         probe = self._probe(system)
-        y = Tensor.spanned(basis.vectors, march(probe, basis))
+        y = basis.field(march(probe, basis))
         fields = Fields(y, *probe.zeros()[1:])
         errors = probe.residuals(fields)
         error = Scales(probe, fields, rtol).relative(errors).y
-        is_constant = all(part.is_constant for part in operators)
+        is_constant = operators[0].is_constant and not operators[1].local
         self._passed = (key, shortest, error) if is_constant else None
         return error, errors.y
 

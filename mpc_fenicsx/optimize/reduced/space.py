@@ -1,5 +1,7 @@
 """A basis for the state, and the basis for the control that goes with it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +35,16 @@ RICCATI_ARRAYS = {True: 3, False: 9}
 def obstacle(has_bounds: bool, actuators: int) -> str | None:
     """Why such a problem cannot be solved in a basis, if it cannot."""
     return "bounds on a problem whose control is a field" if has_bounds and not actuators else None
+
+
+@contextmanager
+def as_breakdown() -> Iterator[None]:
+    """A projection can be unstable where the equation is not, as for waves."""
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            yield
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise Breakdown(f"The projected system could not be solved: {error}.") from None
 
 
 def _riccati_fits(system: System, width: int) -> bool:
@@ -77,15 +89,11 @@ class ReducedSpace:
         controls = self._control_basis(system) if needs_controls else None
         if controls is not None and not _riccati_fits(system, len(states) + len(controls)):
             raise Breakdown(f"A rank of {len(states)} on this grid would not fit into memory.")
-        try:
-            # A projection can be unstable where the equation is not, as for waves.
-            with np.errstate(over="raise", invalid="raise"):
-                if controls is not None and system.is_bounded:
-                    solution = self._limited.solve(system, states, controls, warm)
-                else:
-                    solution = solve_projected(system, states, controls, self._step_maps)
-        except (FloatingPointError, np.linalg.LinAlgError) as error:
-            raise Breakdown(f"The projected system could not be solved: {error}.") from None
+        with as_breakdown():
+            if controls is not None and system.is_bounded:
+                solution = self._limited.solve(system, states, controls, warm)
+            else:
+                solution = solve_projected(system, states, controls, self._step_maps)
         driven = driven_components(system, solution.forces)
         return (
             replace(solution, fields=without_idle(solution.fields, driven)) if driven else solution

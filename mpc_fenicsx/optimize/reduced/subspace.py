@@ -12,6 +12,7 @@ from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import Scales, Sizes
+from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.enrichment import Enrichment
@@ -35,7 +36,6 @@ LEAST_CAP, GROWTH, GROWTH_WITH_CHAINS = 40, 1.4, 2.1
 # Compression keeps what solutions hold by more than this times rtol, since the operator amplifies
 # what is dropped in the residual.
 KEPT_OF_STATE, KEPT_OF_CONTROL = 5e-4, 1e-4
-FEW_ACTUATORS = 8  # The responses to more would fill the basis.
 MOST_DENSE_ENTRIES = 4e6  # Residuals up to this size are formed once, for the norm and the cure.
 
 

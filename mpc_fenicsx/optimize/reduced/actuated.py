@@ -1,0 +1,167 @@
+"""Many limited actuators: a basis that holds the response to each of them, and then stays.
+
+The recycled basis follows the solution, and each change of it would mean condensing again. This
+one depends on the operators alone. What it lacks of the initial state and the data is solved for
+on the mesh, and added.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.machine import fits
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
+from mpc_fenicsx.optimize.common.scales import Scales
+from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS
+from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
+from mpc_fenicsx.optimize.reduced.basis import FIRST_PASS, Basis, leading_directions
+from mpc_fenicsx.optimize.reduced.enrichment import NEW_IN_CHAIN, Enrichment
+from mpc_fenicsx.optimize.reduced.limited import LimitedSolver
+from mpc_fenicsx.optimize.reduced.response import ResponseProbe
+from mpc_fenicsx.optimize.reduced.space import as_breakdown
+from mpc_fenicsx.optimize.reduced.stepping import march
+from mpc_fenicsx.parallel import Array, total
+
+MOST_DATA = 8  # Directions of the loads whose responses join those of the actuators.
+MOST_LINKS = 64  # Solves for each input. Diffusion needs about 12, and a wave never has enough.
+LINKS_PER_CHECK = 2  # A check diagonalises the projected operator, which costs about that many.
+MOST_CORRECTIONS = 4  # The second is already rare.
+CORRECTION_SHARE, ROUGHEST_CORRECTION = 0.2, 0.1  # Of rtol, and of the residual to be removed.
+SQUARE_ARRAYS = 8  # Of the basis's size, that diagonalising and condensing hold at once.
+
+# Solves a state equation on the mesh, to a relative residual.
+StateSolve = Callable[[System, float], Solution]
+
+
+def has_many_actuators(system: System) -> bool:
+    """With limits, and with operators whose responses stay the same."""
+    A, B = system.dynamics.A, system.dynamics.B
+    return system.actuators > FEW_ACTUATORS and system.is_bounded and A.is_constant and not B.local
+
+
+class ResponseBasis(Basis):
+    """A basis too large to keep its images. Its fields come as plain arrays."""
+
+    def _outside(self, block: Array) -> Array:
+        vectors, metric = self.vectors.array, self.metric
+        return (
+            block
+            - metric.scale * total(self._comm, metric.matrix.apply(block) @ vectors.T) @ vectors
+        )
+
+    def _shared(self, matrix: Matrix, right: Basis) -> Array:
+        return self.project(matrix, right)
+
+    def field(self, coordinates: Array) -> Tensor:
+        return Tensor.of(self.vectors.layout, super().field(coordinates).dense())
+
+
+class ActuatedSolver:
+    """Solves systems that have many limited actuators, to a residual on the mesh."""
+
+    def __init__(self, factors: Factors, solve_state: StateSolve) -> None:
+        self._factors, self._solve_state = factors, solve_state
+        self.release()
+
+    @property
+    def rank(self) -> int:
+        return len(self._states or ())
+
+    def release(self) -> None:
+        self._states: ResponseBasis | None = None
+        self._controls: Basis | None = None
+        self._operators: object = None
+        self._limited, self._probe = LimitedSolver(), ResponseProbe()
+        self._enrichment, self._links, self._latest = Enrichment(self._factors), 0, np.zeros((0, 0))
+
+    def solve(self, system: System, rtol: float, warm: ActiveSet | None) -> Solution:
+        """Raises `Breakdown` if no basis holds the responses, or a projection cannot be solved."""
+        with as_breakdown():
+            states, error = self._responses(system, rtol)
+            if self._controls is None or self._controls.metric is not system.controls:
+                self._controls = Basis(system.controls)
+                self._controls.complete()
+            rest, steps = system.zeros().y, 0
+            if self._lacks_initial_state(system, states, rtol):
+                free = replace(system, cost=None)
+                fields = free.zeros()._replace(y=states.field(march(free, states)))
+                rest += self._correction(free, fields, rtol)[1]
+            for corrections in range(MOST_CORRECTIONS):
+                solution = self._limited.solve(system, states, self._controls, warm, rest)
+                steps, warm = steps + solution.active_set_iterations, solution.active_set
+                fields = without_idle(solution.fields, driven_components(system, solution.forces))
+                residual, correction = self._correction(system, fields, rtol)
+                if residual <= rtol:
+                    return replace(
+                        solution,
+                        fields=fields,
+                        residual=max(residual, error),
+                        iterations=corrections,
+                        active_set_iterations=steps,
+                        rough_adjoint=True,
+                    )
+                rest += correction
+        raise Breakdown(
+            f"The actuators' responses left a residual of {residual:.2g}, not {rtol:g}."
+        )
+
+    def _lacks_initial_state(self, system: System, states: Basis, rtol: float) -> bool:
+        """By so much that it would be a waste to optimise before the first correction."""
+        whole, initial = system.states.squares(system.initial).sum(), system.initial
+        inside = system.states.scale * initial.image(system.states.matrix).tested(states.vectors)
+        return bool(whole - np.sum(inside**2) > rtol**2 * whole)
+
+    def _correction(self, system: System, fields: Fields, rtol: float) -> tuple[float, Tensor]:
+        """The state equation's relative residual, and what cures it if it is above rtol."""
+        equation = replace(system, cost=None)
+        errors = equation.residuals(fields)
+        residual = Scales(equation, fields, rtol).relative(errors).norm
+        if residual <= rtol:
+            return residual, system.zeros().y
+        load = Tensor.of(errors.y.layout, -errors.y.dense())
+        accuracy = min(CORRECTION_SHARE * rtol / residual, ROUGHEST_CORRECTION)
+        correction = self._solve_state(
+            equation.with_data(f=load), max(accuracy, CORRECTION_SHARE * rtol)
+        )
+        return residual, correction.fields.y
+
+    def _responses(self, system: System, rtol: float) -> tuple[ResponseBasis, float]:
+        """The block rational Krylov space of the inputs, and the residual of a random response."""
+        A, B = system.dynamics.A, system.dynamics.B
+        operators = system.states, [(c[0], m) for c, m in A.shared], [m for _, m in B.shared]
+        if self._states is None or operators != self._operators:
+            self.release()
+            self._states, self._operators = ResponseBasis(system.states), operators
+            self._latest = _inputs(system)
+        states, layout = self._states, system.mass.rows
+        while True:
+            if len(states):
+                error = float(np.linalg.norm(self._probe.check(system, states, rtol)[0]))
+                if error <= rtol / 2:
+                    return states, error
+            rank = len(states) + LINKS_PER_CHECK * len(self._latest)
+            needed = 8 * rank * (2 * layout.global_size / layout.comm.size + SQUARE_ARRAYS * rank)
+            if self._links >= MOST_LINKS or not len(self._latest) or not fits(layout.comm, needed):
+                raise Breakdown(f"A rank of {len(states)} does not hold the actuators' responses.")
+            self._limited = LimitedSolver()  # Its arrays are outdated, and large.
+            for _ in range(LINKS_PER_CHECK):
+                before, shifts = len(states), self._enrichment.shifts(system)
+                solver = self._enrichment.solver(system, shifts[self._links % len(shifts)])
+                states.extend(solver.solve_all(self._latest), NEW_IN_CHAIN)
+                self._latest = system.mass.apply(states.vectors.array[before:])
+                self._links += 1
+
+
+def _inputs(system: System) -> Array:
+    """The loads of the actuators, the data and the initial state."""
+    B, f, grid = system.dynamics.B, system.dynamics.f, system.grid
+    loads = [matrix.apply(B.columns.identity()) for _, matrix in B.shared]
+    if not f.is_zero:
+        weights = grid.weights, system.states.dual_weights
+        loads.append(leading_directions(f, *weights, FIRST_PASS, 0.0, MOST_DATA))
+    return np.vstack([*loads, system.initial.image(system.mass).dense()])
