@@ -4,12 +4,14 @@ import math
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 import mpc_fenicsx as mpc
 
 HORIZON = 0.5
+MOST_POWER, HOTTEST = 15.0, 1.3  # Of the heated plate.
 
 
 def box(dimension: int, cells: int) -> mesh.Mesh:
@@ -49,3 +51,31 @@ def blows() -> list[mpc.Disturbance]:
         )
         for at, a, b in table
     ]
+
+
+def heated_plate(side: int, cells: int, flow: float = 0.0, dimension: int = 2) -> mpc.Problem:
+    """A lattice of bounded heaters, and a limit on the temperature that the target reaches.
+
+    With a `flow` along x, only the part beyond x = 0.3 is tracked.
+    """
+    V = fem.functionspace(box(dimension, cells), ("Lagrange", 1))
+    y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    count, dx = side**dimension, ufl.dx(degree=3)
+    u, t = fem.Constant(V.mesh, np.zeros(count)), fem.Constant(V.mesh, 0.0)
+    heat = sum(
+        u[number]
+        * ufl.exp(-8 * sum((side * c - i - 0.5) ** 2 for c, i in zip(x, place, strict=True)))
+        for number, place in enumerate(np.ndindex(*[side] * dimension))
+    )
+    terms = 0.05 * ufl.inner(ufl.grad(y), ufl.grad(v)) + (flow * y.dx(0) - heat) * v
+    tracked = ufl.conditional(x[0] > 0.3, 1, 0) if flow else 1
+    errors = tracked * (y - 1 - 0.3 * ufl.sin(4 * t) * x[0]) ** 2
+    return mpc.Problem(
+        state=y,
+        control=u,
+        time=t,
+        dynamics=terms * dx + 0.1 * y * v * ufl.ds,
+        cost=(errors + 1e-4 / count * ufl.inner(u, u)) / 2 * dx,
+        control_bounds=(0, MOST_POWER),
+        state_bounds=(None, HOTTEST),
+    )
