@@ -156,7 +156,9 @@ class Hpipm:
         blocks = [model.Q, 1e-4 / count * np.eye(count)] * STEPS + [model.Q]
         self._data = {
             "a": casadi.DM(rows),
-            "h": casadi.DM(sparse.csc_matrix(sparse.block_diag(list(map(sparse.coo_matrix, blocks))))),
+            "h": casadi.DM(
+                sparse.csc_matrix(sparse.block_diag(list(map(sparse.coo_matrix, blocks))))
+            ),
         }
         self._data["lba"] = np.tile(np.r_[np.zeros(order), np.full(len(nodes), -np.inf)], STEPS)
         self._data["uba"] = np.tile(np.r_[np.zeros(order), np.full(len(nodes), HOTTEST)], STEPS)

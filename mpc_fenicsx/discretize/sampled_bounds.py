@@ -36,6 +36,10 @@ class SampledBounds:
         sides = [side for side in (0, 1) if np.isfinite(bounds[side]).any()]
         for entries, slab in values.slabs():
             for side in sides:
+                # Mostly nothing comes near, which one pass shows.
+                sign, reach = 1 - 2 * side, slab.min() if side else slab.max()
+                if sign * reach <= (sign * bounds[side][:, entries]).min():
+                    continue
                 excess = slab - bounds[side][-1, entries]
                 excess[:early] = slab[:early] - bounds[side][:early, entries]
                 for label, mask in enumerate(components.masks[:, entries]):

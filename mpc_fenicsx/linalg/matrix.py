@@ -31,6 +31,7 @@ class Matrix:
         self.comm, self._transpose = rows.comm, transpose
         self.key = object()  # Names the matrix in a cache without keeping it alive.
         self._largest_ratio: float | None = None
+        self._latest: dict[bool, tuple[weakref.ref[Array], Array]] = {}
         self._products: weakref.WeakKeyDictionary[Matrix, dict[bool, Matrix]]
         self._products = weakref.WeakKeyDictionary()
 
@@ -55,6 +56,17 @@ class Matrix:
                 self._transpose = self.local.T
             return self.columns.sum_ghosts(_product(self._transpose, self.rows.with_ghosts(block)))
         return self.rows.sum_ghosts(_product(self.local, self.columns.with_ghosts(block)))
+
+    def image(self, block: Array, transposed: bool = False) -> Array:
+        """The same for a block that never changes. The last is kept for as long as that lives."""
+        latest = self._latest
+        if transposed not in latest or latest[transposed][0]() is not block:
+            latest.clear()
+            latest[transposed] = (
+                weakref.ref(block, lambda _: latest.clear()),
+                self.apply(block, transposed),
+            )
+        return latest[transposed][1]
 
     def times(self, other: "Matrix", transposed: bool = False) -> "Matrix":
         """The product with a matrix whose columns are actuators."""

@@ -22,7 +22,7 @@ MOST_NEWTON_STEPS = 16  # It converges in under ten, or cycles.
 FINISHING_STEPS = 4  # From close to the end of the path it needs one or two.
 # Newton's method is cycling if, more than so many times, a step changes this share as many
 # rows as the one before.
-MOST_SETBACKS, SETBACK = 1, 0.7
+MOST_SETBACKS, SETBACK = 2, 0.7
 MOST_PATH_STEPS = 150  # Several times what the path takes where limits conflict.
 TO_THE_BOUNDARY = 0.995  # The usual share of the longest step that keeps all positive.
 # The path starts this far inside, as a share of a row's size: without a guess, and at the least.
@@ -38,6 +38,7 @@ FEASIBLE = 1e-5  # Above this defect the products mean nothing.
 MOST_PRESSURE = 1e16  # Beyond this the cost is lost in the round-off of the forces.
 NOISE = 1e-15  # Of the largest force, which leaves so much round-off in every row.
 SURELY_ACTIVE = 0.8  # The share of a guess's simple rows that the path takes for equations.
+WORTH_PINNING = 100  # Fewer unknowns are factorised in less time than Python takes for a step.
 SURGE = 100  # Multipliers that grow by more are those of a wrong guess.
 MOST_RELEASES = 4  # If those are still wrong after so many corrections, it takes none.
 
@@ -50,7 +51,7 @@ class Program(Protocol):
         stiffness: About the force that changes a row's value by one.
         tolerances: The defects that count as zero, relative to `sizes`.
         accuracy: The same for the optimum itself.
-        simple: The rows that make a step cheaper if they are equations.
+        simple: The rows that read one unknown, and make a step cheaper if they are equations.
     """
 
     comm: MPI.Comm
@@ -72,6 +73,9 @@ class Program(Protocol):
 
     def step(self, point: Any, multipliers: Array, defects: Array) -> tuple[Any, Array]:
         """To a stationary point at which defects + de = compliances dλ."""
+
+    def foreseen(self, point: Any, active: Array) -> Array | None:
+        """A good guess of the optimum's active rows, if it has one, from those of a Newton step."""
 
     def moved(self, point: Any, step: Any, length: float) -> Any: ...
 
@@ -126,7 +130,7 @@ class Minimiser:
     def newton(self, start: Iterate, most: int) -> tuple[Iterate, bool]:
         """The optimum and True, or else the first iterate."""
         program, (point, multipliers, active) = self._program, start
-        first, count, setbacks = start, np.inf, 0
+        first, count, setbacks, may_foresee = start, np.inf, 0, most > FINISHING_STEPS
         for number in range(most):
             multipliers = np.where(active, multipliers, self._nearest_end(multipliers))
             try:
@@ -149,7 +153,10 @@ class Minimiser:
             setbacks += count > SETBACK * before
             if setbacks > MOST_SETBACKS:
                 break
-            active = active ^ wrong
+            guess = None
+            if may_foresee and anywhere(self._comm, wrong & ~program.simple):
+                guess, may_foresee = program.foreseen(point, active), False
+            active = active ^ wrong if guess is None else guess
         return first, False
 
     def _pressure(self, multipliers: Array) -> float:
@@ -175,7 +182,7 @@ class Minimiser:
         program = self._program
         margins = np.minimum(found.multipliers - program.least, program.most - found.multipliers)
         sure = expected & found.active & program.simple & (margins > 0) & ~self._equations
-        if not sure.any():
+        if sure.sum() < WORTH_PINNING:
             return sure
         margins = margins / self._forces
         return sure & (margins >= np.quantile(margins[sure], 1 - SURELY_ACTIVE))

@@ -166,7 +166,7 @@ class Tensor:
 
     def image(self, matrix: Matrix, transposed: bool = False) -> "Tensor":
         parts = {vectors.image(matrix, transposed): rows for vectors, rows in self.parts.items()}
-        full = None if self.full is None else matrix.apply(self.full, transposed)
+        full = None if self.full is None else matrix.image(self.full, transposed)
         return Tensor(matrix.columns if transposed else matrix.rows, self.count, parts, full)
 
     def dense(self, entries: slice | Array = slice(None)) -> Array:

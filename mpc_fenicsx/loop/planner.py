@@ -51,7 +51,10 @@ class Planner:
         nodes = grid.nodes if isinstance(grid, Uniform | Adaptive) else len(grid)
         self.adaptive = grid if isinstance(grid, Adaptive) else Adaptive(nodes)
         factors = Factors(solver, model.spaces.dimension)
-        self.optimizer = Optimizer(solver, factors, self.adaptive.coarse, self.adaptive.tol)
+        keeps_grid = settings.window is not None and not isinstance(grid, Adaptive)
+        self.optimizer = Optimizer(
+            solver, factors, self.adaptive.coarse, self.adaptive.tol, keeps_grid
+        )
         self.refiner = Refiner(self.adaptive, self.optimizer, factors)
 
     def use_offsets(self, offsets: Array) -> PlanSettings:

@@ -9,7 +9,7 @@ from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.full.krylov import KrylovSolver
 from mpc_fenicsx.optimize.full.program import solve_bounded
-from mpc_fenicsx.optimize.reduced.actuated import ActuatedSolver, has_many_actuators
+from mpc_fenicsx.optimize.reduced.actuated import ActuatedSolver
 from mpc_fenicsx.optimize.reduced.space import obstacle
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 
@@ -25,10 +25,10 @@ class LinearSolver:
     It must be closed, collectively, and that closes `factors` too.
     """
 
-    def __init__(self, settings: Settings, factors: Factors) -> None:
+    def __init__(self, settings: Settings, factors: Factors, keeps_grid: bool = False) -> None:
         self.settings, self._factors = settings, factors
         self.subspace, self._krylov = SubspaceSolver(factors), KrylovSolver(settings, factors)
-        self.actuated = ActuatedSolver(factors, self._krylov.solve)
+        self.actuated = ActuatedSolver(factors, self._krylov.solve, keeps_grid)
         self._skipped, self._backoff = 0, FIRST_BACKOFF
 
     def solve(self, system: System, rtol: float, warm: WarmStart) -> Solution:
@@ -40,8 +40,7 @@ class LinearSolver:
             self._skipped = max(self._skipped - 1, 0)
             return self.solve_in_full_space(system, rtol, warm)
         try:
-            solver = self.actuated if has_many_actuators(system) else self.subspace
-            solution = solver.solve(system, rtol, warm.active_set)
+            solution = self._in_a_basis(system, rtol, warm)
         except Breakdown as error:
             if choice == "subspace":
                 raise SolverError(f'{error} Use solver="auto" or "full".') from None
@@ -51,6 +50,14 @@ class LinearSolver:
             return solution
         self._skipped, self._backoff = self._backoff, min(2 * self._backoff, LONGEST_BACKOFF)
         return self.solve_in_full_space(system, rtol, warm)
+
+    def _in_a_basis(self, system: System, rtol: float, warm: WarmStart) -> Solution:
+        if self.actuated.suits(system, rtol):
+            try:
+                return self.actuated.solve(system, rtol, warm.active_set)
+            except Breakdown as error:
+                log.info("%s Trying the recycled basis at t = %g.", error, system.grid.times[0])
+        return self.subspace.solve(system, rtol, warm.active_set)
 
     def solve_in_full_space(self, system: System, rtol: float, warm: WarmStart) -> Solution:
         if system.is_bounded:

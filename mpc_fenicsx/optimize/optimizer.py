@@ -31,9 +31,14 @@ class Optimizer:
     """
 
     def __init__(
-        self, settings: Settings, factors: Factors, coarse: mesh.Mesh | None, tol: float | None
+        self,
+        settings: Settings,
+        factors: Factors,
+        coarse: mesh.Mesh | None,
+        tol: float | None,
+        keeps_grid: bool,
     ) -> None:
-        self.settings, self._linear = settings, LinearSolver(settings, factors)
+        self.settings, self._linear = settings, LinearSolver(settings, factors, keeps_grid)
         self._tol = tol
         self._coarse: CoarseSpace = (
             LearnedSpace(self._linear, factors, tol)

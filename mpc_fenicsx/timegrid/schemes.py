@@ -167,7 +167,7 @@ class Grid:
         return column
 
     def at_ends(self, rows: Array) -> Array:
-        return self.each_interval(self.scheme.ends, rows)
+        return rows if self.scheme.size == 1 else self.each_interval(self.scheme.ends, rows)
 
     def from_ends(self, forces: Array) -> Array:
         """The stage values of the functional Σ forces · at_ends(y)."""

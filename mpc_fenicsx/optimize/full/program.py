@@ -185,6 +185,9 @@ class _FullProgram:
         self.iterations += solution.iterations
         return solution.fields, self._pull(defects + self._values(solution.fields))
 
+    def foreseen(self, point: Fields, active: Array) -> None:
+        return None
+
     def moved(self, point: Fields, step: Fields, length: float) -> Fields:
         return point.plus(step, length)
 

@@ -69,21 +69,21 @@ class HotSpots:
         That is given for each end and component. `known` are the keys of the rows so far.
         """
         system, limits, labels = self._system, self._limits, self._layout.components.labels
-        at_ends = system.varying_state(y, u).in_time(system.grid.at_ends, y.count).dense()
-        found, worst = [np.zeros((3, 0), dtype=int)], np.zeros(allowed.shape[1])
+        at_ends = system.varying_state(y, u).in_time(system.grid.at_ends, y.count)
+        worst, found = limits.worst(at_ends)[0], [np.zeros((3, 0), dtype=int)]
         for side, bounds in enumerate((limits.upper, limits.lower)):
-            if not np.isfinite(bounds).any():
-                continue
-            for end, values in enumerate(at_ends):
+            ends = np.flatnonzero((worst[side] > allowed).any(axis=1))
+            for end, values in zip(
+                ends, at_ends.rows(ends).dense() if len(ends) else (), strict=True
+            ):
                 bound = bounds[min(end, len(bounds) - 1)]
-                excess = bound - values if side else values - bound
-                if excess.max(initial=0) > allowed[end].min():
-                    peaks = self._peaks(excess, allowed[end][labels])
-                    found.append(np.array(np.broadcast_arrays(end, peaks, side)))
-                    np.maximum.at(worst, labels[peaks], excess[peaks])
+                peaks = self._peaks(
+                    bound - values if side else values - bound, allowed[end][labels]
+                )
+                found.append(np.array(np.broadcast_arrays(end, peaks, side)))
         ends, nodes, sides = np.hstack(found)
         return self._around(ends, nodes, sides, known), np.max(
-            self._layout.comm.allgather(worst), axis=0
+            self._layout.comm.allgather(worst.max(axis=(0, 1))), axis=0
         )
 
     def _peaks(self, excess: Array, allowed: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Many limited actuators: a basis that holds the response to each of them, and then stays.
+"""Limited actuators: a basis that holds the response to each of them, and then stays.
 
 The recycled basis follows the solution, and each change of it would mean condensing again. This
 one depends on the operators alone. What it lacks of the initial state and the data is solved for
@@ -32,20 +32,15 @@ MOST_LINKS = 64  # Solves for each input. Diffusion needs about 12, and a wave n
 LINKS_PER_CHECK = 2  # A check diagonalises the projected operator, which costs about that many.
 MOST_CORRECTIONS = 4  # The second is already rare.
 CORRECTION_SHARE, ROUGHEST_CORRECTION = 0.2, 0.1  # Of rtol, and of the residual to be removed.
+RANK_PER_STAGE = 4  # Above this, a product with the basis costs more than a sparse one.
 SQUARE_ARRAYS = 8  # Of the basis's size, that diagonalising and condensing hold at once.
 
 # Solves a state equation on the mesh, to a relative residual.
 StateSolve = Callable[[System, float], Solution]
 
 
-def has_many_actuators(system: System) -> bool:
-    """With limits, and with operators whose responses stay the same."""
-    A, B = system.dynamics.A, system.dynamics.B
-    return system.actuators > FEW_ACTUATORS and system.is_bounded and A.is_constant and not B.local
-
-
 class ResponseBasis(Basis):
-    """A basis too large to keep its images. Its fields come as plain arrays."""
+    """A basis that may be too large to keep its images. Its fields then come as plain arrays."""
 
     def _outside(self, block: Array) -> Array:
         vectors, metric = self.vectors.array, self.metric
@@ -58,14 +53,20 @@ class ResponseBasis(Basis):
         return self.project(matrix, right)
 
     def field(self, coordinates: Array) -> Tensor:
-        return Tensor.of(self.vectors.layout, super().field(coordinates).dense())
+        field = super().field(coordinates)
+        is_large = len(self) > RANK_PER_STAGE * field.count
+        return Tensor.of(field.layout, field.dense()) if is_large else field
 
 
 class ActuatedSolver:
-    """Solves systems that have many limited actuators, to a residual on the mesh."""
+    """Solves systems that have limited actuators, to a residual on the mesh.
 
-    def __init__(self, factors: Factors, solve_state: StateSolve) -> None:
-        self._factors, self._solve_state = factors, solve_state
+    `keeps_grid` says that one solve follows another on the same steps.
+    """
+
+    def __init__(self, factors: Factors, solve_state: StateSolve, keeps_grid: bool) -> None:
+        self._factors, self._solve_state, self._keeps_grid = factors, solve_state, keeps_grid
+        self._hopeless: object = None  # Operators whose responses no basis held.
         self.release()
 
     @property
@@ -78,6 +79,19 @@ class ActuatedSolver:
         self._operators: object = None
         self._limited, self._probe = LimitedSolver(), ResponseProbe()
         self._enrichment, self._links, self._latest = Enrichment(self._factors), 0, np.zeros((0, 0))
+
+    def suits(self, system: System, rtol: float) -> bool:
+        """With a few actuators the recycled basis is the quicker to take up a surprise."""
+        A, B = system.dynamics.A, system.dynamics.B
+        if not (system.has_actuators and system.is_bounded and A.is_constant and not B.local):
+            return False
+        if _operators(system) == self._hopeless:
+            return False
+        if system.actuators > FEW_ACTUATORS:
+            return True
+        if self._states is None or _operators(system) != self._operators:
+            return self._keeps_grid and self._states is None
+        return not self._lacks_initial_state(system, self._states, rtol)
 
     def solve(self, system: System, rtol: float, warm: ActiveSet | None) -> Solution:
         """Raises `Breakdown` if no basis holds the responses, or a projection cannot be solved."""
@@ -132,8 +146,7 @@ class ActuatedSolver:
 
     def _responses(self, system: System, rtol: float) -> tuple[ResponseBasis, float]:
         """The block rational Krylov space of the inputs, and the residual of a random response."""
-        A, B = system.dynamics.A, system.dynamics.B
-        operators = system.states, [(c[0], m) for c, m in A.shared], [m for _, m in B.shared]
+        operators = _operators(system)
         if self._states is None or operators != self._operators:
             self.release()
             self._states, self._operators = ResponseBasis(system.states), operators
@@ -147,6 +160,8 @@ class ActuatedSolver:
             rank = len(states) + LINKS_PER_CHECK * len(self._latest)
             needed = 8 * rank * (2 * layout.global_size / layout.comm.size + SQUARE_ARRAYS * rank)
             if self._links >= MOST_LINKS or not len(self._latest) or not fits(layout.comm, needed):
+                self.release()
+                self._hopeless = operators
                 raise Breakdown(f"A rank of {len(states)} does not hold the actuators' responses.")
             self._limited = LimitedSolver()  # Its arrays are outdated, and large.
             for _ in range(LINKS_PER_CHECK):
@@ -155,6 +170,11 @@ class ActuatedSolver:
                 states.extend(solver.solve_all(self._latest), NEW_IN_CHAIN)
                 self._latest = system.mass.apply(states.vectors.array[before:])
                 self._links += 1
+
+
+def _operators(system: System) -> object:
+    A, B = system.dynamics.A, system.dynamics.B
+    return system.states, [(c[0], matrix) for c, matrix in A.shared], [m for _, m in B.shared]
 
 
 def _inputs(system: System) -> Array:

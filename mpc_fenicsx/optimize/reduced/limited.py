@@ -54,14 +54,13 @@ class LimitedSolver:
     def _program(
         self, system: System, states: Basis, controls: Basis, rest: Tensor | None = None
     ) -> CondensedProgram:
-        """With `rest`, that is added to the state, which then comes as a dense array."""
         V, Z, cost = states.vectors, controls.vectors, system.objective
         q, r = cost.q, cost.r
         if rest is not None:
             q, r = q - cost.Q.apply(rest), r - cost.S.apply(rest, transposed=True)
         data = (system.dynamics.f + system.inflow).tested(V), q.tested(V), r.tested(Z)
         return CondensedProgram(
-            system, self._condense(system, states, controls), (V, Z), data, rest
+            system, self._condense(system, states, controls), (states, controls), data, rest
         )
 
     def solve(
@@ -72,6 +71,7 @@ class LimitedSolver:
         warm: ActiveSet | None,
         rest: Tensor | None = None,
     ) -> Solution:
+        """`rest` is added to the state."""
         self._latest = None
         self._latest = program = self._program(system, states, controls, rest)
         try:

@@ -10,9 +10,11 @@ from scipy import sparse
 from mpc_fenicsx.discretize.rows import Entries, Rows
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.quadratic import Unsettled
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.limited.conditions import Conditions
+from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.condensing import Condensed
+from mpc_fenicsx.optimize.reduced.foresight import foreseen
 from mpc_fenicsx.optimize.reduced.stretch_system import (
     NewtonSystem,
     RowMatrix,
@@ -25,7 +27,6 @@ from mpc_fenicsx.parallel import Array
 TOLERANCE = 1e-10  # Of a row's size. The steps are exact but for round-off.
 ACCURACY = 1e-9  # Asked of an interior point, where no active set can be told.
 LONG_ROW = 4  # A row that reads more than so many ends' controls is kept as a dense one.
-WORTH_PINNING = 150  # Fewer unknowns are factorised in less time than Python takes for a step.
 NO_EFFECT = 1e-14  # What is left of a row whose controls are tied.
 
 
@@ -58,12 +59,13 @@ class CondensedProgram:
         self,
         system: System,
         condensed: Condensed,
-        bases: tuple[Vectors, Vectors],
+        bases: tuple[Basis, Basis],
         data: tuple[Array, Array, Array],
         rest: Tensor | None = None,
     ) -> None:
         """`data` are f with the initial state, q and r, each tested with its basis."""
-        self._system, self._condensed, self._bases, self._rest = system, condensed, bases, rest
+        self._condensed, self._states = condensed, bases[0]
+        self._bases, self._rest = (bases[0].vectors, bases[1].vectors), rest or system.zeros().y
         self._grid, self._model, self._frame = system.grid, condensed.model, condensed.model.frame
         self._known: dict[Rows, _ProjectedRows] = {}
         self._kept: dict[int, tuple[bytes, Array]] = {}
@@ -113,7 +115,7 @@ class CondensedProgram:
             loads = (weights @ grid.scheme.ends)[:, :, None] * gradients[:, None]
             free = np.einsum("psr,psr->p", loads, grid.by_interval(self._free)[intervals])
             offsets += np.bincount(lines, free)
-            if self._rest is not None:
+            if not self._rest.is_zero:
                 offsets += rows.state.values(self._rest.in_time(grid.at_ends, grid.count))
             for number, stretch in enumerate(condensed.stretches):
                 inside = (intervals >= stretch.intervals.start) & (
@@ -152,7 +154,7 @@ class CondensedProgram:
         )
         self.stiffness, self._lengths = lengths**-2.0, lengths
         self.simple = np.zeros(count, dtype=bool)
-        self.simple[self._rows.singles.rows] = self._condensed.count > WORTH_PINNING
+        self.simple[self._rows.singles.rows] = True
 
     def defects(self, point: Point, multipliers: Array) -> Array:
         values = self._lengths * self._rows.values(point.unknowns) + self._offsets
@@ -174,6 +176,17 @@ class CondensedProgram:
         *step, change = self._newton.solve(gradient, gaps + self._gaps, defects / self._lengths)
         return Point(*step), change / self._lengths
 
+    def foreseen(self, point: Point, active: Array) -> Array | None:
+        stretches, lengths = self._condensed.stretches, self._lengths
+        if len(stretches) > 1 or np.isfinite(self.most).any():
+            return None
+        gradient = stationarity(stretches, *point)[0] + self._slope
+        defects, give = (
+            self.defects(point, 0 * lengths) / lengths,
+            self._conditions.give * self.stiffness,
+        )
+        return foreseen(self._rows, gradient, defects, give, np.isinf(self.least), active)
+
     def moved(self, point: Point, step: Point, length: float) -> Point:
         return Point(*(old + length * new for old, new in zip(point, step, strict=True)))
 
@@ -183,8 +196,8 @@ class CondensedProgram:
     def fields(self, point: Point) -> tuple[Tensor, Tensor]:
         y, u = self._condensed.march(point.unknowns, self._f)
         self._latest = point, y, u
-        state = Tensor.spanned(self._bases[0], self._rotated(y, back=True))
-        if self._rest is not None:
+        state = self._states.field(self._rotated(y, back=True))
+        if not self._rest.is_zero:
             state = Tensor.of(state.layout, (state + self._rest).dense())
         return state, Tensor.spanned(self._bases[1], u)
 
