@@ -38,8 +38,8 @@ def spot(x):
     return -3 * ufl.exp(-sum((c - 0.3) ** 2 for c in x) / 0.005)
 
 
-def unstable(dimension: int, cells: int, target=plateau) -> mpc.Problem:
-    return mpc.heat(box(dimension, cells), nu=0.1, mu=5.0, alpha=1e-3, target=target)
+def unstable(dimension: int, cells: int, target=plateau, **bounds) -> mpc.Problem:
+    return mpc.heat(box(dimension, cells), nu=0.1, mu=5.0, alpha=1e-3, target=target, **bounds)
 
 
 def blows() -> list[mpc.Disturbance]:

@@ -38,7 +38,7 @@ class Fgmres(NamedTuple):
         multiply: LinearMap,
         precondition: LinearMap,
         right_side: Array,
-        stopping: Mapping[str, float],
+        stopping: Mapping[str, Any],
     ) -> Iterate:
         """Vectors are this rank's entries. `stopping` holds options such as "ksp_rtol"."""
         shell = _Shell(multiply, precondition)
@@ -60,6 +60,8 @@ class Fgmres(NamedTuple):
             "ksp_divtol": 1e300,
             **stopping,
         }
+        if defaults["ksp_type"] != "fgmres":
+            defaults = {key: value for key, value in defaults.items() if "gmres" not in key}
         try:
             self.options.configure(ksp, defaults, self.group)
             ksp.solve(load, solution)

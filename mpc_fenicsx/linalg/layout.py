@@ -44,6 +44,12 @@ class Layout:
         """Numbers of which each rank holds its own copy."""
         return cls(Components(MPI.COMM_SELF, np.arange(size), size), np.zeros(0, dtype=int))
 
+    def repeated(self, count: int) -> "Layout":
+        """With so many adjacent entries in place of each."""
+        labels, ghosts = np.repeat(self.components.labels, count), self.indices[self.size :]
+        components = Components(self.comm, labels, self.components.count)
+        return Layout(components, (count * ghosts[:, None] + np.arange(count)).ravel())
+
     def with_ghosts(self, block: Array) -> Array:
         """The block as columns, with rows for the ghosts."""
         if self.comm.size == 1:

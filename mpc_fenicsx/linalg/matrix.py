@@ -104,6 +104,10 @@ class Matrix:
         local.data = np.abs(local.data)
         return Matrix(self.rows, self.columns, local)
 
+    def squared(self) -> "Matrix":
+        """With the square of each rank's share of an entry."""
+        return Matrix(self.rows, self.columns, self.local.power(2))
+
     def block_diagonal(self) -> "Matrix":
         """Without the entries that join two components; the matrix itself if it has none."""
         labels, local = self.rows.labels, self.local

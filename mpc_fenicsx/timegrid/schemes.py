@@ -169,6 +169,19 @@ class Grid:
     def at_ends(self, rows: Array) -> Array:
         return rows if self.scheme.size == 1 else self.each_interval(self.scheme.ends, rows)
 
+    def at_stages(self, rows: Array) -> Array:
+        """The inverse of `at_ends`."""
+        return rows if self.scheme.size == 1 else self.each_interval(self.scheme.from_ends, rows)
+
+    def by_ends(self, rows: Array) -> Array:
+        """The inverse of `from_ends`."""
+        weighted = self.weights[:, None] * rows
+        return (
+            weighted
+            if self.scheme.size == 1
+            else self.each_interval(self.scheme.from_ends.T, weighted)
+        )
+
     def from_ends(self, forces: Array) -> Array:
         """The stage values of the functional Σ forces · at_ends(y)."""
         return self.each_interval(self.scheme.ends.T, forces) / self.weights[:, None]

@@ -14,7 +14,7 @@ from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.scales import ROUND_OFF, Scales, Sizes, ratios
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import Solution
-from mpc_fenicsx.optimize.full import monolithic, preconditioners
+from mpc_fenicsx.optimize.full import minres, monolithic, preconditioners
 from mpc_fenicsx.optimize.full.penalty import Penalty
 from mpc_fenicsx.parallel import Array, total
 
@@ -40,6 +40,7 @@ class KrylovSolver:
     def __init__(self, settings: Settings, factors: Factors) -> None:
         self._settings, self._factors = settings, factors
         self._sweeps_failed = False
+        self._pressed: minres.PressedSolver | None = None
         self._exact: monolithic.Monolithic | None = None
         self._local: tuple[Penalty, float, preconditioners.Local] | None = None
 
@@ -102,6 +103,23 @@ class KrylovSolver:
         is_hard = penalty.rows is not None and penalty.rows.reads_state
         return self._sweeps_failed or is_hard or (is_cheap and not penalty.is_zero)
 
+    def step(
+        self, system: System, residuals: Fields, penalty: Penalty, rtol: float
+    ) -> tuple[Fields, int] | None:
+        """By MINRES, with its iterations; None if that does not suit or has failed."""
+        if not minres.suits(system, penalty) or self.prefers_factors(system, penalty):
+            return None
+        if self._pressed is None or self._pressed.penalty is not penalty:
+            self.close()
+            self._pressed = minres.PressedSolver(system, penalty, self._settings)
+        try:
+            return self._pressed.solve(residuals, rtol)
+        except SolverError:
+            self._sweeps_failed = True
+            if not monolithic.is_affordable(system):
+                raise
+        return None
+
     def factors(self, system: System, penalty: Penalty) -> monolithic.Monolithic:
         if self._exact is None or not self._exact.serves(system):
             self.close()
@@ -125,9 +143,10 @@ class KrylovSolver:
         return self._local[2]
 
     def close(self) -> None:
-        if self._exact is not None:
-            self._exact.close()
-        self._exact = self._local = None
+        for solver in (self._exact, self._pressed):
+            if solver is not None:
+                solver.close()
+        self._exact = self._pressed = self._local = None
 
 
 def _advice(system: System, penalty: Penalty, was_factorised: bool) -> str:

@@ -113,7 +113,7 @@ class Local:
         free = system.controls.free
         stiffness = np.abs(cost.R.diagonals(grid.count)) + stiffening(grid, penalty.control)
         B = Matrix.combination(system.typical(system.dynamics.B))
-        coupling = _squared(B).apply(free / np.where(free, stiffness, 1)) / _squared(mass).apply(
+        coupling = B.squared().apply(free / np.where(free, stiffness, 1)) / mass.squared().apply(
             1 / mass.diagonal[None]
         )
         return np.broadcast_to(tracking, self._riccati.shape), np.broadcast_to(
@@ -151,7 +151,3 @@ class Local:
             p = p + self._riccati * y
             u = steered(p)
         return Fields(Tensor.of(B.rows, y), u, Tensor.of(B.rows, p))
-
-
-def _squared(matrix: Matrix) -> Matrix:
-    return Matrix(matrix.rows, matrix.columns, matrix.local.power(2))

@@ -17,6 +17,7 @@ from mpc_fenicsx.optimize.limited.rounds import forces_of, solve_limited
 from mpc_fenicsx.parallel import Array, anywhere
 
 STEP_RTOL = 1e-4  # The next step mends the error of this one.
+PATH_RTOL = 1e-2  # On the central path a step gains no more than this in any case.
 STEP_SHARE = 1e-3  # A step's residual need not be below this share of what the solution's may be.
 # An exact row is a spring in each step, and its multiplier mends what that yields. It is at least
 # the first times as stiff as the cost, and the second times as stiff as its largest force asks.
@@ -113,6 +114,7 @@ class _FullProgram:
     def factorise(self, compliances: Array, pressure: float) -> None:
         conditions, system = self._conditions, self._system
         rigid = max(RIGID, OVER_PRESSURE * pressure)
+        self._is_on_path = not anywhere(self.comm, np.isinf(compliances))
         own = compliances + conditions.give
         is_yielding = self._is_nodal & conditions.is_soft
         self._weights = 1 / (own + ~is_yielding / (rigid * self.stiffness))
@@ -177,7 +179,13 @@ class _FullProgram:
 
     def _by_krylov(self, point: Fields, multipliers: Array, defects: Array) -> tuple[Fields, Array]:
         system = self._system
-        state, control, adjoint = self._residuals(point, multipliers + self._pull(defects))
+        state, control, adjoint = residuals = self._residuals(
+            point, multipliers + self._pull(defects)
+        )
+        rtol = PATH_RTOL if self._is_on_path else STEP_RTOL
+        if found := self._krylov.step(system, residuals, self.penalty, rtol):
+            self.iterations += found[1]
+            return found[0], self._pull(defects + self._values(found[0]))
         scales = Scales(system, point, self._rtol).of_residuals
         least = Sizes(*(STEP_SHARE * self._rtol / STEP_RTOL * scale for scale in scales))
         data = system.with_data(f=state.scaled(-1.0), q=adjoint, r=control.scaled(-1.0))

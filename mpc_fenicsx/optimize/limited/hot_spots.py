@@ -73,9 +73,7 @@ class HotSpots:
         worst, found = limits.worst(at_ends)[0], [np.zeros((3, 0), dtype=int)]
         for side, bounds in enumerate((limits.upper, limits.lower)):
             ends = np.flatnonzero((worst[side] > allowed).any(axis=1))
-            for end, values in zip(
-                ends, at_ends.rows(ends).dense() if len(ends) else (), strict=True
-            ):
+            for end, values in zip(ends.tolist(), at_ends.rows(ends).dense(), strict=True):
                 bound = bounds[min(end, len(bounds) - 1)]
                 peaks = self._peaks(
                     bound - values if side else values - bound, allowed[end][labels]
