@@ -12,7 +12,7 @@ from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.structure import structure_of
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS, Settings
+from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import Array
 
@@ -57,10 +57,9 @@ class Estimators:
 
 def takes_jumps(grid: Adaptive, model: Semidiscrete) -> bool:
     """Whether "auto" goes by the optimum's own jumps, since any other solve would cost as much."""
-    assembled = model.assembled
-    is_limited = assembled.control_bounds or assembled.state_bounds or assembled.has_rows
+    is_bounded_field = model.assembled.has_bounds and not model.spaces.has_actuators
     is_default = grid == Adaptive(grid.nodes or 2, warm_start=grid.warm_start)
-    return bool(is_default and is_limited and model.spaces.actuators > FEW_ACTUATORS)
+    return is_default and (is_bounded_field or model.assembled.has_many_limited_actuators)
 
 
 def _choose(grid: Adaptive, transcription: Transcription) -> str:
@@ -71,8 +70,9 @@ def _choose(grid: Adaptive, transcription: Transcription) -> str:
         if structure.state is None:
             return "state"
         # For a bounded field "goal" would need many solves in the full space.
-        is_bounded_field = transcription.has_bounds and not transcription.model.spaces.has_actuators
-        return "adjoint" if structure.adjoint is None and is_bounded_field else "goal"
+        return (
+            "adjoint" if structure.adjoint is None and transcription.has_bounded_field else "goal"
+        )
     obstacles = {"state": structure.state, "mixed": structure.state, "adjoint": structure.adjoint}
     if reason := obstacles.get(grid.estimator):
         raise ValueError(

@@ -23,6 +23,8 @@ from mpc_fenicsx.model.quadrature import Rules, shared_rules
 from mpc_fenicsx.parallel import anywhere
 from mpc_fenicsx.timegrid.timeline import probe_points
 
+FEW_ACTUATORS = 8  # The responses to more would fill the solver's recycled basis.
+
 
 class AssembledProblem:
     """A problem's compiled forms, and their matrices and vectors.
@@ -63,12 +65,17 @@ class AssembledProblem:
         if forms.absolute.arguments:
             self.absolute = AbsoluteValues(forms.absolute, discretizer, problem)
         self.rates = Rates(problem, discretizer)
+        self.has_bounds = bool(self.control_bounds or self.state_bounds)
         self.has_rows = bool(self.quantities or self.absolute or self.rates.exist)
         self.is_nonlinear = forms.is_nonlinear or any(q.is_nonlinear for q in self.quantities)
         self.initial = Interpolator.of(problem.initial, spaces.state, spaces.space)
         self.probe_points = probe_points(spaces.space.mesh)
         self._diffusion = Diffusion(problem)
         discretizer.watch.inputs_of(discretizer.clock.signals)
+
+    @property
+    def has_many_limited_actuators(self) -> bool:
+        return (self.has_bounds or self.has_rows) and self.spaces.actuators > FEW_ACTUATORS
 
     def check(self, time: float) -> None:
         """Assemble what is out of date, and refuse coefficients that no solver could use."""

@@ -79,6 +79,10 @@ class System:
         return bool(self.control_limits or self.state_limits or self.rows)
 
     @property
+    def has_bounded_field(self) -> bool:
+        return not self.has_actuators and bool(self.control_limits or self.state_limits)
+
+    @property
     def ties(self) -> Array | None:
         """The ends at which a limit on its rate makes an actuator equal to its value before."""
         found = [(r.lower == 0) & (r.upper == 0) for r in self.rows if r.rank == RATES]

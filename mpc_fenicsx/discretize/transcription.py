@@ -84,8 +84,8 @@ class Transcription:
         return terminal.terminal_cost(self.sampling) if terminal else None
 
     @property
-    def has_bounds(self) -> bool:
-        return bool(self.assembled.control_bounds or self.assembled.state_bounds)
+    def has_bounded_field(self) -> bool:
+        return self.assembled.has_bounds and not self.model.spaces.has_actuators
 
     def boundary_part(self, u: Tensor) -> Tensor:
         return self.lift if self.gain is None else self.lift + u.image(self.gain)

@@ -46,6 +46,8 @@ class Layout:
 
     def repeated(self, count: int) -> "Layout":
         """With so many adjacent entries in place of each."""
+        if count == 1:
+            return self
         labels, ghosts = np.repeat(self.components.labels, count), self.indices[self.size :]
         components = Components(self.comm, labels, self.components.count)
         return Layout(components, (count * ghosts[:, None] + np.arange(count)).ravel())

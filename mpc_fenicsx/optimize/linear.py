@@ -10,7 +10,7 @@ from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.full.krylov import KrylovSolver
 from mpc_fenicsx.optimize.full.program import solve_bounded
 from mpc_fenicsx.optimize.reduced.actuated import ActuatedSolver
-from mpc_fenicsx.optimize.reduced.space import obstacle
+from mpc_fenicsx.optimize.reduced.bounded_field import BoundedFieldSolver
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 
 log = logging.getLogger("mpc_fenicsx")
@@ -28,15 +28,24 @@ class LinearSolver:
     def __init__(self, settings: Settings, factors: Factors, keeps_grid: bool = False) -> None:
         self.settings, self._factors = settings, factors
         self.subspace, self._krylov = SubspaceSolver(factors), KrylovSolver(settings, factors)
-        self.actuated = ActuatedSolver(factors, self._krylov.solve, keeps_grid)
+        self._actuated = ActuatedSolver(factors, self._krylov.solve, keeps_grid)
+        self._field = BoundedFieldSolver(factors)
         self._skipped, self._backoff = 0, FIRST_BACKOFF
+
+    @property
+    def rank(self) -> int:
+        """Of all bases together."""
+        return self.subspace.rank + self._actuated.rank + self._field.rank
 
     def solve(self, system: System, rtol: float, warm: WarmStart) -> Solution:
         choice = self.settings.solver
-        reason = obstacle(bool(system.control_limits or system.state_limits), system.actuators)
-        if choice == "subspace" and reason:
-            raise ValueError(f'solver="subspace" does not support {reason}. Use solver="auto".')
-        if choice == "full" or reason or self._skipped:
+        needs_mesh = system.has_bounded_field and not self._field.suits(system)
+        if choice == "subspace" and needs_mesh:
+            raise ValueError(
+                'solver="subspace" does not support these bounds on a problem whose control is a '
+                'field. Use solver="auto".'
+            )
+        if choice == "full" or needs_mesh or self._skipped:
             self._skipped = max(self._skipped - 1, 0)
             return self.solve_in_full_space(system, rtol, warm)
         try:
@@ -52,9 +61,11 @@ class LinearSolver:
         return self.solve_in_full_space(system, rtol, warm)
 
     def _in_a_basis(self, system: System, rtol: float, warm: WarmStart) -> Solution:
-        if self.actuated.suits(system, rtol):
+        if system.has_bounded_field:
+            return self._field.solve(system, rtol, warm.fields)
+        if self._actuated.suits(system, rtol):
             try:
-                return self.actuated.solve(system, rtol, warm.active_set)
+                return self._actuated.solve(system, rtol, warm.active_set)
             except Breakdown as error:
                 log.info("%s Trying the recycled basis at t = %g.", error, system.grid.times[0])
         return self.subspace.solve(system, rtol, warm.active_set)
@@ -68,4 +79,5 @@ class LinearSolver:
         self._krylov.close()
         self._factors.close()
         self.subspace.release()
-        self.actuated.release()
+        self._actuated.release()
+        self._field.release()

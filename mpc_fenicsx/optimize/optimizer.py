@@ -49,7 +49,7 @@ class Optimizer:
     @property
     def rank(self) -> int:
         """The size of the bases."""
-        return self._linear.subspace.rank + self._linear.actuated.rank
+        return self._linear.rank
 
     def solve(
         self, transcription: Transcription, guess: Optimum | None, rtol: float | None = None

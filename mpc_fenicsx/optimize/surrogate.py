@@ -7,13 +7,12 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace
-from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS
-from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
+from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, Solve, WarmStart
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import optimize
 from mpc_fenicsx.optimize.reduced.modal import Frame
-from mpc_fenicsx.optimize.reduced.space import ReducedSpace, obstacle
+from mpc_fenicsx.optimize.reduced.space import ReducedSpace
 from mpc_fenicsx.parallel import Array
 
 # Two cheap solutions are subtracted, and the difference must be the grids'. So their residual is
@@ -62,18 +61,15 @@ class Surrogate:
             first.assembled.state_bounds or any(q.reads_state for q in first.assembled.quantities)
         )
         # Many limited actuators have a basis of their own, which is better than any learned one.
-        is_limited = first.has_bounds or first.assembled.has_rows
-        has_many = is_limited and first.model.spaces.actuators > FEW_ACTUATORS
-        self._is_checked = (is_system or is_sensitive or has_many) and isinstance(
-            coarse, LearnedSpace
+        has_own = first.assembled.has_many_limited_actuators
+        self._is_checked = first.has_bounded_field or (
+            (is_system or is_sensitive or has_own) and isinstance(coarse, LearnedSpace)
         )
 
     def solve(self, transcription: Transcription) -> Optimum:
         """Unchecked in the coarse space where that serves, or else to a loose tolerance."""
-        actuators = transcription.model.spaces.actuators
-        if obstacle(transcription.has_bounds, actuators):
-            solve = self._linear.solve_in_full_space
-        elif self._is_checked:
+        solve: Solve
+        if self._is_checked:
             solve = self._linear.solve
         else:
             solve = functools.partial(self._unchecked, self._coarse_space())

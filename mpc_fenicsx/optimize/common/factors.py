@@ -4,10 +4,12 @@ import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 
+import numpy as np
 from petsc4py import PETSc
 
 from mpc_fenicsx.linalg.ksp import PetscOptions, SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
+from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.parallel import Array
 
@@ -43,6 +45,20 @@ class Factors:
                 self._options,
                 1 + stiffness / shift if shift > 0 else math.inf,
                 MULTIGRID_RTOL,
+            ),
+        )
+
+    def of_interval(self, blocks: exact_steps.Blocks, free: Array) -> SpatialSolver:
+        key = [
+            (*(f"{c:.{SAME_DIGITS}g}" for c in block.flat), matrix.key) for block, matrix in blocks
+        ]
+        return self._get(
+            ("interval", *key),
+            lambda: SpatialSolver(
+                exact_steps.joined(blocks),
+                np.repeat(free, len(blocks[0][0])),
+                self._dimension,
+                self._options,
             ),
         )
 

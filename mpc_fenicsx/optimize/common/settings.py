@@ -10,7 +10,6 @@ from mpc_fenicsx.linalg.ksp import PetscOptions
 RTOL = 1e-6  # Well below the error in time of any grid that a loop can afford.
 SMALLEST_RTOL = 1e-12  # The residual's own round-off.
 MEMORY_BUDGET = 2e9
-FEW_ACTUATORS = 8  # The responses to more would fill the recycled basis.
 # State bounds are met to this fraction of the spread of the component that they limit.
 BOUND_TOLERANCE = 1e-6
 

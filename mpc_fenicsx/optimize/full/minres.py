@@ -7,14 +7,14 @@ the energy, so a spring counts by what it stores and not by its stiffness.
 """
 
 import numpy as np
-from scipy import sparse
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.fgmres import Fgmres
-from mpc_fenicsx.linalg.ksp import DIRECT_LIMIT, SpatialSolver
+from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.rates import state_stiffness
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.full.penalty import Penalty
@@ -26,12 +26,11 @@ RIGID_SPRING = 1e3  # One this much stiffer than the cost decides its node's val
 
 
 def suits(system: System, penalty: Penalty) -> bool:
-    unknowns = system.grid.scheme.size * system.mass.rows.global_size
     return (
         penalty.state is not None
         and penalty.rows is None
         and system.held < 2
-        and unknowns <= DIRECT_LIMIT[system.dimension]
+        and exact_steps.can_factorise(system)
         and (len(system.grid.steps) <= MOST_FACTORS or system.mass.comm.size == 1)
     )
 
@@ -64,34 +63,10 @@ class PressedSolver:
         B = Matrix.combination(system.typical(system.dynamics.B))
         coupling = B.squared().apply(self._free[1] / self._diagonals[1]) * grid.spans[:, None] ** 2
         matching = grid.by_interval(np.sqrt(self._diagonals[0] * coupling))
-        self._layout = system.mass.rows.repeated(grid.scheme.size)
-        self._solvers: list[SpatialSolver] = []
+        free, self._solvers = np.repeat(states.free, grid.scheme.size), list[SpatialSolver]()
         for interval, added in enumerate(matching):
-            free = np.repeat(states.free, grid.scheme.size)
-            self._solvers.append(
-                SpatialSolver(self._step(interval, added), free, system.dimension, settings.petsc)
-            )
-
-    def _step(self, interval: int, added: Array) -> Matrix:
-        """L + H on one interval, with the ends of each node side by side."""
-        system, scheme, A = self._system, self._grid.scheme, self._system.dynamics.A
-        mixes = scheme.from_ends
-        terms = [(mixes.T @ (scheme.weights[:, None] * scheme.derivative) @ mixes, system.mass)]
-        for place, mix in enumerate(mixes):
-            stage = interval * scheme.size + place
-            block = self._grid.weights[stage] * np.outer(mix, mix)
-            terms += [(c[stage] * block, matrix) for c, matrix in A.shared]
-            terms += [(c * block, matrix) for own, c, matrix in A.local if own == stage]
-        diagonal = np.zeros(len(self._layout.indices))
-        diagonal[: added.size] = added.T.ravel()
-        local = sparse.diags(diagonal, format="csr")
-        for block, matrix in terms:
-            local = local + (
-                block[0, 0] * matrix.local
-                if block.size == 1
-                else sparse.kron(matrix.local, block, "csr")
-            )
-        return Matrix(self._layout, self._layout, sparse.csr_array(local))
+            matrix = exact_steps.joined(exact_steps.blocks_of(system, interval), added)
+            self._solvers.append(SpatialSolver(matrix, free, system.dimension, settings.petsc))
 
     def _split(self, vector: Array) -> list[Array]:
         count, sizes = self._grid.count, [len(free) for free in self._free]
@@ -117,24 +92,9 @@ class PressedSolver:
         return np.concatenate([image.ravel() for image in images])
 
     def _precondition(self, vector: Array) -> Array:
-        (y, u, p), mass = self._split(vector), self._system.mass
-        states, size = np.empty_like(p), self._grid.scheme.size
-        before = np.zeros(p.shape[1])
-        for solver, load, found in zip(
-            self._solvers, *map(self._grid.by_interval, (p, states)), strict=True
-        ):
-            load = load.copy()
-            load[0] += mass.apply(before[None])[0]
-            found[:] = solver.solve(load.T.ravel()).reshape(-1, size).T
-            before = found[-1]
-        states *= self._diagonals[0]
-        before = 0 * before
-        for solver, found in zip(
-            self._solvers[::-1], self._grid.by_interval(states)[::-1], strict=True
-        ):
-            found[-1] += mass.apply(before[None])[0]
-            found[:] = solver.solve(found.T.ravel(), transposed=True).reshape(-1, size).T
-            before = found[0]
+        (y, u, p), solver_of = self._split(vector), self._solvers.__getitem__
+        states = exact_steps.march(self._system, solver_of, p.copy()) * self._diagonals[0]
+        states = exact_steps.march(self._system, solver_of, states, backward=True)
         parts = y / self._diagonals[0], u / self._diagonals[1], states
         return np.concatenate([part.ravel() for part in parts])
 

@@ -9,6 +9,7 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.solution import Solution
+from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 from mpc_fenicsx.timegrid.schemes import Grid
 
@@ -37,13 +38,15 @@ class Optimum:
         return Fields(self.system.whole_state(y, u), u, p)
 
     def on(self, grid: Grid) -> Fields:
-        return self._interpolated(self.fields, grid)
+        return self._at(self.fields, grid.stage_times)
 
-    def interior_on(self, grid: Grid) -> Fields:
-        return self._interpolated(self.solution.fields, grid)
+    def interior_on(self, grid: Grid, stretched: bool = False) -> Fields:
+        """If `stretched`, the end of this horizon stands for that of the other."""
+        times, lag = grid.stage_times, (grid.times[-1] - self.grid.times[-1]) * stretched
+        return self._at(self.solution.fields, times - lag * (times - grid.times[0]) / grid.length)
 
-    def _interpolated(self, fields: Fields, grid: Grid) -> Fields:
-        return Fields(*(Piecewise.on(self.grid, field).at(grid.stage_times) for field in fields))
+    def _at(self, fields: Fields, times: Array) -> Fields:
+        return Fields(*(Piecewise.on(self.grid, field).at(times) for field in fields))
 
 
 def clipped(transcription: Transcription, u: Tensor) -> Tensor:

@@ -67,9 +67,11 @@ def _optimum(
     if transcription.assembled.is_nonlinear:
         point = _first_point(transcription, guess)
         return _Sqp(transcription, solve, rtol).run(point, active_set, warm=guess is not None)
-    # Only the full space has a use for a first guess.
-    is_full = guess is not None and guess.solution.method == "full"
-    first = guess.interior_on(transcription.grid) if guess and is_full else None
+    # Only a solver that iterates on the mesh has a use for a first guess.
+    is_full = guess is not None and (
+        transcription.has_bounded_field or guess.solution.method == "full"
+    )
+    first = guess.interior_on(transcription.grid, stretched=True) if guess and is_full else None
     return _solved(
         transcription, transcription.linear_system(), solve, rtol, WarmStart(first, active_set)
     )

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpc_fenicsx.discretize.assembled import FEW_ACTUATORS
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.tensor import Tensor
@@ -17,7 +18,6 @@ from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.scales import Scales
-from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import FIRST_PASS, Basis, leading_directions
 from mpc_fenicsx.optimize.reduced.enrichment import NEW_IN_CHAIN, Enrichment

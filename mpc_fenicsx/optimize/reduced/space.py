@@ -32,11 +32,6 @@ INITIAL_SHARE, LEAST_INITIAL_ERROR = 0.1, 1e-14
 RICCATI_ARRAYS = {True: 3, False: 9}
 
 
-def obstacle(has_bounds: bool, actuators: int) -> str | None:
-    """Why such a problem cannot be solved in a basis, if it cannot."""
-    return "bounds on a problem whose control is a field" if has_bounds and not actuators else None
-
-
 @contextmanager
 def as_breakdown() -> Iterator[None]:
     """A projection can be unstable where the equation is not, as for waves."""

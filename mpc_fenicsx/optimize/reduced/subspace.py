@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpc_fenicsx.discretize.assembled import FEW_ACTUATORS
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import Scales, Sizes
-from mpc_fenicsx.optimize.common.settings import FEW_ACTUATORS
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.enrichment import Enrichment
@@ -88,10 +88,11 @@ class SubspaceSolver:
             self._enrichment.add_free_decay(space, system)
             self._lacked_initial_state, self._growth = False, GROWTH_WITH_CHAINS
         history: list[float] = []
-        restarts = 0
+        restarts = steps = 0
         for rounds in range(MOST_ROUNDS):
             solution = space.solve(system, warm)
             warm, fields = solution.active_set, solution.fields
+            steps += solution.active_set_iterations
             scales = Scales(system, fields, rtol)
             check = self._check(
                 space, system, solution, scales, rtol, self._is_growing or rounds > 0
@@ -108,6 +109,7 @@ class SubspaceSolver:
                     residual=history[-1],
                     first_residual=history[0],
                     iterations=rounds,
+                    active_set_iterations=steps,
                     rough_adjoint=check.rough_adjoint,
                 )
             if is_full and self.rank < NEARLY_WHOLE * system.mass.rows.global_size:
