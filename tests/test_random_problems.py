@@ -73,16 +73,16 @@ def error_beside_a_finer_grid(draw, units, tol, comm):
     return other.errors(found, plain, plain.solve(finer)).max() / tol
 
 
-def error_beside_a_dense_solve(draw, units, scheme, solver):
+def error_beside_a_dense_solve(draw, units, scheme, solver, comm=MPI.COMM_SELF, times=TIMES):
     """Of the worst component at the nodes, and of the cost."""
     if scheme == "dg1":  # The reference takes constant data only.
         draw = replace(draw, frequency=0)
-    draw = draw.with_state_bound(MPI.COMM_SELF, TIMES, scheme=scheme)
-    other = Statement(draw, MPI.COMM_SELF, units)
-    found = other.solve(TIMES, scheme=scheme, solver=solver)
+    draw = draw.with_state_bound(comm, times, scheme=scheme)
+    other = Statement(draw, comm, units)
+    found = other.solve(times, scheme=scheme, solver=solver)
     smooth = Statement(replace(draw, extras=replace(draw.extras, absolute=None)), MPI.COMM_SELF)
-    cost, *fields = quadratic_program(smooth.problem, TIMES, scheme, absolute=draw.extras.absolute)
-    ours, errors = other.sample(found, TIMES[1:]), [abs(found.cost / units.cost / cost - 1)]
+    cost, *fields = quadratic_program(smooth.problem, times, scheme, absolute=draw.extras.absolute)
+    ours, errors = other.sample(found, times[1:]), [abs(found.cost / units.cost / cost - 1)]
     for field, parts in zip(fields, (ours[: draw.count], ours[draw.count :]), strict=True):
         for expected, part in zip(np.hsplit(field, len(parts)), parts, strict=True):
             errors.append(np.abs(part - expected).max() / max(np.abs(expected).max(), 0.1))

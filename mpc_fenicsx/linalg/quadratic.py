@@ -27,6 +27,7 @@ MOST_PATH_STEPS = 150  # Several times what the path takes where limits conflict
 TO_THE_BOUNDARY = 0.995  # The usual share of the longest step that keeps all positive.
 # The path starts this far inside, as a share of a row's size: without a guess, and at the least.
 COLD_SLACK, LEAST_SLACK = 0.3, 1e-3
+COLD_PRODUCT = 3.0  # Of slack and multiplier. Too large costs a step or two, and too small many.
 # The mean product of slack and multiplier at which Newton's method is first tried again, and the
 # factor by which that must fall after a failure.
 HANDOVER, HANDOVER_RETRY = 1e-8, 1e-3
@@ -240,6 +241,7 @@ class _Path:
             min(largest(program.comm, -gaps, LEAST_SLACK), COLD_SLACK) if is_warm else COLD_SLACK
         )
         product = depth * max(depth, self._mean(distances * active) / (self._mean(active) or 1.0))
+        product = product if is_warm else COLD_PRODUCT
         distances = np.where(
             active, np.maximum(distances, depth), product / np.maximum(np.abs(gaps), depth)
         )

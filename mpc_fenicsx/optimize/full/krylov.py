@@ -39,7 +39,7 @@ class KrylovSolver:
 
     def __init__(self, settings: Settings, factors: Factors) -> None:
         self._settings, self._factors = settings, factors
-        self._sweeps_failed = False
+        self._sweeps_failed = self._minres_failed = False
         self._pressed: minres.PressedSolver | None = None
         self._exact: monolithic.Monolithic | None = None
         self._local: tuple[Penalty, float, preconditioners.Local] | None = None
@@ -77,6 +77,7 @@ class KrylovSolver:
                     raise
             if run.converged:
                 break
+        self._sweeps_failed |= run.iterations > PATIENCE and not penalty.is_zero
         if not run.converged and can_factorise:
             self._sweeps_failed |= not factorise
             run.iterate(self.factors(system, penalty), REFINEMENTS, afresh=True)
@@ -106,8 +107,16 @@ class KrylovSolver:
     def step(
         self, system: System, residuals: Fields, penalty: Penalty, rtol: float
     ) -> tuple[Fields, int] | None:
-        """By MINRES, with its iterations; None if that does not suit or has failed."""
-        if not minres.suits(system, penalty) or self.prefers_factors(system, penalty):
+        """By MINRES, with its iterations; None if that does not suit, or is not needed.
+
+        It factorises each interval for each penalty. The sweeps share their factors, but do not
+        cope with springs on the state, or with a small cost of the control.
+        """
+        is_cheap = monolithic.cost_in_sweeps(system) < ACTIVE_SET_ITERATIONS
+        is_needed = penalty.state is not None or self._sweeps_failed
+        if self._minres_failed or not (is_needed and minres.suits(system, penalty)):
+            return None
+        if is_cheap and monolithic.is_affordable(system):
             return None
         if self._pressed is None or self._pressed.penalty is not penalty:
             self.close()
@@ -115,9 +124,7 @@ class KrylovSolver:
         try:
             return self._pressed.solve(residuals, rtol)
         except SolverError:
-            self._sweeps_failed = True
-            if not monolithic.is_affordable(system):
-                raise
+            self._minres_failed = True
         return None
 
     def factors(self, system: System, penalty: Penalty) -> monolithic.Monolithic:

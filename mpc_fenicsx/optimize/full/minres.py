@@ -1,4 +1,4 @@
-"""The optimality system of a field whose state is pressed against its bounds, by PETSc's MINRES.
+"""The optimality system of a field with bounds on it or on the state, by PETSc's MINRES.
 
 The bounds add stiff springs to Q and R, which differ from node to node and from time to time.
 The preconditioner is block diagonal, after Pearson and Gondzio: the diagonals of those two, and
@@ -27,8 +27,7 @@ RIGID_SPRING = 1e3  # One this much stiffer than the cost decides its node's val
 
 def suits(system: System, penalty: Penalty) -> bool:
     return (
-        penalty.state is not None
-        and penalty.rows is None
+        not (system.has_actuators or penalty.is_zero or penalty.rows)
         and system.held < 2
         and exact_steps.can_factorise(system)
         and (len(system.grid.steps) <= MOST_FACTORS or system.mass.comm.size == 1)

@@ -27,6 +27,8 @@ DIRECTIONS, LEAST_DIRECTION = 16, 1e-2  # From each field at once, and beside th
 # Between two solves the basis is compressed to the first rank if it is above the second. In one
 # solve it may reach the third.
 COMPRESSED_RANK, LARGE_RANK, MOST_RANK = 250, 400, 600
+# With a small penalty the control feels more modes than a basis can hold. That shows early.
+HOPELESS_ERROR, HOPELESS_RANK = 0.3, 100
 LEAST_LUMPING = 1e-2  # A penalty that is further from diagonal, as one on gradients, is too slow.
 MOST_GROWTH = 8.0  # The logarithm of what a sweep may amplify. The adjoint has its square.
 
@@ -98,6 +100,8 @@ class BoundedFieldSolver:
                         iterations=rounds,
                         active_set_iterations=steps + newton.steps,
                     )
+                if error > HOPELESS_ERROR and len(basis) > HOPELESS_RANK:
+                    break
                 if (
                     error > SLOW * before
                     and len(basis) < MOST_RANK
