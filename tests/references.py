@@ -195,7 +195,7 @@ def rate_terms(model, times, size, held):
     if held:
         durations[0], durations[1:held] = times[held // size] - times[0], 0
     changes = sparse.kron(
-        np.eye(count) - np.eye(count, k=-1), np.eye(model.m, model.n + model.m, model.n)
+        sparse.eye(count) - sparse.eye(count, k=-1), np.eye(model.m, model.n + model.m, model.n)
     )
     before = np.zeros((count, model.m))
     before[0] = _number(model.problem.initial_control, model.m)

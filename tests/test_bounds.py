@@ -142,9 +142,9 @@ def test_a_bound_that_cannot_be_met_leaves_a_tiny_one_alone(solver, caplog):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("solver", ["auto", "full"])
+@pytest.mark.parametrize("solver", ["auto", pytest.param("full", marks=pytest.mark.thorough)])
 def test_the_least_violation_where_the_rows_are_nearly_parallel(solver):
-    """The NNLS of SciPy 1.12 to 1.15 fails here. The cost is that of SciPy 1.18's."""
+    """The cost is that of the same least-distance problem by SciPy 1.18's NNLS."""
     domain = mesh.create_rectangle(WORLD, [[0, 0], [2, 1]], [16, 8])
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)

@@ -23,6 +23,7 @@ SMALL = {
     "plate": ("--cells 8 --until 0.05", ["plate.png", "plate.gif", "plate/state.pvd"]),
     "block": ("--cells 4 --until 0.1", ["block.png"]),
     "heater": ("--refinements 0 --nodes 8 --until 0.15", ["heater.png"]),
+    "floor": ("--cells_per_metre 1 --days 1", ["floor.png"]),
     "reaction": ("--cells 8 --nodes 6 --until 0.2", ["reaction.png", "reaction_uncontrolled.png"]),
     "space_time": ("--cells 16 --nodes 25", ["space_time.png"]),
     "paper_test1": ("--cells 8 --until 0.4 --quick", ["test1_paper.png", "test1_fair.png"]),
@@ -47,6 +48,9 @@ def test_demo_runs(name, folder, monkeypatch, capsys):
     assert re.search(r"(cost|error) +\d", printed)
     if name == "space_time":
         assert found["errors"]["adapted"] < found["errors"]["uniform"] / 10
+    if name == "floor":
+        assert found["run"].cost / found["energy"] < 0.8 * found["TARIFF"].mean()
+        assert found["run"].steps["plant_violation"].max() < 0.05
     if name == "reaction":
         assert found["run"].steps["state_cost"][-1] < found["free"].steps["state_cost"][-1] / 5
 

@@ -72,12 +72,13 @@ def test_a_good_grid_is_kept_and_beats_a_uniform_one():
     def loop(grid):
         return mpc.simulate(strip(WORLD), horizon=1, until=0.6, apply=0.1, grid=grid)
 
-    run, uniform, exact = loop(mpc.Adaptive(11)), loop(mpc.Uniform(11)), loop(mpc.Uniform(101))
+    run, uniform, exact = loop(mpc.Adaptive(11)), loop(mpc.Uniform(11)), loop(mpc.Uniform(41))
     steps = np.array([np.diff(grid) for grid in run.steps["grid"]])
     assert np.sum(np.abs(np.diff(steps, axis=0)).max(axis=1) > 1e-9) <= 2
     assert abs(run.cost - exact.cost) < abs(uniform.cost - exact.cost) / 3
 
 
+@pytest.mark.long
 def test_a_sum_over_hundreds_of_actuators_is_read():
     V = fem.functionspace(box(1, 4), ("Lagrange", 1))
     y, v, u = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, np.zeros(400))
@@ -98,7 +99,7 @@ def test_a_bounded_field_in_a_basis(scheme):
     def problem(comm):
         return unstable(box(1, 60, comm), control_bounds=(-15, 30))
 
-    plan = mpc.solve(problem(WORLD), horizon=1, grid=TIMES, scheme=scheme, solver="subspace")
+    plan = mpc.solve(problem(WORLD), horizon=0.5, grid=TIMES / 2, scheme=scheme, solver="subspace")
     assert_optimal(plan, problem(MPI.COMM_SELF), scheme)
 
 

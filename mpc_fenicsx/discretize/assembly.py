@@ -82,7 +82,12 @@ class Assembler:
     @functools.cached_property
     def _pieces(self) -> list[tuple[tuple[range, ...], Any]]:
         """The form for each batch of each direction's entries, with the others left out."""
-        pieces: list[tuple[tuple[range, ...], Any]] = [((), self.form)]
+        form = self.form
+        if self._directions[0].value.size > BATCH:
+            form = ufl.Form(
+                [part.reconstruct(scalar_form_of(part.integrand())) for part in form.integrals()]
+            )
+        pieces: list[tuple[tuple[range, ...], Any]] = [((), form)]
         for direction in self._directions:
             size = direction.value.size
             batches = [range(first, min(first + BATCH, size)) for first in range(0, size, BATCH)]
@@ -141,7 +146,7 @@ def _only(form: Any, direction: fem.Constant, batch: range) -> Any:
         leaf, index = leaf_and_index(node)
         return ufl.zero() if leaf is direction and index and index[0] not in batch else None
 
-    roots = [with_nodes(scalar_form_of(part.integrand()), replacement) for part in form.integrals()]
+    roots = [with_nodes(part.integrand(), replacement) for part in form.integrals()]
     pairs = zip(form.integrals(), roots, strict=True)
     kept = [
         part.reconstruct(root) for part, root in pairs if not isinstance(root, ufl.classes.Zero)

@@ -12,7 +12,7 @@ from mpc_fenicsx.timegrid.schemes import Grid
 
 TOLERANCE = 1e-9  # Of the linear program, whose rows and bounds are scaled to about one.
 RELUCTANCE = 1e3  # A shortfall costs this many times one in a row of the rank below.
-ROOM = 1e-9  # A row gives way by this share more than it must, so that round-off leaves a control.
+ROOM = 1e-7  # A row gives way by this share more than it must, so that round-off leaves a control.
 
 
 class Conflict(ArithmeticError):

@@ -19,7 +19,7 @@ import numpy as np
 from mpc_fenicsx.parallel import Array, anywhere, largest, total
 
 MOST_NEWTON_STEPS = 16  # It converges in under ten, or cycles.
-FINISHING_STEPS = 4  # From close to the end of the path it needs one or two.
+FINISHING_STEPS = 5  # From close to the end of the path it mostly needs one or two.
 # Newton's method is cycling if, more than so many times, a step changes this share as many
 # rows as the one before.
 MOST_SETBACKS, SETBACK = 2, 0.7
@@ -34,7 +34,7 @@ HANDOVER, HANDOVER_RETRY = 1e-8, 1e-3
 # The path is followed quickly only from a start whose multipliers outweigh the optimum's. If so
 # many steps together gain less than this share, it starts again, this many times further out.
 PATIENCE, BLOCKED, FURTHER_OUT, MOST_RESTARTS = 3, 0.2, 1e3, 4
-LEAST_PRODUCT = 1e-20  # The path is lost in round-off.
+LEAST_PRODUCT, MOST_STEPS_AT_THE_END = 1e-20, 8  # There the path is lost in round-off.
 FEASIBLE = 1e-5  # Above this defect the products mean nothing.
 MOST_PRESSURE = 1e16  # Beyond this the cost is lost in the round-off of the forces.
 NOISE = 1e-15  # Of the largest force, which leaves so much round-off in every row.
@@ -113,20 +113,24 @@ class Minimiser:
         if converged:
             return first
         pinned = self._surely_active(first, start.active & is_warm)
-        start = start._replace(point=first.point)
+        # A step with the wrong rows can go anywhere, and the start can be far from the rows too.
+        here, there = (
+            self._program.defects(point, start.multipliers) for point in (start.point, first.point)
+        )
+        defects = np.where(np.abs(here) < np.abs(there), here, there)
         for _ in range(MOST_RELEASES):
             if not anywhere(self._comm, pinned):
                 break
             try:
-                found, converged = self._follow_path(start, pinned, is_warm)
+                found, converged = self._follow_path(start, defects, pinned, is_warm)
             except Unsettled:
                 break
             if converged:
                 return found
             pinned = self._surely_active(found, pinned)
             if self._pressure(found.multipliers) <= SURGE * self._pressure(start.multipliers):
-                start = found
-        return self._follow_path(start, np.zeros_like(pinned), is_warm)[0]
+                start, defects = found, self._program.defects(*found[:2])
+        return self._follow_path(start, defects, np.zeros_like(pinned), is_warm)[0]
 
     def newton(self, start: Iterate, most: int) -> tuple[Iterate, bool]:
         """The optimum and True, or else the first iterate."""
@@ -188,14 +192,19 @@ class Minimiser:
         margins = margins / self._forces
         return sure & (margins >= np.quantile(margins[sure], 1 - SURELY_ACTIVE))
 
-    def _follow_path(self, start: Iterate, pinned: Array, is_warm: bool) -> tuple[Iterate, bool]:
+    def _follow_path(
+        self, start: Iterate, defects: Array, pinned: Array, is_warm: bool
+    ) -> tuple[Iterate, bool]:
         """The optimum and True; or False, where it shows that a `pinned` row is not active."""
-        program, handover = self._program, HANDOVER
-        path = _Path(program, start, pinned, is_warm)
+        program, handover, spent = self._program, HANDOVER, 0
+        path = _Path(program, start, defects, pinned, is_warm)
         for _ in range(MOST_PATH_STEPS):
             self._factorise(path.compliances(), path.multipliers)
             path.advance()
             product = path.product()
+            spent += product < LEAST_PRODUCT or self._pressure(path.multipliers) > MOST_PRESSURE
+            if spent > MOST_STEPS_AT_THE_END:
+                break
             if product > HANDOVER or path.infeasibility(FEASIBLE) > 1:
                 continue
             if product < handover:
@@ -221,7 +230,9 @@ class _Path:
     Slacks are relative to their row's size, and their products with the distances to one energy.
     """
 
-    def __init__(self, program: Program, start: Iterate, pinned: Array, is_warm: bool) -> None:
+    def __init__(
+        self, program: Program, start: Iterate, defects: Array, pinned: Array, is_warm: bool
+    ) -> None:
         self._program, self._sizes, self.point = program, program.sizes, start.point
         ends = [np.flatnonzero(np.isfinite(end) & ~pinned) for end in (program.least, program.most)]
         self._rows = rows = np.concatenate(ends)
@@ -234,7 +245,7 @@ class _Path:
         self._widths = ((program.most - program.least) / self._forces)[rows]
         self.multipliers, self._restarts = start.multipliers, 0
         self._is_at_end = np.zeros(len(rows), dtype=bool)
-        self._gaps = gaps = -self._signs * (program.defects(*start[:2]) / self._sizes)[rows]
+        self._gaps = gaps = -self._signs * (defects / self._sizes)[rows]
         distances = self._signs * (start.multipliers[rows] - self._edges) / self._forces[rows]
         active = start.active[rows] & is_warm
         depth = (

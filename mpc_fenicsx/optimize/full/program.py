@@ -22,6 +22,7 @@ STEP_SHARE = 1e-3  # A step's residual need not be below this share of what the 
 # An exact row is a spring in each step, and its multiplier mends what that yields. It is at least
 # the first times as stiff as the cost, and the second times as stiff as its largest force asks.
 RIGID, OVER_PRESSURE = 1e9, 1e5
+BY_FACTORS = 1e3  # A factorisation takes stiffer ones, which two rows a sliver apart need.
 EXACT = 1e-10  # The tolerance of the actuators' own limits.
 SOFT_SHARE = 0.1  # Of rtol, for a soft limit, whose violation the user is told of.
 DISTANCE_IN_RTOL = 3  # How far an interior point may be from the optimum.
@@ -113,9 +114,13 @@ class _FullProgram:
 
     def factorise(self, compliances: Array, pressure: float) -> None:
         conditions, system = self._conditions, self._system
-        rigid = max(RIGID, OVER_PRESSURE * pressure)
+        least = max(RIGID, OVER_PRESSURE * pressure)
         self._is_on_path = not anywhere(self.comm, np.isinf(compliances))
         own = compliances + conditions.give
+        is_direct = not self._is_nodal.all() and self._krylov.prefers_factors(
+            system, Penalty(control=own)
+        )
+        rigid = least * np.where(is_direct & ~conditions.is_soft, BY_FACTORS, 1.0)
         is_yielding = self._is_nodal & conditions.is_soft
         self._weights = 1 / (own + ~is_yielding / (rigid * self.stiffness))
         nodal = {}

@@ -16,6 +16,7 @@ from mpc_fenicsx.optimize.common.solution import Binding, Magnitudes
 from mpc_fenicsx.parallel import Array
 
 NODAL = 100  # A node that yields by itself has a tiny volume, and must be that much stiffer.
+OWN_SHARE = 1e-5  # Nodes that yield together also do so a little alone, or their forces are open.
 LEAST_SHARE = 1e-2  # A violation on a tiny interval is priced as on this share of the mean one.
 NOISE = 8 * float(np.finfo(float).eps)  # In the difference of a value and its bound.
 
@@ -184,7 +185,7 @@ class Conditions:
                     give[:] = softness / NODAL
                 elif isinstance(family.state, NodeValues):
                     groups[:] = family.state.ends[part.rows] * len(factors) + part.labels
-                    shared[:] = softness
+                    shared[:], give[:] = softness, OWN_SHARE * softness
                 else:
                     give[:] = softness
         self.grouped = np.flatnonzero(self.groups >= 0)

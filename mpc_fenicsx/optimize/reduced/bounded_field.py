@@ -61,7 +61,7 @@ class BoundedFieldSolver:
             and cost.R.shared[0][0].min() > 0
             and system.states.components.count == system.controls.components.count == 1
             and exact_steps.can_factorise(system)
-            and growth_rate(system) * system.grid.length < MOST_GROWTH
+            and _amplification(system) < MOST_GROWTH
         ):
             return False
         if self._lumping is None or self._lumping.matrix is not cost.R.shared[0][1]:
@@ -143,6 +143,12 @@ class BoundedFieldSolver:
         roots = np.sqrt(system.grid.weights)[:, None]
         basis.add_snapshots(*(roots * basis.coordinates(field) for field in (fields.y, fields.p)))
         return len(basis) > before
+
+
+def _amplification(system: System) -> float:
+    """Its logarithm, by implicit Euler, which is without limit on a long step."""
+    shares = growth_rate(system) * system.grid.spans
+    return -float(np.log1p(-shares).sum()) if shares.max() < 1 else np.inf
 
 
 def _key(system: System, basis: Basis) -> object:

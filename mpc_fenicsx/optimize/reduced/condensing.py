@@ -79,6 +79,10 @@ class Condensed:
         if system.ties is not None:
             tied |= system.ties
         tied[: system.held] = True
+        # A price moves an actuator as its metric would, whatever its token curvature says.
+        self._priced = np.zeros(tied.shape)
+        if system.strokes is not None:
+            self._priced = np.outer(grid.spans, np.isfinite(system.strokes))
         self.stretches: list[Stretch] = []
         for intervals in self._partition(system.held // self._size):
             first = self.stretches[-1].unknowns.stop if self.stretches else 0
@@ -114,7 +118,8 @@ class Condensed:
         controls = np.maximum.accumulate(numbers).ravel()
         owners = np.concatenate([np.arange(entering), entering + controls])
         hessian = _merged(_merged(hessian, owners).T, owners).T
-        curvature = np.abs(hessian.diagonal()[entering:])
+        priced = self._priced[size * intervals.start : size * intervals.stop].ravel()
+        curvature = np.abs(hessian.diagonal()[entering:]) + np.bincount(controls, priced)
         if not curvature.all():
             raise NotConvex
         units = np.concatenate([self.state_units[:entering], curvature**-0.5])

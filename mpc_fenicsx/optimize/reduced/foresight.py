@@ -53,7 +53,7 @@ def foreseen(
             stretch.hessian[loose[:, None], loose],
             gradient[loose],
             matrix,
-            _slacks(rows.groups[names], rows.slacks[names] + np.sqrt(give[names])),
+            _slacks(rows.groups[names], np.hypot(rows.slacks[names], np.sqrt(give[names]))),
             -defects[names],
             np.where(is_equation[names], EQUATION, np.where(active[names], WARM, INEQUALITY)),
         )

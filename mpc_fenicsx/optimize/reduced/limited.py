@@ -45,7 +45,15 @@ class LimitedSolver:
             self._steps = (bases, operators), {}
         ties = system.held, None if system.ties is None else system.ties.tobytes()
         costs = [_identity(part) for part in (cost.Q, cost.S, cost.R)]
-        key = bases, operators, costs, grid.scheme.name, _rounded(grid.steps), ties
+        key = (
+            bases,
+            system.strokes is None,
+            operators,
+            costs,
+            grid.scheme.name,
+            _rounded(grid.steps),
+            ties,
+        )
         if self._condensed is None or self._condensed[0] != key:
             self._condensed = None  # There may be no room for two.
             self._condensed = key, Condensed(system, states, controls, self._steps[1])
