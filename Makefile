@@ -12,6 +12,9 @@ ON_TWO_RANKS := env mpiexec -n 2 $(BIN)/python -m mpi4py -m pytest -q -x
 demo: .venv/has-demos
 	$(BIN)/python demos/rod.py
 
+# The tests' meshes are tiny, so an optimising compiler would cost more than it saves.
+test test-long: export XDG_CONFIG_HOME := $(CURDIR)/tests/config
+
 test: .venv/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 	$(ON_TWO_RANKS) -m "not long and not thorough"
@@ -28,7 +31,8 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
-BENCHMARKS ?= against_peers loops mixed work_precision memory scaling
+BENCHMARKS ?= against_peers loops limits limits_against_peers bounded_field mixed work_precision \
+	memory scaling
 bench: .venv/has-bench .venv/has-adjoint-peer
 	for name in $(BENCHMARKS); do PYTHONPATH=demos $(BIN)/python benchmarks/$$name.py || exit; done
 

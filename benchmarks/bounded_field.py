@@ -19,7 +19,7 @@ from yardstick import STEPS
 import mpc_fenicsx as mpc
 
 MOST, HOTTEST = 25.0, 3.5
-TRIAL_CELLS = 24  # On these, the two fastest peers are chosen. The others would take hours.
+TRIAL_CELLS = 24  # All peers run on these. On the real mesh each takes from 13 minutes to hours.
 
 
 def problem(cells: int) -> mpc.Problem:
@@ -118,5 +118,5 @@ def compare(cells: int, names: list[str]) -> dict[str, float]:
 
 if __name__ == "__main__":
     compare(4, [])
-    trial = compare(TRIAL_CELLS, list(PEERS))
-    compare(int(sys.argv[1]) if sys.argv[1:] else 64, sorted(trial, key=trial.get)[:2])
+    compare(TRIAL_CELLS, list(PEERS))
+    compare(64, sys.argv[1:] or ["IPOPT, MUMPS with METIS"])

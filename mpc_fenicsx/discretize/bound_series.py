@@ -1,6 +1,7 @@
 """Bounds that may move, as lines that stay inside them on each interval of a grid."""
 
 import functools
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -40,6 +41,9 @@ class BoundSeries:
     ) -> None:
         self.name, self._layout = name, layout
         self._sides = [bound and _side(discretizer, bound, layout, space) for bound in bounds]
+        # Fitting is slow, and a constraint asks for it each time that it is evaluated.
+        self._fits: weakref.WeakKeyDictionary[Sampling, tuple[bytes, Array, Array]]
+        self._fits = weakref.WeakKeyDictionary()
         self._constant: tuple[list[Series], SampledBounds] | None = None
 
     def cached_values(self) -> list[Cached[Series]]:
@@ -119,6 +123,13 @@ class BoundSeries:
         )
 
     def _fitted(self, sampling: Sampling, first: Array | None = None) -> tuple[Array, Array]:
+        key = b"" if first is None else first.tobytes()
+        if sampling not in self._fits or self._fits[sampling][0] != key:
+            self._fits[sampling] = key, *self._fit(sampling, first)
+        _, lower, upper = self._fits[sampling]
+        return lower.copy(), upper.copy()
+
+    def _fit(self, sampling: Sampling, first: Array | None) -> tuple[Array, Array]:
         times, edges = sampling.grid.times, [sampling.edges]
         for side in self.cached_values():
             edges += side().edges(sampling.timeline, times[0], times[-1])

@@ -39,7 +39,7 @@ FEASIBLE = 1e-5  # Above this defect the products mean nothing.
 MOST_PRESSURE = 1e16  # Beyond this the cost is lost in the round-off of the forces.
 NOISE = 1e-15  # Of the largest force, which leaves so much round-off in every row.
 SURELY_ACTIVE = 0.8  # The share of a guess's simple rows that the path takes for equations.
-WORTH_PINNING = 100  # Fewer unknowns are factorised in less time than Python takes for a step.
+WORTH_PINNING = 400  # Fewer unknowns cost a step less than a wrong guess costs the path.
 SURGE = 100  # Multipliers that grow by more are those of a wrong guess.
 MOST_RELEASES = 4  # If those are still wrong after so many corrections, it takes none.
 

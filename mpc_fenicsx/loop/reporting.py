@@ -55,6 +55,7 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
             indicators,
             functools.partial(_state_sizes, optimum),
             costs.state,
+            costs.state + costs.control,
             _bounds(optimum),
             drawn,
             rates,

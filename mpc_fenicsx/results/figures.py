@@ -79,6 +79,8 @@ def overview(history: History, path: str | PathLike[str] | None) -> Any:
             _draw_tracking(tracking, history)
             _draw_controls(controls, samples)
             _draw_grids(grids, history)
+            for axes in (axes for axes in figure.axes if axes.get_xlabel() == "t"):
+                axes.ticklabel_format(axis="x", scilimits=(-3, 4))
             if path is not None:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 figure.savefig(path, dpi=100)
@@ -184,6 +186,10 @@ def _draw_snapshot(axes: Any, samples: _Samples, name: str, frame: int) -> Any:
 
 
 def _draw_tracking(axes: Any, history: History) -> None:
+    if not history.state_costs.any():  # As where only a price is paid.
+        axes.stairs(history.costs / np.diff(history.times), history.times, baseline=None)
+        axes.set(title="Cost for a unit of time", xlabel="t")
+        return
     rates = history.state_costs / np.diff(history.times)
     # A cost that is no sum of squares has no root.
     is_error = rates.min() > -1e-9 * np.abs(rates).max()

@@ -50,6 +50,7 @@ class History:
     control: Callable[[float], Any]
     # The cost's terms without the control, integrated over each interval of `times`.
     state_costs: Array
+    costs: Array  # With all terms.
     # The control's bounds in shape (intervals, 2, actuators); for a field, their envelope.
     bounds: Array
     # One prediction grid for each step of a closed loop; empty for an open loop.

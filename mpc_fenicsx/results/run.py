@@ -83,6 +83,7 @@ class Run(Result):
             self.state,
             self.control,
             steps["state_cost"],
+            steps["cost"],
             self._bounds,
             list(steps["grid"]),
             joined(self._curves),

@@ -80,6 +80,7 @@ class Details:
     # The root mean square of each component's spread, and what would be nil beside the others.
     state_sizes: Callable[[], tuple[Array, Array]]
     state_costs: Array
+    costs: Array
     bounds: Array
     curves: list[Curve]
     # On each interval: the time for which a rate counts, and the rate of each actuator.
@@ -120,6 +121,7 @@ class Trajectory(Result):
             self.state,
             self.control,
             self.details.state_costs,
+            self.details.costs,
             self.details.bounds,
             [],
             self.details.curves,

@@ -84,7 +84,7 @@ class Condensed:
         if system.strokes is not None:
             self._priced = np.outer(grid.spans, np.isfinite(system.strokes))
         self.stretches: list[Stretch] = []
-        for intervals in self._partition(system.held // self._size):
+        for intervals in self._partition(system.held // self._size, int((~tied).sum())):
             first = self.stretches[-1].unknowns.stop if self.stretches else 0
             self.stretches.append(self._stretch(intervals, first, tied))
         self.count = self.stretches[-1].unknowns.stop
@@ -93,10 +93,10 @@ class Condensed:
         self.units = np.concatenate([s.units for s in self.stretches])[self.owners]
         self._require_convex()
 
-    def _partition(self, held: int) -> list[range]:
+    def _partition(self, held: int, controls: int) -> list[range]:
         count, units = len(self.model.steps), self.state_units
-        most = max(max(CONTROLS_PER_RANK * self.model.rank, LEAST_CONTROLS) // self._controls, 1)
-        most = -(-count // -(-count // most))
+        pieces = -(-controls // max(CONTROLS_PER_RANK * self.model.rank, LEAST_CONTROLS))
+        most = -(-count // max(pieces, 1))
         probe, growth, edges = np.cos(np.arange(len(units))) * units, 1.0, [0]
         for interval, step in enumerate(self.model.steps):
             probe = left(step.carried[-1], probe / (np.linalg.norm(probe / units) or 1.0))

@@ -67,6 +67,7 @@ class CondensedProgram:
         self._condensed, self._states = condensed, bases[0]
         self._bases, self._rest = (bases[0].vectors, bases[1].vectors), rest or system.zeros().y
         self._grid, self._model, self._frame = system.grid, condensed.model, condensed.model.frame
+        self._is_economic = system.strokes is not None
         self._known: dict[Rows, _ProjectedRows] = {}
         self._kept: dict[int, tuple[bytes, Array]] = {}
         self._gradient_at: tuple[Point, Array, Array] | None = None
@@ -177,8 +178,9 @@ class CondensedProgram:
         return Point(*step), change / self._lengths
 
     def foreseen(self, point: Point, active: Array) -> Array | None:
+        """DAQP takes no absolute values, and crawls where the cost has no curvature."""
         stretches, lengths = self._condensed.stretches, self._lengths
-        if len(stretches) > 1 or np.isfinite(self.most).any():
+        if len(stretches) > 1 or np.isfinite(self.most).any() or self._is_economic:
             return None
         gradient = stationarity(stretches, *point)[0] + self._slope
         defects, give = (
