@@ -93,8 +93,9 @@ class Rates:
             limited = np.isfinite(rates) & (times >= 0)
             changes = np.where(limited, np.where(limited, rates, 0.0) * times, sign * np.inf)
             sides.append(before + np.where((times == 0) & (weights > 0), 0.0, changes))
-        name = "rate_bounds" if self.band else "rate_cost's continuity"
-        found = [Rows(name, grid.end_times, grid.spans, sides[0], sides[1], entries, rank=RATES)]
+        found = [
+            Rows("rate_bounds", grid.end_times, grid.spans, sides[0], sides[1], entries, rank=RATES)
+        ]
         if (priced := (times > 0) & (weights > 0)).any():
             lower, upper = (np.where(priced, before, side) for side in (-np.inf, np.inf))
             give = np.where(priced, times / np.where(weights > 0, weights, 1.0), 1.0)
