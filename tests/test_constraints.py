@@ -66,6 +66,10 @@ def test_a_field_with_constraints(bounds):
     extras, sides = Extras(supply=0.7, budget=0.4, output=0.5), bounds * np.array([-PAIR, PAIR])
     draw = drawn(extras, has_field=True, control_bounds=sides)
     assert error_beside_a_dense_solve(draw, Units(), "dg1", "auto", WORLD) < 1e-4
+    assert (
+        error_beside_a_finer_grid(replace(draw, extras=Extras(budget=0.4)), Units(), 3e-2, WORLD)
+        < 2
+    )
 
 
 @pytest.mark.parametrize("reaction", [1.0, -12.0])
@@ -197,6 +201,22 @@ def test_the_cheapest_hours_are_used():
     plan = mpc.solve(problem, horizon=1, grid=mpc.Uniform(41), scheme="dg0")
     assert plan.cost == pytest.approx(0.2 * (1 + 1 / 40) ** 21, rel=1e-6)
     assert [t for t in plan.times[1:] if plan.control(t).max() > 1e-6] == [0.5]
+
+
+def test_a_nonlinear_constraint_may_be_all_that_limits_a_linear_cost():
+    s = Tank()
+    problem = s.limited(mpc.Constraint(ufl.inner(s.u, s.u), upper=20), cost=-s.y * dx)
+    plan = mpc.solve(problem, horizon=1, grid=mpc.Uniform(5), scheme="euler")
+    assert plan.control(0.5) == pytest.approx([2, 4], rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_yield_is_maximised_in_any_unit(unit):
+    s = Tank()
+    problem = s.limited(
+        cost=constant(s.domain, -unit) * s.y * dx, control_bounds=(0, [1, 3]), initial=5
+    )
+    assert mpc.solve(problem, horizon=1, grid=mpc.Uniform(5)).control(0.5) == pytest.approx([1, 3])
 
 
 def test_a_cost_that_falls_without_limit_is_refused():

@@ -99,8 +99,7 @@ class AdjointEstimator(_Modal):
         scale, R = terms[0] if len(terms) == 1 else (1.0, Matrix.combination(terms))
         self._responses = -factors.mass_like(R, controls.free).solve_all(pulls) / scale
         diagonal = controls.matrix.diagonal * controls.free
-        lumping = (controls.volumes / controls.traces)[controls.components.labels]
-        self._lumped = self.tracking * controls.scale * diagonal * lumping
+        self._lumped = self.tracking * controls.scale * diagonal * controls.lumping
         self._strongest = float(np.linalg.norm(self._gram(np.ones(len(diagonal), dtype=bool)), 2))
         self._last: tuple[Array, Array] | None = None
 

@@ -147,7 +147,7 @@ class Comparison:
             y.in_time(forward) - system.initial.in_time(lambda row: first * row), self._has_offset
         )
         jumps = p.in_time(backward)
-        if system.strokes is not None or any(not rows.is_soft for rows in system.rows):
+        if system.strokes is not None or any(rows.reads_control for rows in system.rows):
             # The adjoint's jumps do not pass on to a control that is held by its limits.
             control = np.zeros((grid.count, system.controls.components.count))
         elif system.control_limits is not None:

@@ -24,8 +24,7 @@ def clipping_errors(optimum: Optimum, adjoint_jumps: Tensor) -> Array:
     on_state, on_control = forces
     if system.gain is not None:
         on_control = on_control - on_state.image(system.gain, transposed=True)
-    lumping = (metric.volumes / metric.traces)[metric.components.labels]
-    penalties = np.abs(system.objective.R.diagonals(grid.count)) * lumping
+    penalties = np.abs(system.objective.R.diagonals(grid.count)) * metric.lumping
     compliances = metric.free / np.where(penalties > 0, penalties, np.inf)
     u, limits = optimum.fields.u.dense(), limits.expanded(grid.count)
     wanted = grid.at_ends(u + compliances * on_control.dense())
@@ -38,5 +37,5 @@ def clipping_errors(optimum: Optimum, adjoint_jumps: Tensor) -> Array:
         # Radau's polynomial, which is 1 at the jump.
         squares += width * (np.clip(free + s * (3 * s - 2) * jumps, lower, upper) - found) ** 2
     squares[: system.held // 2] = 0
-    volumes = metric.scale * metric.matrix.diagonal * lumping * metric.free
+    volumes = metric.scale * metric.matrix.diagonal * metric.lumping * metric.free
     return np.repeat(metric.components.sums(squares * volumes), 2, axis=0)

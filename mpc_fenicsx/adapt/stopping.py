@@ -30,7 +30,10 @@ class Stopping:
         nodes, estimates = self._nodes, self._estimates
         nodes.append(len(offsets))
         estimates.append(comparison.estimate)
-        is_pressed = comparison.fine.solution.touches_state_bounds
+        # A control that nothing but its limits holds back can chatter on every grid.
+        is_flat, solution = comparison.system.strokes is not None, comparison.fine.solution
+        outputs = [solution.pressures[r.name].totals for r in comparison.system.rows if r.is_soft]
+        is_pressed = solution.touches_state_bounds or is_flat or bool(np.any(outputs))
         # A wave keeps the estimate level until the steps can follow it.
         if not is_pressed and fastest_wave(comparison.system) * np.median(np.diff(offsets)) > 1:
             return None
@@ -39,7 +42,9 @@ class Stopping:
         if not len(earlier) or nodes[-1] < FEW_NODES:
             return None
         since = earlier[-1]
-        if estimates[since] > UNRESOLVED or min(estimates[since:]) < estimates[since] / 2:
+        if (estimates[since] > UNRESOLVED and not is_flat) or min(estimates[since:]) < estimates[
+            since
+        ] / 2:
             return None
         cause = (
             "An active state bound asks for ever finer action there, as where the control can "
@@ -47,6 +52,8 @@ class Stopping:
             if is_pressed
             else "The optimum may be singular there, or tol below the solver's own error"
         )
+        if is_flat:
+            cause = "A control whose cost has no curvature may chatter. Give it a small rate_cost"
         return (
             f"because refinement stopped helping from {nodes[since]} to {nodes[-1]} nodes, near "
             f"t = {comparison.worst_time():.6g}. {cause}"

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mpc_fenicsx.discretize.rows import Rows
-from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.discretize.rows import TANGENTS, Rows
+from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
@@ -36,15 +36,25 @@ class Economics:
 
     def __init__(self, penalties: Array, layout: Layout) -> None:
         self._penalties, self._layout, self._is_flat = penalties, layout, penalties == 0
-        self._reached = np.zeros(len(penalties))
+        self._reached, self._relief = np.zeros(len(penalties)), np.ones(len(penalties))
+        self._is_guessed = self._is_flat  # Those whose weight follows from no price.
         self._known: tuple[Array, Metric, Matrix] | None = None
 
-    def overran(self, system: System, u: Tensor) -> bool:
-        """Whether the solution shows a stroke to be too small. The next system has a longer one."""
-        reached = u.layout.components.maxima(np.abs(u.dense() - self._rest(system)))
-        overran = reached > OVERRUN * (np.inf if system.strokes is None else system.strokes)
+    def misjudged(self, system: System, fields: Fields) -> bool:
+        """Whether the token curvature has had a say in this solution. In the next it has less."""
+        if system.strokes is None:
+            return False
+        (y, u, p), weights, sums = fields, system.grid.weights, self._layout.components.sums
+        moves, cost = u.dense() - self._rest(system), system.objective
+        reached = self._layout.components.maxima(np.abs(moves))
+        overran = reached > OVERRUN * system.strokes
         self._reached = np.where(overran, reached, self._reached)
-        return bool(overran.any())
+        pulls = np.abs(system.dynamics.B.apply(p, transposed=True).dense()) + np.abs(cost.r.dense())
+        stake = sums(weights @ np.abs(pulls * moves)).sum() + abs(weights @ y.dot(cost.Q.apply(y)))
+        tokens = TOKEN * system.controls.volumes * sums(weights @ moves**2)
+        binds = self._is_guessed & (tokens > OVERRUN * TOKEN * stake) & (stake > 0) & ~overran
+        self._relief[binds] *= TOKEN * stake / tokens[binds]
+        return bool(overran.any() or binds.any())
 
     def _rest(self, system: System) -> Array:
         """The allowed control that is nearest to zero."""
@@ -66,15 +76,14 @@ class Economics:
                 shares = np.abs(values) * part.prices.ravel()[places]
                 prices += np.bincount(columns % len(prices), shares, len(prices))
         weights += prices / grid.length / strokes
-        if (
-            not weights.all()
-        ):  # It is free of charge, and weighs like the others or like its effect.
+        self._is_guessed = weights == 0
+        if not weights.all():  # One that is free of charge weighs like its effect, or the others.
             energy = (
                 prices / grid.length * np.where(weights > 0, np.minimum(strokes, NO_LIMIT), 0)
             ).max()
             effects = _tracking_curvature(system)
             stand_ins = np.where(effects > 0, effects, (energy or 1.0) / strokes**2)
-            weights = np.where(weights > 0, weights, stand_ins)
+            weights = np.where(weights > 0, weights, self._relief * stand_ins)
         rounded = WEIGHT_STEP ** np.round(np.log(weights) / np.log(WEIGHT_STEP))
         weights = np.where(self._is_flat, rounded, weights)
         if self._known is None or not np.array_equal(self._known[0], weights):
@@ -100,15 +109,16 @@ class Economics:
             places, columns, values = rows.actuators
             lower, upper = rows.lower.ravel()[places], rows.upper.ravel()[places]
             is_limited[columns[np.isfinite(lower) | np.isfinite(upper)] % count] = True
-            is_limited |= rows.is_soft
+            if rows.is_soft or rows.rank == TANGENTS:  # It may limit any, and tells no stroke.
+                is_limited[:] = True
+                continue
             ways = np.where(
                 np.isfinite(upper - lower), upper - lower, np.minimum(abs(lower), abs(upper))
             )
             usable = (ways > 0) & (ways < NO_LIMIT * np.abs(values))
             longest = np.zeros(count)
             np.maximum.at(longest, columns[usable] % count, (ways / np.abs(values))[usable])
-            if not rows.is_soft:
-                strokes = np.where(longest > 0, np.minimum(strokes, longest), strokes)
+            strokes = np.where(longest > 0, np.minimum(strokes, longest), strokes)
         if not is_limited.all():
             raise ValueError(
                 f"cost does not penalise the control wherever it acts: u[{np.argmin(is_limited)}] "

@@ -10,7 +10,7 @@ from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.expansion import QuadraticCost
 from mpc_fenicsx.discretize.quantities import Tangent, actuators_at_ends
 from mpc_fenicsx.discretize.rate_rows import durations
-from mpc_fenicsx.discretize.rows import NO_ENTRIES, Rows
+from mpc_fenicsx.discretize.rows import Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.linalg.tensor import Tensor
@@ -103,7 +103,7 @@ class Limits:
 
     def _after_the_start(self, rows: Rows) -> Rows:
         grid, readings = self._grid, rows.state
-        if readings is None or rows.field is not None or rows.actuators is not NO_ENTRIES:
+        if readings is None or rows.reads_control:
             return rows
         if grid.scheme.size == 1 or readings.points.intervals[0] or readings.points.weights[0, 1]:
             return rows

@@ -87,6 +87,10 @@ class Rows:
     def is_cost(self) -> bool:
         return self.prices is not None or self.give is not None
 
+    @property
+    def reads_control(self) -> bool:
+        return self.field is not None or self.actuators is not NO_ENTRIES
+
     def values(self, y: Tensor, u: Tensor) -> Array:
         """For fields that are given at the ends."""
         values = np.zeros(self.count)

@@ -86,6 +86,11 @@ class Metric:
         traces = self.scale * self.components.sums(self.matrix.diagonal)
         return np.where(traces > 0, traces, 1.0)
 
+    @property
+    def lumping(self) -> Array:
+        """For each unknown, the factor that makes the diagonal integrate a constant."""
+        return (self.volumes / self.traces)[self.components.labels]
+
     def spread(self, tensor: Tensor, weights: Array) -> Spread:
         squares = self.squares(tensor)
         means = self.scale * tensor.tested(self.ones.image(self.matrix)) / self.volumes

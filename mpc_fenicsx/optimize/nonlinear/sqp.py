@@ -29,7 +29,7 @@ FAR, ROUGH_RTOL = 0.1, 1e-4
 CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search would only cut them.
 SLOWEST_CONTRACTION = 0.5  # Assumed of the steps to come, unless the last ones shrank faster.
 TRUSTED_LENGTH = 0.2  # After a shorter step the adjoint is too poor to weigh the curvature.
-MOST_OVERRUNS = 6  # Each lengthens a stroke by up to 1e8. A cost that still falls has no minimum.
+MOST_OVERRUNS = 8  # Each weakens a token curvature by up to 1e8. Then there is no minimum.
 DAMPINGS = 4.0 ** np.arange(-1, 14)  # From below the cost's curvature to a pure gradient step.
 
 
@@ -39,13 +39,10 @@ def optimize(
     window = f"on [{transcription.grid.times[0]:.6g}, {transcription.grid.times[-1]:.6g}]"
     try:
         for _ in range(MOST_OVERRUNS):
-            optimum, controls = (
-                _optimum(transcription, solve, rtol, guess),
-                transcription.model.controls,
-            )
-            if not (
-                isinstance(controls, Economics)
-                and controls.overran(optimum.system, optimum.fields.u)
+            optimum = _optimum(transcription, solve, rtol, guess)
+            controls = transcription.model.controls
+            if not isinstance(controls, Economics) or not controls.misjudged(
+                optimum.system, optimum.solution.fields
             ):
                 return optimum
         raise NotConvex
