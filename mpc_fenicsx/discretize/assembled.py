@@ -4,12 +4,13 @@ import functools
 from typing import Any
 
 from mpc_fenicsx import compat
+from mpc_fenicsx.discretize.absolute_values import AbsoluteValues
 from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, needed_at
 from mpc_fenicsx.discretize.bound_series import BoundSeries
 from mpc_fenicsx.discretize.boundary_values import BoundaryValues
 from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.expansion import FixedTerms
-from mpc_fenicsx.discretize.quantities import AbsoluteValues, quantity_of
+from mpc_fenicsx.discretize.quantities import quantity_of
 from mpc_fenicsx.discretize.rate_rows import Rates
 from mpc_fenicsx.discretize.remainder import Remainder
 from mpc_fenicsx.discretize.spaces import Spaces

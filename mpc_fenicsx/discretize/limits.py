@@ -8,7 +8,8 @@ import numpy as np
 
 from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.expansion import QuadraticCost
-from mpc_fenicsx.discretize.quantities import Tangent, actuators_at_ends
+from mpc_fenicsx.discretize.moments import actuators_at_ends
+from mpc_fenicsx.discretize.quantities import Tangent
 from mpc_fenicsx.discretize.rate_rows import durations
 from mpc_fenicsx.discretize.rows import Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds

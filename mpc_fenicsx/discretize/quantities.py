@@ -1,4 +1,4 @@
-"""Constraints, and absolute values in the cost, as rows on any grid."""
+"""Constraints as rows on any grid."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -7,83 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from mpc_fenicsx.discretize.assembly import Assembler, unit_values
 from mpc_fenicsx.discretize.bound_series import BoundSeries
-from mpc_fenicsx.discretize.discretizer import Discretizer, Piece
+from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.expansion import QuadraticCost
+from mpc_fenicsx.discretize.moments import Moments, actuators_at_ends
 from mpc_fenicsx.discretize.readings import Integrals, Points
 from mpc_fenicsx.discretize.remainder import NotFinite, Remainder, centred
 from mpc_fenicsx.discretize.rows import NO_ENTRIES, TANGENTS, UNYIELDING, Entries, Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.watch import Cached
-from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.model.actuator_terms import AbsoluteTerms, ActuatorExpression
+from mpc_fenicsx.model.actuator_terms import ActuatorExpression
 from mpc_fenicsx.model.constraints import CheckedConstraint
 from mpc_fenicsx.model.expressions import contains
 from mpc_fenicsx.model.problem import Problem
-from mpc_fenicsx.model.separation import Kind
 from mpc_fenicsx.parallel import Array
 
-# An expression that is no line in time is held at so many points of each piece on which its data
-# are smooth. In between it can pass its bound by under 2% of its sag over the piece.
-SAMPLES = 9
 FLAT = 1e-12  # A curvature this far below an expression's largest is round-off.
-
-
-class Moments(NamedTuple):
-    """Where a quantity is taken. For a total, `weights` are those of the integral."""
-
-    points: Points
-    times: Array
-    weights: Array | None = None
-
-    @classmethod
-    def at_ends(cls, sampling: Sampling) -> "Moments":
-        """An interval reads its own side of a jump in the data."""
-        grid = sampling.grid
-        times = np.column_stack([grid.times[:-1] + sampling.nudge, grid.times[1:] - sampling.nudge])
-        return cls(
-            Points.at_ends(grid, np.arange(grid.count)), times[:, -grid.scheme.size :].ravel()
-        )
-
-    @classmethod
-    def at_stages(cls, sampling: Sampling) -> "Moments":
-        grid = sampling.grid
-        return cls(Points.at_stages(grid, np.arange(grid.count)), sampling.times[sampling.size :])
-
-    @classmethod
-    def throughout(cls, sampling: Sampling) -> "Moments":
-        grid, widths = sampling.grid, sampling.widths[:, None]
-        nudges = np.minimum(sampling.nudge, widths / SAMPLES)
-        times = (
-            sampling.edges[:-1, None] + nudges + (widths - 2 * nudges) * np.linspace(0, 1, SAMPLES)
-        )
-        exact = (sampling.edges[:-1, None] + widths * np.linspace(0, 1, SAMPLES)).ravel()
-        intervals = np.repeat(sampling.intervals[:: len(sampling.rule[0])], SAMPLES)
-        positions = np.clip((exact - grid.times[intervals]) / grid.steps[intervals], 0, 1)
-        return cls(Points.at(grid, intervals, positions), times.ravel())
-
-    @classmethod
-    def of_rule(cls, sampling: Sampling) -> "Moments":
-        if not sampling.grid.scheme.averages_data:
-            return cls.at_stages(sampling)._replace(weights=sampling.grid.weights)
-        points = Points.at(sampling.grid, sampling.intervals, sampling.positions)
-        return cls(points, sampling.times[: sampling.size], sampling.weights)
-
-    def last(self) -> "Moments":
-        return Moments(Points(*(part[-1:] for part in self.points)), self.times[-1:])
-
-    @property
-    def rows(self) -> Array:
-        """The row that each point goes to."""
-        return np.arange(len(self.times)) * (self.weights is None)
-
-    @property
-    def factors(self) -> Array:
-        return np.ones(len(self.times)) if self.weights is None else self.weights
 
 
 class Tangent(NamedTuple):
@@ -149,7 +91,7 @@ class ExpressionQuantity(Quantity):
         super().__init__(constraint, discretizer)
         self._expression = ActuatorExpression(constraint.quantity, problem.control, problem.time)
         self.is_nonlinear = not self._expression.is_affine
-        _watch(discretizer, self._expression, problem)
+        watch_data(discretizer, self._expression, problem)
 
     def _moments(self, sampling: Sampling) -> Moments:
         if self.when == "total":
@@ -164,7 +106,7 @@ class ExpressionQuantity(Quantity):
     def tangent(self, sampling: Sampling, y: Tensor, u: Tensor, pinned: Array) -> Tangent:
         moments, band = self._moments(sampling), None
         controls = moments.points.sample(actuators_at_ends(sampling, u))
-        gradients, offsets = _affine(self._expression, moments.times, controls)
+        gradients, offsets = affine_parts(self._expression, moments.times, controls)
         if self.when == "always":
             band = self._band.of_control(
                 sampling, self._expression.values(moments.times[:1], pinned[None])
@@ -305,56 +247,9 @@ def quantity_of(
     return kind(constraint, discretizer, problem)
 
 
-class AbsoluteValues:
-    """Computes the rows of a cost's terms w |a · u + b|. "dg1" takes the trapezoidal rule."""
-
-    def __init__(self, terms: AbsoluteTerms, discretizer: Discretizer, problem: Problem) -> None:
-        self._arguments, self._actuators = terms.arguments, discretizer.spaces.actuators
-        for argument in terms.arguments:
-            _watch(discretizer, argument, problem)
-        discretizer.watch.ignore([terms.selector])
-        parts = discretizer.splitter.sort(terms.weights, highest=2).by_degree[0, 0]
-
-        def piece(signals: tuple[int, ...], moving: bool, form: ufl.Form) -> Piece:
-            assembler = Assembler(form, (), [])
-            assembler.compile()
-            return Kind(signals, moving), lambda: np.array(
-                [assembler.number() for _ in unit_values(terms.selector)]
-            )
-
-        self.weights = discretizer.series(
-            Layout.local(len(terms.arguments)),
-            [piece(*part) for part in parts],
-            discretizer.watch.inputs_of([terms.weights]),
-        )
-
-    def rows(self, sampling: Sampling) -> Rows:
-        grid, moments, count = sampling.grid, Moments.at_ends(sampling), len(self._arguments)
-        weights = sampling.at_points(self.weights()).dense()
-        if weights.min() < 0:
-            time = sampling.times[weights.min(axis=1).argmin()]
-            raise ValueError(
-                f"cost is not convex: an abs() of the actuators has a weight < 0 at t = {time:.6g}."
-            )
-        moments_of = grid.weights[:, None] * sampling.projected(weights)
-        prices = np.maximum(grid.each_interval(grid.scheme.from_ends.T, moments_of), 0)
-        kinks, entries = np.zeros((grid.count, count)), []
-        for number, argument in enumerate(self._arguments):
-            gradients, offsets = _affine(
-                argument, moments.times, np.zeros((grid.count, self._actuators))
-            )
-            kinks[:, number] = -offsets
-            entries.append(Entries.at(moments.points, gradients, count * moments.rows + number))
-        return Rows(
-            "abs", grid.end_times, grid.spans, kinks, kinks, Entries.joined(entries), prices=prices
-        )
-
-
-def actuators_at_ends(sampling: Sampling, u: Tensor) -> Array:
-    return sampling.grid.at_ends(u.layout.with_ghosts(u.dense()).T)
-
-
-def _affine(expression: ActuatorExpression, times: Array, controls: Array) -> tuple[Array, Array]:
+def affine_parts(
+    expression: ActuatorExpression, times: Array, controls: Array
+) -> tuple[Array, Array]:
     """The gradients and the offsets of the tangents."""
     controls = controls * (not expression.is_affine)
     gradients = expression.gradients(times, controls)
@@ -362,7 +257,7 @@ def _affine(expression: ActuatorExpression, times: Array, controls: Array) -> tu
         return gradients, expression.values(times, controls) - (gradients * controls).sum(axis=1)
 
 
-def _watch(discretizer: Discretizer, expression: ActuatorExpression, problem: Problem) -> None:
+def watch_data(discretizer: Discretizer, expression: ActuatorExpression, problem: Problem) -> None:
     """Let the timeline resolve its data, and the watch see them change."""
     signals, clock = expression.signals(), discretizer.clock
     for signal in signals:

@@ -188,7 +188,7 @@ class Minimiser:
         margins = np.minimum(found.multipliers - program.least, program.most - found.multipliers)
         sure = expected & found.active & program.simple & (margins > 0) & ~self._equations
         if sure.sum() < WORTH_PINNING:
-            return sure
+            return np.zeros_like(sure)
         margins = margins / self._forces
         return sure & (margins >= np.quantile(margins[sure], 1 - SURELY_ACTIVE))
 

@@ -70,12 +70,7 @@ class _Jacobian:
     """
 
     def __init__(self, system: System, box: Box, effects: Array, gains: Array) -> None:
-        self._grid, self._box, self._effects, self._gains = (
-            system.grid,
-            box,
-            effects,
-            gains[:, None],
-        )
+        self._grid, self._effects, self._gains = system.grid, effects, gains[:, None]
         self._comm, size = system.mass.comm, system.grid.scheme.size
         # By the ends that are loose: all of them, or with two the one or the other.
         self._patterns = np.array([[True] * size, *(np.eye(2, dtype=bool) if size > 1 else ())])
