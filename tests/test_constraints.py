@@ -339,7 +339,8 @@ def test_all_solvers_give_way_alike(scheme, caplog):
         mpc.solve(problem, horizon=1, grid=mpc.Uniform(11), scheme=scheme, solver=solver)
         for solver in ("subspace", "full")
     )
-    assert one.control(0.55) == pytest.approx(other.control(0.55), abs=1e-4)
+    for time in np.arange(0.05, 1, 0.1):  # The cost alone shares the heat between the two.
+        assert one.control(time) == pytest.approx(other.control(time), abs=1e-4)
     assert one.cost == pytest.approx(other.cost, rel=1e-5)
     for plan in (one, other):
         above, below = plan.violations

@@ -265,8 +265,11 @@ class _Path:
         self._slacks = slacks * distances / self._distances
         self._lengths: list[float] = []
         self.multipliers = self.multipliers.copy()
-        self.multipliers[rows] = self._edges + self._signs * self._distances * self._forces[rows]
+        self.multipliers[rows] = self._from_distances()
         self._defects = self._program.defects(self.point, self.multipliers)
+
+    def _from_distances(self) -> Array:
+        return self._edges + self._signs * self._distances * self._forces[self._rows]
 
     def _by_row(self, values: Array) -> Array:
         return np.bincount(self._rows, values, len(self._sizes))
@@ -313,8 +316,10 @@ class _Path:
         self._is_at_end = further / distances < wider / slacks
         step, change, further, wider, length = self._direction(goal - length * further * wider)
         self.point = self._program.moved(self.point, step, length)
-        self.multipliers = self.multipliers + length * change
         self._slacks, self._distances = slacks + length * wider, distances + length * further
+        # Summed on its own, a multiplier would keep the round-off of the largest value it had.
+        self.multipliers, is_open = self.multipliers + length * change, np.isinf(self._widths)
+        self.multipliers[self._rows[is_open]] = self._from_distances()[is_open]
         self._defects = self._program.defects(self.point, self.multipliers)
         self._lengths = [*self._lengths[1 - PATIENCE :], length]
         is_blocked = len(self._lengths) == PATIENCE and sum(self._lengths) < BLOCKED
