@@ -195,8 +195,7 @@ class _Ceiling:
         noise = CROSSED_AS_FITTED * np.abs(start)
         is_between = (start > line[0]) & (start <= self._samples[0, 0] + noise)
         positions, heights = (
-            values.reshape(-1, values.shape[2])[1:]
-            for values in (self._positions, self._samples - self._sags)
+            np.concatenate(values)[1:] for values in (self._positions, self._samples - self._sags)
         )
         start = np.where(is_between, start, 0.0)
         end = start + ((heights - start) / positions).min(axis=0)
