@@ -64,7 +64,7 @@ def test_refinement_does_not_stall_where_the_temperature_limit_sets_in():
     assert np.all(run.steps["estimate"] <= 1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.thorough
 def test_goal_sees_the_far_horizon_from_behind_a_control_bound():
     """While the control is at its bound, the dual vanishes beyond the window."""
     heater = importlib.import_module("heater")

@@ -155,7 +155,9 @@ def busy(domain):
 
 
 @pytest.mark.parametrize("comm", [WORLD, SELF], ids=["distributed", "copied"])
-@pytest.mark.parametrize(("dimension", "cells"), [(1, 12), (2, 6), (3, 6)])
+@pytest.mark.parametrize(
+    ("dimension", "cells"), [(1, 12), (2, 6), pytest.param(3, 6, marks=pytest.mark.long)]
+)
 def test_eigenmodes_give_the_indicators_of_the_mixed_system(dimension, cells, comm):
     """On the problem's own mesh, and on a coarse one."""
     problem = busy(box(dimension, cells))
