@@ -20,6 +20,7 @@ test: .venv/has-test
 	$(ON_TWO_RANKS) -m "not long and not thorough"
 
 test-long: .venv/has-test
+	$(BIN)/python -m pytest -q -m "thorough and launches"
 	$(ON_TWO_RANKS) -m "long or thorough"
 
 test-oldest:

@@ -78,7 +78,7 @@ def test_a_good_grid_is_kept_and_beats_a_uniform_one():
     assert abs(run.cost - exact.cost) < abs(uniform.cost - exact.cost) / 3
 
 
-@pytest.mark.long
+@pytest.mark.thorough
 def test_a_sum_over_hundreds_of_actuators_is_read():
     V = fem.functionspace(box(1, 4), ("Lagrange", 1))
     y, v, u = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, np.zeros(400))

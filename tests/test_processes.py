@@ -25,6 +25,7 @@ def test_one_two_and_three_ranks_take_the_same_steps():
             assert other[name][1] == pytest.approx(grids, abs=1e-12), name
 
 
+@pytest.mark.thorough
 def test_runs_killed_at_random_moments_resume(tmp_path):
     """Each start is killed while it works, by a signal or in the middle of a write."""
     script, random = SCRIPTS / "long_run.py", np.random.default_rng(7)

@@ -266,6 +266,7 @@ def test_problems_that_are_dropped_free_their_meshes():
     assert len(meshes) <= 34
 
 
+@pytest.mark.long
 def test_controllers_that_are_never_closed_free_their_communicators():
     """MPICH has 2048, and a parallel factorisation takes several."""
     problem = unstable(box(1, 4))
