@@ -15,7 +15,17 @@ MOST_NODES = 100_000  # More are a slip: a horizon would take minutes and gigaby
 
 
 class SolverError(RuntimeError):
-    """A solve did not reach its tolerance. It is raised on every rank."""
+    """A solve did not reach its tolerance. It is raised on every rank.
+
+    Attributes:
+        best: The best `Trajectory` that was found, or None.
+    """
+
+    best: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A plan lives on its mesh, and cannot go to another process."""
+        return SolverError, self.args
 
 
 def _refuse_clock_values(name: str, kind: object) -> None:

@@ -59,7 +59,8 @@ def takes_jumps(grid: Adaptive, model: Semidiscrete) -> bool:
     """Whether "auto" goes by the optimum's own jumps, since any other solve would cost as much."""
     is_bounded_field = model.assembled.has_bounds and not model.spaces.has_actuators
     is_default = grid == Adaptive(grid.nodes or 2, warm_start=grid.warm_start)
-    return is_default and (is_bounded_field or model.assembled.has_many_limited_actuators)
+    is_costly = model.assembled.has_many_limited_actuators or model.assembled.is_nonlinear
+    return is_default and (is_bounded_field or is_costly)
 
 
 def _choose(grid: Adaptive, transcription: Transcription) -> str:

@@ -55,11 +55,16 @@ def _held(grid: Array, offsets: Array, shares: Array) -> Array:
     return np.diff(np.interp(grid, offsets, np.append(0, np.cumsum(shares))))
 
 
+def shares_of(optimum: Optimum, near: float | None) -> Array:
+    """The share of the nodes that each of its intervals should get."""
+    grid = optimum.grid
+    shares = indicators(optimum, near) ** (1 / (2 * grid.scheme.order))
+    return np.maximum(shares, LEAST_DENSITY * shares.sum() * grid.steps / grid.length)
+
+
 def better_grid(first: Array, optimum: Optimum, offsets: Array, near: float | None) -> Array | None:
     """One with as many nodes that starts from `first`; None if the optimum's own will do."""
-    grid, power = optimum.grid, 2 * optimum.grid.scheme.order
-    shares = indicators(optimum, near) ** (1 / power)
-    shares = np.maximum(shares, LEAST_DENSITY * shares.sum() * grid.steps / grid.length)
+    grid, power, shares = optimum.grid, 2 * optimum.grid.scheme.order, shares_of(optimum, near)
     other = equidistributed(first, offsets, shares, len(offsets), grid.shortest_step)
     gain = np.sum(shares**power) > WORTHWHILE * np.sum(_held(other, offsets, shares) ** power)
     return other if gain else None

@@ -9,11 +9,12 @@ from mpc_fenicsx.adapt import jumps, marking
 from mpc_fenicsx.adapt.estimators import Estimators, ResidualEstimator, takes_jumps
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
+from mpc_fenicsx.adapt.rescue import MOST_TRIES, finer_grids, solve_with_help
 from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled
 from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import Array
@@ -54,6 +55,10 @@ class Adapted:
     estimate: float = float("nan")
     unmet: str | None = None
 
+    @classmethod
+    def of(cls, optimum: Optimum) -> "Adapted":
+        return cls(optimum.grid.times - optimum.grid.times[0], optimum)
+
 
 class Refiner:
     """Computes a grid that meets `settings`, and the optimum on it."""
@@ -65,7 +70,30 @@ class Refiner:
     def adapt(
         self, problem: HorizonProblem, first: Array, warm: bool, guess: Optimum | None
     ) -> Adapted:
-        """Refines the grid `first`, which is `warm` if it follows from the last horizon's."""
+        """Refines the grid `first`, which is `warm` if it follows from the last horizon's.
+
+        Where a grid is too coarse for a nonlinear problem, it starts again from a finer one.
+        """
+        most, failures = node_cap(self._settings), 0
+        while True:
+            try:
+                return self._refine(problem, first, warm, guess)
+            except Stalled as failure:
+                finer, failures = finer_grids(failure), failures + 1
+                if not finer or failures > MOST_TRIES:
+                    raise
+                if len(finer[0].times) > most:
+                    break
+                first = finer[0].times - finer[0].times[0]
+        # The estimate needs a solution, so the nodes that are allowed go by the jumps.
+        found = self.follow_jumps(problem, first, None, guess)
+        if self._settings.tol is None:
+            return found
+        return self._refine(problem, found.offsets, warm, found.optimum)
+
+    def _refine(
+        self, problem: HorizonProblem, first: Array, warm: bool, guess: Optimum | None
+    ) -> Adapted:
         transcription = problem.transcribe(first)
         surrogate, offsets = self._optimizer.surrogate(transcription, guess), np.zeros(0)
         for _ in range(MOST_CYCLES):
@@ -89,15 +117,33 @@ class Refiner:
             shares = earlier * (horizon / earlier[-1]), np.ones(len(earlier) - 1)
         offsets = jumps.equidistributed(first, *shares, nodes, 0.0)
         rtol = max(ROUGH_RTOL, self._optimizer.settings.rtol) if earlier is None else None
-        for _ in range(FIRST_REGRIDS if earlier is None else 1):
-            guess = self._optimizer.solve(problem.transcribe(offsets), guess, rtol)
-            better = jumps.better_grid(first, guess, offsets, near)
-            if better is None and rtol is None:
-                return Adapted(offsets, guess)
-            if better is None:
+
+        def regridded(finer: Optimum) -> Transcription:
+            nonlocal offsets
+            shares = Adapted.of(finer).offsets, jumps.shares_of(finer, None)
+            offsets = jumps.equidistributed(first, *shares, nodes, finer.grid.shortest_step)
+            return problem.transcribe(offsets)
+
+        found = solve_with_help(
+            self._optimizer, problem.transcribe(offsets), guess, rtol, regridded
+        )
+        for left in reversed(range(FIRST_REGRIDS if earlier is None else 1)):
+            if (better := jumps.better_grid(first, found, offsets, near)) is None:
+                break
+            try:
+                found = self._optimizer.solve(
+                    problem.transcribe(better), found, rtol if left else None
+                )
+            except Stalled:  # Its longest steps are too long.
                 break
             offsets = better
-        return Adapted(offsets, self._optimizer.solve(problem.transcribe(offsets), guess))
+            if not left:
+                return Adapted(offsets, found)
+        if rtol is not None:
+            found = solve_with_help(
+                self._optimizer, problem.transcribe(offsets), found, None, regridded
+            )
+        return Adapted(offsets, found)
 
     def indicators(self, problem: HorizonProblem, adapted: Adapted) -> Array:
         """The squared indicator of each interval."""

@@ -32,7 +32,7 @@ class Stopping:
         estimates.append(comparison.estimate)
         # A control that nothing but its limits holds back can chatter on every grid.
         is_flat, solution = comparison.system.strokes is not None, comparison.fine.solution
-        outputs = [solution.pressures[r.name].totals for r in comparison.system.rows if r.is_soft]
+        outputs = [solution.pressures[r.name].norms for r in comparison.system.rows if r.is_soft]
         is_pressed = solution.touches_state_bounds or is_flat or bool(np.any(outputs))
         # A wave keeps the estimate level until the steps can follow it.
         if not is_pressed and fastest_wave(comparison.system) * np.median(np.diff(offsets)) > 1:

@@ -1,6 +1,5 @@
 """UFL forms and expressions into arrays. Each is compiled once."""
 
-import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -20,7 +19,7 @@ from mpc_fenicsx import compat
 from mpc_fenicsx.discretize.compilation import compiled
 from mpc_fenicsx.linalg.components import scalar_parts
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.matrix import Matrix, refilled
 from mpc_fenicsx.model.expressions import (
     Expr,
     components,
@@ -112,7 +111,7 @@ class Assembler:
         """With `often`, the sparsity pattern is kept for the next call."""
         rows, columns = self.layouts
         if self._directions:
-            return Matrix(rows, columns, sparse.csr_array(self._local()))
+            return Matrix.from_dense(rows, columns, self._local())
         pattern = self._pattern or _Pattern(self._compiled, len(columns.indices))
         self._pattern = pattern if often else None
         return Matrix(rows, columns, *pattern.assemble())
@@ -178,9 +177,7 @@ class _Pattern:
             entries = fem.assemble_matrix(self._target, self._form).data
         else:
             entries = _by_petsc(self._form, self._whole, self._blocks)
-        matrices = [copy.copy(template) for template in self._templates]
-        matrices[0].data = matrices[1].data = entries[self._sources]
-        return matrices
+        return refilled(self._templates, entries[self._sources])
 
 
 def _by_petsc(form: Any, pattern: Any, blocks: list[int]) -> Array:

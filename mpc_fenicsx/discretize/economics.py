@@ -45,7 +45,7 @@ class Economics:
         if system.strokes is None:
             return False
         (y, u, p), weights, sums = fields, system.grid.weights, self._layout.components.sums
-        moves, cost = u.dense() - self._rest(system), system.objective
+        moves, cost = u.dense() - system.rest, system.objective
         reached = self._layout.components.maxima(np.abs(moves))
         overran = reached > OVERRUN * system.strokes
         self._reached = np.where(overran, reached, self._reached)
@@ -55,11 +55,6 @@ class Economics:
         binds = self._is_guessed & (tokens > OVERRUN * TOKEN * stake) & (stake > 0) & ~overran
         self._relief[binds] *= TOKEN * stake / tokens[binds]
         return bool(overran.any() or binds.any())
-
-    def _rest(self, system: System) -> Array:
-        """The allowed control that is nearest to zero."""
-        rest, limits = np.zeros((system.grid.count, self._layout.size)), system.control_limits
-        return rest if limits is None else np.clip(rest, limits.lower, limits.upper)
 
     def completed(self, system: System, rate_weights: Array) -> System:
         grid, layout, cost = system.grid, self._layout, system.objective
@@ -91,9 +86,7 @@ class Economics:
             self._known = weights, metric, self._diagonal(TOKEN * weights * self._is_flat)
         _, metric, token = self._known
         R = Operator(layout, layout, ((np.ones(grid.count), token),))
-        cost = replace(
-            cost, R=cost.R + R, r=cost.r + R.apply(Tensor.of(layout, self._rest(system)))
-        )
+        cost = replace(cost, R=cost.R + R, r=cost.r + R.apply(Tensor.of(layout, system.rest)))
         return replace(
             system,
             controls=metric,

@@ -139,6 +139,12 @@ class Limits:
         limits = self._rates[:1] + [rows for rows, _ in self.tangents(y, u)]
         return {rows: rows.excess(self.values(rows, y, u)) for rows in limits}
 
+    def exact_rows(self, y: Tensor, u: Tensor) -> list[Rows]:
+        """The limits on the actuators alone, beside their bounds."""
+        own = [q for q in self._assembled.quantities if not q.reads_state]
+        rows = self._rates[:1] + [q.tangent(self._sampling, y, u, self._pinned).rows for q in own]
+        return [part for part in rows if not part.is_soft]
+
     def costs(self, y: Tensor, u: Tensor, name: str | None = None) -> Array:
         """Of the rates and the absolute values, or one of them, on each interval."""
         costs = np.zeros(self._grid.count)

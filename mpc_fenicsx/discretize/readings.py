@@ -75,6 +75,10 @@ class Integrals:
     def in_basis(self, vectors: Vectors) -> Array:
         return self.gradients.tested(vectors)
 
+    def local_products(self, points: Array, block: Array) -> Array:
+        """This rank's share of what some points read of each vector."""
+        return self.gradients.rows(points).dense() @ block.T
+
     @functools.cached_property
     def gains(self) -> Array:
         """The most that each row changes if a component changes by one."""
@@ -136,6 +140,12 @@ class NodeValues:
         distinct, places = np.unique(nodes, return_inverse=True)
         values[rows] = vectors.array[:, distinct].T[places]
         return total(self.layout.comm, values)
+
+    def local_products(self, points: Array, block: Array) -> Array:
+        local, values = self.nodes[points] - self.layout.start, np.zeros((len(points), len(block)))
+        own = (local >= 0) & (local < self.layout.size)
+        values[own] = block[:, local[own]].T
+        return values
 
     @property
     def gains(self) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.discretize.assembly import Assembler
 from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost, final_factors
@@ -61,6 +62,12 @@ class Remainder:
     def dynamics_value(self, sampling: Sampling, y: Tensor, u: Tensor) -> Tensor:
         return self._assemble("dynamics", ("",), sampling, y, u)[0]
 
+    def stage_dynamics(
+        self, sampling: Sampling, first: int, y: Tensor, u: Tensor, derivative: str
+    ) -> Any:
+        """For a few stages from the `first` on: the value, or with "y" the operator A."""
+        return self._assemble("dynamics", (derivative,), sampling, y, u, first=first)[0]
+
     def cost_values(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> Array:
         """The running cost or the terminal cost at each stage."""
         values = np.zeros(sampling.grid.count)
@@ -73,7 +80,7 @@ class Remainder:
     def dynamics(self, sampling: Sampling, y: Tensor, u: Tensor) -> LinearDynamics:
         """The tangent at (y, u)."""
         value, A, B = self._assemble("dynamics", ("", "y", "u"), sampling, y, u)
-        B = B.mapped(B.rows, B.columns, lambda matrix: matrix, -1.0)
+        B = B.scaled(-1.0)
         if not self._has_nonlinear_dynamics:
             return LinearDynamics(A, B, Tensor(y.layout, y.count))
         return LinearDynamics(A, B, A.apply(y) - B.apply(u) - value)
@@ -90,6 +97,12 @@ class Remainder:
             QuadraticCost(Q, S, R, Tensor(y.layout, y.count), Tensor(u.layout, u.count)), y, u
         )
 
+    def gradient(self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor) -> list[Tensor]:
+        """Of the costs, less p.F if the dynamics are nonlinear; by y and by u."""
+        parts = [self._assemble(name, ("y", "u"), sampling, y, u) for name in ("cost", "terminal")]
+        parts.append(self._assemble("curvature", ("y", "u"), sampling, y, u, p.scaled(-1.0)))
+        return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
+
     def _assembler(self, name: str, variables: str) -> Assembler | None:
         if (name, variables) not in self._assemblers:
             form = self._forms[name]
@@ -101,24 +114,31 @@ class Remainder:
             self._assemblers[name, variables] = derived
         return self._assemblers[name, variables]
 
-    def compile_hessians(self) -> None:
+    def compile_derivatives(self) -> None:
         """A later step may be the first to need them, and must not wait for the compiler."""
-        for variables in HESSIANS:
+        for variables in ("y", "u", *HESSIANS):
             if assembler := self._assembler("curvature", variables):
                 assembler.compile()
 
     def _assemble(
-        self, name: str, derivatives: tuple[str, ...], sampling: Sampling, *point: Tensor
+        self,
+        name: str,
+        derivatives: tuple[str, ...],
+        sampling: Sampling,
+        *point: Tensor,
+        first: int = 0,
     ) -> list[Any]:
         """For each derivative, a Tensor or an Operator."""
-        count = sampling.grid.count
+        count = point[0].count
         assemblers = [self._assembler(name, variables) for variables in derivatives]
         shapes = [
             self._spaces.layouts("y" * (name == "dynamics") + variables)
             for variables in derivatives
         ]
         found: list[list[Any]] = [[] for _ in derivatives]
-        for stage, factor in self._stages(name, sampling, *point) if any(assemblers) else ():
+        for stage, factor in (
+            self._stages(name, sampling, *point, first=first) if any(assemblers) else ()
+        ):
             finite = True
             for assembler, shape, entries in zip(assemblers, shapes, found, strict=True):
                 if assembler is not None:
@@ -130,7 +150,7 @@ class Remainder:
                     )
                     entries.append((stage, factor, value))
             if anywhere(self._spaces.comm, not finite):
-                raise NotFinite(sampling.grid.stage_times[stage])
+                raise NotFinite(sampling.grid.stage_times[first + stage])
         results: list[Any] = []
         for shape, entries in zip(shapes, found, strict=True):
             if len(shape) == 2:
@@ -142,13 +162,16 @@ class Remainder:
             results.append(Tensor(shape[0], count, full=full if entries else None))
         return results
 
-    def _stages(self, name: str, sampling: Sampling, *point: Tensor) -> Iterator[tuple[int, float]]:
+    def _stages(
+        self, name: str, sampling: Sampling, *point: Tensor, first: int = 0
+    ) -> Iterator[tuple[int, float]]:
         """Put each stage's values into the forms' symbols, and yield the stage and its factor."""
         symbols, terminal = self._discretizer.splitter, name == "terminal"
         signals = sampling.signals[sampling.size :] if terminal else sampling.stage_signals
         y, u, *p = (tensor.dense() for tensor in point)
         for stage in range(len(y) - 1 if terminal else 0, len(y)):
-            symbols.clock.show(signals[stage])
+            interrupt_if_late()
+            symbols.clock.show(signals[first + stage])
             self._discretizer.show(y[stage], u[stage])
             if p:
                 assign(symbols.adjoint, p[0][stage])

@@ -11,6 +11,8 @@ import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost
 from mpc_fenicsx.discretize.rows import RATES, Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
@@ -87,6 +89,27 @@ class System:
         """The ends at which a limit on its rate makes an actuator equal to its value before."""
         found = [(r.lower == 0) & (r.upper == 0) for r in self.rows if r.rank == RATES]
         return found[0] if found else None
+
+    @property
+    def rest(self) -> Array:
+        """The control within its bounds that is nearest to zero, at each end."""
+        rest = np.zeros((self.grid.count, self.dynamics.B.columns.size))
+        limits = self.control_limits
+        return rest if limits is None else np.clip(rest, limits.lower, limits.upper)
+
+    def inward(self, u: Tensor) -> Array:
+        """At each end, the sign that leads away from the nearer bound."""
+        ends, limits = self.grid.at_ends(u.dense()), self.control_limits
+        if limits is None:
+            return np.ones(ends.shape)
+        return np.where(limits.upper - ends < ends - limits.lower, -1.0, 1.0)
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether it has matrices that were assembled for one stage, as if it is nonlinear."""
+        cost = self.cost
+        operators = self.dynamics.A, self.dynamics.B, *((cost.Q, cost.S, cost.R) if cost else ())
+        return any(operator.local for operator in operators)
 
     @property
     def has_actuators(self) -> bool:

@@ -1,7 +1,7 @@
 """A model on one time grid, from one initial state: its systems and its costs."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +21,9 @@ from mpc_fenicsx.timegrid.schemes import Grid
 # An offset this many times a field's spread leaves the expanded cost fewer than eight digits.
 LARGE_OFFSET = 3e3
 
+# The user's first state, if there is one, and control at the stages of any grid.
+Guess = Callable[[Grid], tuple[Tensor | None, Tensor]]
+
 
 class InitialState:
     """An initial state: `whole`, and `interior`, which is zero on the Dirichlet boundary.
@@ -28,8 +31,14 @@ class InitialState:
     `control` has the actuators that act then, if their rates count.
     """
 
-    def __init__(self, model: Semidiscrete, whole: Array, control: Array | None = None) -> None:
-        self.whole, self.control = whole, control
+    def __init__(
+        self,
+        model: Semidiscrete,
+        whole: Array,
+        control: Array | None = None,
+        guess: Guess | None = None,
+    ) -> None:
+        self.whole, self.control, self.guess = whole, control, guess
         # As Vectors, whose products are kept from grid to grid.
         interior = Vectors(model.spaces.state, (whole - model.lifting.projector.lift(whole))[None])
         self.interior = Tensor.spanned(interior, np.ones((1, 1)))
@@ -66,7 +75,7 @@ class Transcription:
         self.assembled = model.assembled
         dynamics = self.assembled.dynamics.dynamics(sampling)
         f = sum((source.load(sampling) for source in sources), dynamics.f)
-        self._dynamics = replace(dynamics, f=f)
+        self.fixed_dynamics = replace(dynamics, f=f)
         self.lift = sampling.boundary_values(model.lifting.values())
         self.gain = model.lifting.gain()
         self.limits = Limits(self.assembled, sampling, start.whole, start.control, applied)
@@ -93,8 +102,8 @@ class Transcription:
     def dynamics(self, y: Tensor, u: Tensor) -> LinearDynamics:
         """The tangent at (y, u)."""
         if self.assembled.remainder.is_empty:
-            return self._dynamics
-        return self._dynamics + self.assembled.remainder.dynamics(self.sampling, y, u)
+            return self.fixed_dynamics
+        return self.fixed_dynamics + self.assembled.remainder.dynamics(self.sampling, y, u)
 
     def running_cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
         """The Taylor polynomial at (y, u)."""
@@ -103,12 +112,21 @@ class Transcription:
         return self._running + self.assembled.remainder.cost("cost", self.sampling, y, u)
 
     def cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
-        cost = self.running_cost(y, u)
-        if self._terminal is None:
-            return cost
-        return (
-            cost + self._terminal + self.assembled.remainder.cost("terminal", self.sampling, y, u)
+        if self.assembled.remainder.is_empty:
+            return self.fixed_cost
+        return self.fixed_cost + self.remainder_cost(y, u)
+
+    @functools.cached_property
+    def fixed_cost(self) -> QuadraticCost:
+        """The terms that are the same at every point."""
+        return self._running if self._terminal is None else self._running + self._terminal
+
+    def remainder_cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
+        running, terminal = (
+            self.assembled.remainder.cost(name, self.sampling, y, u)
+            for name in ("cost", "terminal")
         )
+        return running + terminal
 
     def system(
         self,
@@ -119,7 +137,7 @@ class Transcription:
     ) -> System:
         """The optimal control problem; `added` is curvature beyond that of the cost."""
         system = replace(
-            self._equation(dynamics),
+            self.equation(dynamics),
             cost=homogeneous_cost(cost if added is None else cost + added, self.lift, self.gain),
             control_limits=self.limits.of_control,
             state_limits=self._interior_limits,
@@ -135,9 +153,9 @@ class Transcription:
 
     def state_equation(self, y: Tensor, u: Tensor) -> System:
         """The state equation for the control u, linearised at y."""
-        return self._equation(self.dynamics(y, u)).driven_by(u)
+        return self.equation(self.dynamics(y, u)).driven_by(u)
 
-    def _equation(self, dynamics: LinearDynamics) -> System:
+    def equation(self, dynamics: LinearDynamics) -> System:
         model = self.model
         return System(
             self.grid,
@@ -154,13 +172,15 @@ class Transcription:
 
     def forces(self, y: Tensor, u: Tensor) -> Tensor:
         """The form `dynamics` at each stage."""
-        return self._dynamics.apply(y, u) + self.assembled.remainder.dynamics_value(
+        return self.fixed_dynamics.apply(y, u) + self.assembled.remainder.dynamics_value(
             self.sampling, y, u
         )
 
     def defect(self, y: Tensor, u: Tensor) -> Tensor:
         """The residual of the nonlinear state equation."""
-        return self._equation(self._dynamics).inertia(y - self.boundary_part(u)) + self.forces(y, u)
+        return self.equation(self.fixed_dynamics).inertia(y - self.boundary_part(u)) + self.forces(
+            y, u
+        )
 
     def costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
         sampling, grid = self.sampling, self.grid
@@ -204,13 +224,6 @@ class Transcription:
             self.sampling, y, u, with_terminal
         )
         return CostIntegrals(state, control + self.limits.costs(y, u, "rate_cost"), terminal)
-
-    def violations(self, y: Tensor) -> Array:
-        """By how much each component of the state passes its bounds, at the worst node and time."""
-        if self.limits.of_state is None:
-            return np.zeros(y.layout.components.count)
-        excess = self.limits.of_state.violations(y.in_time(self.grid.at_ends, y.count))
-        return excess + self.limits.of_state.crossing
 
     def violation_at_stages(self, y: Tensor, u: Tensor) -> float:
         """The largest, of the state's bounds and of the constraints on it that always hold."""

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.linalg.ksp import PetscOptions
 from mpc_fenicsx.parallel import Array
 
@@ -90,6 +91,7 @@ class _Shell:
 
     def _call(self, function: LinearMap, x: Any, y: Any) -> None:
         try:
+            interrupt_if_late()
             y.array[:] = function(x.array_r) if self.error is None else np.nan
         except BaseException as error:
             self.error = error

@@ -30,6 +30,7 @@ MOST_ITERATIONS = 500  # A preconditioner that suits the matrix needs under a th
 # For a preconditioner of the user's, of which nothing is known.
 CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
 PIVOTING = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+FEW_SIDES = 4  # Fewer right sides are not worth a dense matrix of their own.
 DEFAULT_PREFIX = "mpc_fenicsx_"
 
 
@@ -130,6 +131,11 @@ def restricted(matrix: Matrix, left: Array, right: Array) -> Any:
     return petsc_matrix(layout.comm, layout.size, layout.indices, sparse.csr_array(local))
 
 
+def fill_in(size: int, dimension: int) -> float:
+    """At most about so many entries of a factor, by nested dissection, for each of the matrix."""
+    return float({1: 2.0, 2: np.log2(size + 1), 3: size ** (1 / 3) * 2}[dimension])
+
+
 class SpatialSolver:
     """Solves with `matrix` on the free unknowns. It must be closed, collectively.
 
@@ -147,8 +153,12 @@ class SpatialSolver:
     ) -> None:
         self._symmetric, self._options = matrix.symmetric, options
         self._factors = [free * factors for factors in equilibration(matrix)]
-        comm, size = matrix.comm, matrix.rows.global_size
         self.matrix = restricted(matrix, *self._factors)
+        self._set_up(matrix, dimension, self._iteration(condition, rtol))
+
+    def _set_up(self, matrix: Matrix, dimension: int, iteration: dict[str, Any]) -> None:
+        """`iteration` is for a matrix that is too large to factorise."""
+        comm, size = matrix.comm, matrix.rows.global_size
         is_copied = comm.size > 1 and size <= TINY
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric and not is_copied)
         self._input, self._output = self.matrix.createVecs()
@@ -156,20 +166,19 @@ class SpatialSolver:
         self._ksp.setOperators(self.matrix)
         direct = size <= DIRECT_LIMIT[dimension]
         if not direct:
-            defaults = self._iteration(condition, rtol)
+            defaults = iteration
         elif is_copied:
             defaults = {"ksp_type": "preonly", "pc_type": "redundant"}
         else:
             defaults = self._factorisation(comm)
         try:
-            options.configure(self._ksp, defaults)
+            self._options.configure(self._ksp, defaults)
         except SolverError:
             self.close()
             raise
-        # An entry takes 12 bytes, and nested dissection fills in as follows.
+        # An entry takes 12 bytes.
         entries = total(comm, np.array([float(matrix.local.nnz)]))[0]
-        fill = {1: 2.0, 2: np.log2(size + 1), 3: size ** (1 / 3) * 2}[dimension]
-        self._factor_bytes = 12 * entries * (1 + fill) / comm.size
+        self._factor_bytes = 12 * entries * (1 + fill_in(size, dimension)) / comm.size
         self.bytes = self._factor_bytes if direct else 36 * entries / comm.size
         self._comm, self._may_recover = comm, True
 
@@ -240,6 +249,45 @@ class SpatialSolver:
     def close(self) -> None:
         for item in (self._ksp, self._input, self._output, self.matrix):
             item.destroy()
+
+
+class RefilledSolver(SpatialSolver):
+    """For one matrix after another with the sparsity of `pattern`, whose ordering it keeps.
+
+    `units` scale the unknowns and the equations alike, and are zero for those that are fixed.
+    The entries come scaled, with ones on the diagonal for those.
+    """
+
+    def __init__(
+        self, pattern: Matrix, entries: Array, units: Array, dimension: int, options: PetscOptions
+    ) -> None:
+        layout, local = pattern.rows, pattern.local
+        self._symmetric, self._options, self._factors = False, options, [units, units]
+        self._csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
+        self.matrix = petsc_matrix(layout.comm, layout.size, layout.indices, local)
+        numbering = PETSc.LGMap().create(layout.indices.astype(PETSc.IntType), comm=layout.comm)
+        self.matrix.setLGMap(numbering, numbering)
+        numbering.destroy()
+        self.refill(entries)
+        self._set_up(pattern, dimension, CAUTIOUS_ITERATION | {"pc_type": "bjacobi"})
+
+    def refill(self, entries: Array) -> None:
+        """The next solve factorises."""
+        self.matrix.zeroEntries()
+        self.matrix.setValuesLocalCSR(*self._csr, entries, addv=True)
+        self.matrix.assemble()
+
+    def solve_all(self, block: Array, transposed: bool = False) -> Array:
+        if transposed or len(block) < FEW_SIDES or self._comm.size > 1:
+            return super().solve_all(block, transposed)
+        arrays = block * self._factors[0], np.empty(block.shape)
+        sides = [PETSc.Mat().createDense(block.shape[::-1], None, a, self._comm) for a in arrays]
+        self._ksp.matSolve(*sides)
+        for side in sides:
+            side.destroy()
+        if self._ksp.getConvergedReason() < 0:
+            return super().solve_all(block)
+        return arrays[1] * self._factors[1]
 
 
 def reason_name(reason: int) -> str:

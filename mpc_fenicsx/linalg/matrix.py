@@ -17,6 +17,7 @@ from mpc_fenicsx.parallel import Array, anywhere, largest, total
 SAME = 1e-11
 # From this length on, SciPy's transposed copy of a block costs more than a loop over its vectors.
 LONG = 3000
+NARROW = 4  # With so few columns of that length, looking for zeros costs more than keeping them.
 
 
 class Matrix:
@@ -32,15 +33,23 @@ class Matrix:
         self.key = object()  # Names the matrix in a cache without keeping it alive.
         self._largest_ratio: float | None = None
         self._latest: dict[bool, tuple[weakref.ref[Array], Array]] = {}
-        self._products: weakref.WeakKeyDictionary[Matrix, dict[bool, Matrix]]
-        self._products = weakref.WeakKeyDictionary()
+
+    @functools.cached_property
+    def _products(self) -> "weakref.WeakKeyDictionary[Matrix, dict[bool, Matrix]]":
+        return weakref.WeakKeyDictionary()
 
     @classmethod
     def from_columns(cls, rows: Layout, actuators: Layout, block: Array) -> "Matrix":
         """The matrix with one vector of `block` for each actuator."""
-        local = sparse.csr_array(block.T)
-        local.resize((len(rows.indices), len(actuators.indices)))
-        return cls(rows, actuators, local)
+        whole = np.zeros((len(rows.indices), len(actuators.indices)))
+        whole[: block.shape[1], : len(block)] = block.T
+        return cls.from_dense(rows, actuators, whole)
+
+    @classmethod
+    def from_dense(cls, rows: Layout, actuators: Layout, local: Array) -> "Matrix":
+        if local.size > LONG * NARROW:
+            return cls(rows, actuators, sparse.csr_array(local))
+        return cls(rows, actuators, *refilled(_dense_templates(local.shape), local.ravel()))
 
     @classmethod
     def combination(cls, terms: Iterable[tuple[float, "Matrix"]]) -> "Matrix":
@@ -50,12 +59,15 @@ class Matrix:
             local = local + weight * matrix.local
         return cls(first.rows, first.columns, local)
 
+    def oriented(self, transposed: bool) -> Any:
+        """`local`, or its transpose."""
+        if transposed and self._transpose is None:
+            self._transpose = self.local.T
+        return self._transpose if transposed else self.local
+
     def apply(self, block: Array, transposed: bool = False) -> Array:
-        if transposed:
-            if self._transpose is None:
-                self._transpose = self.local.T
-            return self.columns.sum_ghosts(_product(self._transpose, self.rows.with_ghosts(block)))
-        return self.rows.sum_ghosts(_product(self.local, self.columns.with_ghosts(block)))
+        source, target = (self.rows, self.columns) if transposed else (self.columns, self.rows)
+        return target.sum_ghosts(_product(self.oriented(transposed), source.with_ghosts(block)))
 
     def image(self, block: Array, transposed: bool = False) -> Array:
         """The same for a block that never changes. The last is kept for as long as that lives."""
@@ -148,6 +160,20 @@ class Matrix:
 
 
 Terms = list[tuple[float, Matrix]]  # A linear combination.
+
+
+@functools.lru_cache(maxsize=16)
+def _dense_templates(shape: tuple[int, ...]) -> tuple[Any, Any]:
+    template = sparse.csr_array(np.ones(shape))
+    return template, template.T
+
+
+def refilled(templates: tuple[Any, Any], entries: Array) -> list[Any]:
+    """A sparse matrix and its transpose with other entries. SciPy's constructors are slow."""
+    matrices = [object.__new__(type(template)) for template in templates]
+    for matrix, template in zip(matrices, templates, strict=True):
+        vars(matrix).update(vars(template), data=entries)
+    return matrices
 
 
 def _product(matrix: Any, columns: Array) -> Array:

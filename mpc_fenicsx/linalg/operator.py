@@ -1,10 +1,13 @@
 """Spatial matrices that vary from stage to stage."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
@@ -12,6 +15,7 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array
 
 CONSTANT_SPREAD = 1e-13  # Projecting a constant coefficient in time leaves this much round-off.
+MOST_STACKED = 2e6  # Up to so many entries, a copy costs less than a loop over the stages.
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,9 @@ class Operator:
     def nothing(self) -> "Operator":
         return Operator(self.rows, self.columns)
 
+    def scaled(self, factor: float) -> "Operator":
+        return self if factor == 1 else self.mapped(self.rows, self.columns, lambda m: m, factor)
+
     def mapped(
         self, rows: Layout, columns: Layout, function: Callable[[Matrix], Matrix], sign: float = 1.0
     ) -> "Operator":
@@ -61,11 +68,34 @@ class Operator:
         for coefficients, matrix in self.shared:
             result += tensor.image(matrix, transposed).scaled(coefficients)
         if self.local:
-            values, full = tensor.dense(), np.zeros((tensor.count, layout.size))
-            for stage, coefficient, matrix in self.local:
-                full[stage] += coefficient * matrix.apply(values[stage : stage + 1], transposed)[0]
-            result += Tensor.of(layout, full)
+            result += Tensor.of(layout, self._apply_local(tensor.dense(), transposed))
         return result
+
+    def _apply_local(self, values: Array, transposed: bool) -> Array:
+        source, target = (self.columns, self.rows)[:: -1 if transposed else 1]
+        values = source.with_ghosts(values).T
+        if (stacked := _stacked(self, len(values))) is not None:
+            products = (stacked[transposed] @ values.ravel()).reshape(len(values), -1)
+        else:
+            products = np.zeros((len(values), len(target.indices)))
+            for stage, c, matrix in self.local:
+                products[stage] += c * (matrix.oriented(transposed) @ values[stage])
+        return target.sum_ghosts(products.T)
+
+    def by_stage(self, count: int) -> list[Terms]:
+        found = [[(float(c[s]), m) for c, m in self.shared if c[s]] for s in range(count)]
+        for stage, coefficient, matrix in self.local:
+            found[stage].append((coefficient, matrix))
+        return found
+
+    @functools.cached_property
+    def key(self) -> object:
+        """Equal for operators with the same terms. It keeps no matrix alive."""
+        return [(c.tobytes(), matrix.key) for c, matrix in self.shared], self.local_key
+
+    @functools.cached_property
+    def local_key(self) -> object:
+        return [(stage, c, matrix.key) for stage, c, matrix in self.local]
 
     def averaged(self, weights: Array) -> Terms:
         """The terms of Σ weights[k] (matrix of stage k)."""
@@ -82,3 +112,29 @@ class Operator:
         for stage, coefficient, matrix in self.local:
             result[stage] += coefficient * matrix.diagonal
         return result
+
+
+# Sums of operators come and go, so a stack is kept for as long as its last matrix lives.
+_stacks: weakref.WeakKeyDictionary[Matrix, list[tuple[object, Any]]] = weakref.WeakKeyDictionary()
+
+
+def _stacked(operator: Operator, count: int) -> tuple[Any, Any] | None:
+    """This rank's local terms as one block-diagonal matrix, and its transpose; None if large."""
+    known = _stacks.setdefault(operator.local[-1][2], [])
+    for key, stack in known:
+        if key == operator.local_key:
+            return stack
+    stages, factors, matrices = zip(*operator.local, strict=True)
+    sizes, stack = [len(matrix.local.data) for matrix in matrices], None
+    if sum(sizes) <= MOST_STACKED:
+        (height, width), blocks = matrices[0].local.shape, [matrix.local for matrix in matrices]
+        rows = np.repeat(
+            (height * np.array(stages)[:, None] + np.arange(height)).ravel(),
+            np.diff([block.indptr for block in blocks]).ravel(),
+        )
+        columns = np.concatenate([b.indices for b in blocks]) + width * np.repeat(stages, sizes)
+        data = np.concatenate([block.data for block in blocks]) * np.repeat(factors, sizes)
+        whole = sparse.coo_array((data, (rows, columns)), (count * height, count * width)).tocsr()
+        stack = whole, whole.T
+    known.append((operator.local_key, stack))
+    return stack

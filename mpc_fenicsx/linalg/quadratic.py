@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.parallel import Array, anywhere, largest, total
 
 MOST_NEWTON_STEPS = 16  # It converges in under ten, or cycles.
@@ -168,6 +169,7 @@ class Minimiser:
         return largest(self._comm, np.abs(multipliers) / self._forces, 1.0)
 
     def _factorise(self, compliances: Array, multipliers: Array) -> None:
+        interrupt_if_late()
         self.steps += 1
         self._program.factorise(compliances, min(self._pressure(multipliers), MOST_PRESSURE))
 

@@ -1,5 +1,6 @@
 """The open-loop optimum, once or step after step."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from typing import Any, Literal, NamedTuple, Self
@@ -8,6 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
+from mpc_fenicsx.adapt.refinement import Adapted
+from mpc_fenicsx.deadline import Deadline
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
@@ -15,9 +18,12 @@ from mpc_fenicsx.errors import (
     finite_number,
     finite_numbers,
     instance_of,
+    one_of,
     positive_number,
     refuse_new_option,
 )
+from mpc_fenicsx.loop.answering import answer
+from mpc_fenicsx.loop.guess import FirstGuess
 from mpc_fenicsx.loop.horizon import AutomaticHorizon
 from mpc_fenicsx.loop.planner import Planner, PlanSettings, Previous
 from mpc_fenicsx.loop.reporting import trajectory_of
@@ -25,6 +31,7 @@ from mpc_fenicsx.loop.window import Window, default_longest
 from mpc_fenicsx.model.expressions import require_float64
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.parallel import Array, anywhere, collectively, single_threaded
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
@@ -46,6 +53,7 @@ def solve(
     memory_budget: float = MEMORY_BUDGET,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str | None = None,
+    guess: Any = None,
 ) -> Trajectory:
     """The optimum on [start, start + horizon], from the problem's initial state.
 
@@ -58,6 +66,8 @@ def solve(
         petsc_options: Options for the spatial solvers. With "spacetime_" in front they are for
             the full-space Krylov method.
         petsc_options_prefix: The solvers' prefix in PETSc's options database.
+        guess: A first control for a nonlinear problem: a number, an array, a Function, a callable
+            of the time, or an earlier `Trajectory`. The optimum is found downhill from it.
     """
     instance_of("problem", problem, Problem, "a Problem")
     with collectively(problem.space.mesh.comm):
@@ -65,10 +75,12 @@ def solve(
         settings = Settings(solver, rtol, memory_budget, petsc_options, petsc_options_prefix)
         choices = checked_grid(grid, horizon, start), scheme_named(scheme)
     model = Semidiscrete(problem)
+    first = None if guess is None else FirstGuess(guess, model.spaces)
     with closing(Planner(model, PlanSettings(*choices, None), settings)) as planner:
         model.move_to(start, horizon)
-        initial = InitialState(model, model.initial_state(), _initial_control(model))
-        return trajectory_of(planner.plan(start, initial, horizon, Previous()), planner)
+        initial = InitialState(model, model.initial_state(), _initial_control(model), first)
+        plan = functools.partial(planner.plan, start, initial, horizon, Previous())
+        return trajectory_of(answer(planner, plan, Deadline(model.comm, None)), planner)
 
 
 def _initial_control(model: Semidiscrete) -> Array | None:
@@ -101,10 +113,12 @@ class Controller:
         max_window: The longest window. With `Adaptive(tol=...)` the default is a quarter of
             the horizon, and with `Adaptive(nodes)` at most two steps of `Uniform(nodes)`.
         min_window: The shortest window; by default 1e-5 horizons.
+        deadline: Seconds for one step. Then it returns the best plan so far, as "late".
+        on_failure: "raise", or "continue" with the best plan or the rest of the last, as "stalled".
 
-    The other arguments are those of `solve`. `close`, or a `with` block, frees the PETSc
-    solvers at once. `settings`, `checkpoint` and `restore` serve stored runs, and are no part
-    of the public interface.
+    The other arguments are those of `solve`; `guess` is for the first step. `close`, or a `with`
+    block, frees the PETSc solvers at once. `settings`, `checkpoint` and `restore` serve stored
+    runs, and are no part of the public interface.
     """
 
     def __init__(
@@ -123,6 +137,9 @@ class Controller:
         memory_budget: float = MEMORY_BUDGET,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
+        guess: Any = None,
+        deadline: float | None = None,
+        on_failure: str = "raise",
     ) -> None:
         instance_of("problem", problem, Problem, "a Problem")
         with collectively(problem.space.mesh.comm):
@@ -131,13 +148,19 @@ class Controller:
             choices = checked_grid(grid, length, 0.0), scheme_named(scheme)
             window = Window(apply, hold, max_window, min_window, default_longest(grid))
             window.require_within(length)
+            self._seconds = None if deadline is None else positive_number("deadline", deadline)
+            self._goes_on = one_of("on_failure", on_failure, ("raise", "continue")) == "continue"
             if hold and apply is not None and isinstance(grid, Adaptive) and grid.nodes == 2:
                 raise ValueError(
                     "hold with apply needs a node at the window's end: nodes must be at least 3."
                 )
+        if len(set(problem.space.mesh.comm.allgather((deadline is None, on_failure)))) > 1:
+            raise ValueError("deadline and on_failure must be given alike on all ranks.")
         self._space, self.settings = problem.space, PlanSettings(*choices, window)
         self._planner = Planner(Semidiscrete(problem), self.settings, settings)
+        self._guess = None if guess is None else FirstGuess(guess, self._planner.model.spaces)
         self._previous = Previous()
+        self._foreseen = -np.inf  # The end of the last plan that was not carried over.
         self._acting: tuple[Array | None, Piecewise | None] = None, None  # Before and in the plan.
         self._transfer: Transfer | None = None
         self._automatic = None if length else AutomaticHorizon(self._planner)
@@ -175,6 +198,7 @@ class Controller:
         last plan has at `t`, and before the first plan the problem's `initial_control`.
         """
         planner, model = self._planner, self._planner.model
+        deadline = Deadline(model.comm, self._seconds)
         with collectively(model.comm):
             time = finite_number("t", t)
             instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
@@ -186,17 +210,36 @@ class Controller:
             acting = self._planned_control(time)
         elif anywhere(model.comm, acting != model.comm.bcast(acting)):
             raise ValueError(f"control differs between the ranks at t = {time:g}.")
-        start, horizon = InitialState(model, values, acting), self._horizon
-        if self._automatic is None:
-            adapted = planner.plan(time, start, horizon, self._previous)
-        else:
-            adapted, horizon = self._automatic.plan(time, start, horizon, self._previous)
-        self._horizon = horizon
+        adapted = self._answer(time, InitialState(model, values, acting, self._guess), deadline)
+        self._guess = None
         self._previous = Previous(adapted.optimum.grid.times, adapted.optimum)
         plan = trajectory_of(adapted, planner)
         if acting is not None:
             self._acting = acting, plan.details.segment.control
         return plan
+
+    def _answer(self, time: float, start: InitialState, deadline: Deadline) -> Adapted:
+        planner, previous, foreseen = self._planner, self._previous, None
+
+        def plan() -> Adapted:
+            if self._automatic is None:
+                return planner.plan(time, start, self._horizon, previous)
+            adapted, self._horizon = self._automatic.plan(time, start, self._horizon, previous)
+            return adapted
+
+        def rest() -> Optimum:
+            nonlocal foreseen
+            assert previous.optimum is not None
+            foreseen = self._foreseen
+            return planner.carried_over(time, start, self._horizon, previous.optimum)
+
+        if previous.optimum is not None and (applied := previous.optimum.transcription.applied):
+            began = previous.optimum.grid.times[0]
+            if began <= time <= self._foreseen - (applied.until - began):
+                deadline.allow_no_answer()
+        adapted = answer(planner, plan, deadline, self._goes_on, rest if previous.optimum else None)
+        self._foreseen = adapted.optimum.grid.times[-1] if foreseen is None else foreseen
+        return adapted
 
     def _checked_control(self, control: Any) -> Array:
         count = self._planner.model.spaces.actuators

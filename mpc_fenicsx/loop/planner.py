@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.adapt import marking
+from mpc_fenicsx.adapt import jumps, marking
 from mpc_fenicsx.adapt.estimators import takes_jumps
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, node_cap
 from mpc_fenicsx.adapt.refinement import Adapted, HorizonProblem, Refiner
+from mpc_fenicsx.adapt.rescue import solve_with_help
 from mpc_fenicsx.discretize.limits import Applied
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
@@ -82,10 +83,8 @@ class Planner:
                 "Move the origin of time."
             )
         if not isinstance(grid, Adaptive):
-            offsets = self._with_held_node(
-                np.linspace(0, horizon, grid.nodes) if isinstance(grid, Uniform) else grid
-            )
-            optimum = self.optimizer.solve(problem.transcribe(offsets), previous.optimum)
+            offsets = self._fixed_offsets(grid, horizon)
+            optimum = solve_with_help(self.optimizer, problem.transcribe(offsets), previous.optimum)
             return Adapted(offsets, optimum)
         offsets, earlier = self._first_grid(time, horizon), previous.times
         warm = grid.warm_start and earlier is not None
@@ -96,6 +95,20 @@ class Planner:
             most = int(INHERITED * node_cap(grid))
             offsets = marking.shifted_and_coarsened(offsets, earlier - time, most)
         return self.refiner.adapt(problem, offsets, warm, previous.optimum)
+
+    def carried_over(
+        self, time: float, start: InitialState, horizon: float, earlier: Optimum
+    ) -> Optimum:
+        """The rest of an earlier plan, on a grid like that which this step would have had."""
+        grid = self.settings.grid
+        if isinstance(grid, Adaptive):
+            like, nodes = Adapted.of(earlier).offsets, len(earlier.grid.times)
+            shares = like * (horizon / like[-1]), np.ones(nodes - 1)
+            offsets = jumps.equidistributed(self._first_grid(time, horizon), *shares, nodes, 0.0)
+        else:
+            offsets = self._fixed_offsets(grid, horizon)
+        transcription = self.problem(time, start, horizon).transcribe(offsets)
+        return self.optimizer.carried_over(earlier, transcription)
 
     def indicators(self, adapted: Adapted) -> Array:
         """η_i of an earlier plan. A planner of its own finds them, so the next is not altered."""
@@ -108,14 +121,18 @@ class Planner:
     def _first_grid(self, time: float, horizon: float) -> Array:
         """With nodes at the window's end and at the data's first jumps."""
         most = node_cap(self.adaptive)
-        jumps = self.model.timeline.jumps(time, time + horizon) - time
-        jumps = jumps[(jumps > SAME_TIME * horizon) & (jumps < horizon)][: (most - 2) // 2]
+        breaks = self.model.timeline.jumps(time, time + horizon) - time
+        breaks = breaks[(breaks > SAME_TIME * horizon) & (breaks < horizon)][: (most - 2) // 2]
         window = self.settings.window
-        required = list(jumps) if window is None or window.apply is None else [window.apply, *jumps]
+        required = (
+            list(breaks) if window is None or window.apply is None else [window.apply, *breaks]
+        )
         longest = horizon if window is None or window.apply else window.limit(horizon)
         return marking.first_grid(horizon, np.array(required), longest, most)
 
-    def _with_held_node(self, offsets: Array) -> Array:
+    def _fixed_offsets(self, grid: Uniform | Array, horizon: float) -> Array:
+        """With a node at the end of a window that is held."""
+        offsets = np.linspace(0, horizon, grid.nodes) if isinstance(grid, Uniform) else grid
         window = self.settings.window
         if window is None or not window.hold:
             return offsets

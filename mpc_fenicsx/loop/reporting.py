@@ -20,7 +20,7 @@ from mpc_fenicsx.timegrid.piecewise import Piecewise
 
 
 def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
-    model, window, optimum = planner.model, planner.settings.window, adapted.optimum
+    model, optimum = planner.model, adapted.optimum
     transcription, grid, (y, u, _) = optimum.transcription, optimum.grid, optimum.fields
     time, horizon, version = float(grid.times[0]), adapted.offsets[-1], model.version
     _check(adapted, planner)
@@ -45,7 +45,7 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
         model.spaces.space,
         transcription.start.whole,
         costs.total,
-        float(time + (horizon if window is None else window.length(adapted.offsets))),
+        float(time + horizon if transcription.applied is None else transcription.applied.until),
         _statistics(adapted, planner.optimizer.rank, worst),
         given_way,
         Details(
@@ -97,6 +97,7 @@ def _statistics(adapted: Adapted, rank: int, violation: float) -> Statistics:
         estimate=adapted.estimate,
         capped=bool(adapted.unmet),
         violation=violation,
+        status=optimum.status,
     )
 
 

@@ -14,7 +14,8 @@ from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import COLD
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
-from mpc_fenicsx.optimize.nonlinear.sqp import optimize
+from mpc_fenicsx.optimize.nonlinear.sqp import first_point, optimize
+from mpc_fenicsx.optimize.nonlinear.steps import allowed
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import total
 
@@ -55,7 +56,23 @@ class Optimizer:
         self, transcription: Transcription, guess: Optimum | None, rtol: float | None = None
     ) -> Optimum:
         """`guess` is an earlier optimum, on any grid and from any time."""
-        return optimize(transcription, self._linear.solve, rtol or self.settings.rtol, guess)
+        return optimize(transcription, self._linear.solvers, rtol or self.settings.rtol, guess)
+
+    def made_allowed(self, plan: Optimum) -> Optimum:
+        """An unfinished plan, with the nearest control that meets all exact limits."""
+        nearest = self._linear.solvers.nearest
+        point = allowed(plan.transcription, plan.system, nearest, plan.fields)
+        return plan.moved_to(point, plan.status)
+
+    def carried_over(self, earlier: Optimum, transcription: Transcription) -> Optimum:
+        """What is left of an earlier plan, on another grid. Nothing is solved."""
+        y, u, _ = point = first_point(transcription, earlier)
+        dynamics, cost = transcription.fixed_dynamics, transcription.fixed_cost
+        if transcription.model.controls is None:  # Its metric comes from the whole cost.
+            dynamics, cost = transcription.dynamics(y, u), transcription.cost(y, u)
+        system = transcription.system(dynamics, cost, transcription.limits.rows(y, u))
+        solution = replace(earlier.solution, forces=None, iterations=0, active_set_iterations=0)
+        return Optimum(transcription, system, solution).moved_to(point, earlier.status)
 
     def surrogate(self, transcription: Transcription, guess: Optimum | None) -> Surrogate:
         """For solving the same problem on many grids."""

@@ -7,7 +7,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace
-from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, Solve, WarmStart
+from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import optimize
@@ -62,18 +62,18 @@ class Surrogate:
         )
         # Many limited actuators have a basis of their own, which is better than any learned one.
         has_own = first.assembled.has_many_limited_actuators
+        # A nonlinear problem's projected steps could not be safeguarded by simulations.
         self._is_checked = first.has_bounded_field or (
-            (is_system or is_sensitive or has_own) and isinstance(coarse, LearnedSpace)
+            (is_system or is_sensitive or has_own or first.assembled.is_nonlinear)
+            and isinstance(coarse, LearnedSpace)
         )
 
     def solve(self, transcription: Transcription) -> Optimum:
         """Unchecked in the coarse space where that serves, or else to a loose tolerance."""
-        solve: Solve
-        if self._is_checked:
-            solve = self._linear.solve
-        else:
-            solve = functools.partial(self._unchecked, self._coarse_space())
-        self._guess = optimize(transcription, solve, self._rtol, self._guess)
+        cheap = None
+        if not self._is_checked:
+            cheap = functools.partial(self._unchecked, self._coarse_space())
+        self._guess = optimize(transcription, self._linear.solvers, self._rtol, self._guess, cheap)
         return self._guess
 
     def _unchecked(
@@ -104,7 +104,7 @@ class Surrogate:
         return optimum, self._coarse.learn(optimum)
 
     def _accurate(self, transcription: Transcription, rtol: float) -> Optimum:
-        self._guess = optimize(transcription, self._linear.solve, rtol, self._guess)
+        self._guess = optimize(transcription, self._linear.solvers, rtol, self._guess)
         return self._guess
 
     def _coarse_space(self, for_modes: bool = False) -> ReducedSpace:

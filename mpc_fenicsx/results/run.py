@@ -103,6 +103,10 @@ class Run(Result):
             f"{steps['plant_seconds'].sum():.3g} s in the plant",
         ]
         lines += remarks(steps["estimate"].max(), any(steps["capped"]), steps["violation"].max())
+        counts = {status: np.sum(steps["status"] == status) for status in ("late", "stalled")}
+        if any(counts.values()):
+            listed = " and ".join(f"{n} {status}" for status, n in counts.items() if n)
+            lines.append(f"  plans       {listed}, of {len(windows)}")
         if excess := steps["plant_violation"].max():
             lines.append(f"  plant       its state passes the bounds by up to {excess:.2g}")
         return "\n".join(lines)

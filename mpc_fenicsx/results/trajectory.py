@@ -28,6 +28,7 @@ class Statistics:
         estimate: With `Adaptive(tol=...)`, the estimated relative error; else NaN.
         capped: Whether refinement had to stop before it met `tol`.
         violation: By how much the plan passes a limit. `Trajectory.violations` says which.
+        status: "optimal"; "late" if the deadline cut the search short; or "stalled" if it failed.
     """
 
     solver: str
@@ -39,6 +40,7 @@ class Statistics:
     estimate: float
     capped: bool
     violation: float
+    status: str
 
 
 @dataclass(frozen=True)
@@ -144,8 +146,9 @@ class Trajectory(Result):
 
     def __repr__(self) -> str:
         steps, statistics = np.diff(self.times), self.statistics
+        kind = "optimum" if statistics.status == "optimal" else f"plan, {statistics.status},"
         lines = [
-            f"Open-loop optimum on [{self.times[0]:g}, {self.times[-1]:g}]",
+            f"Open-loop {kind} on [{self.times[0]:g}, {self.times[-1]:g}]",
             f"  cost        {self.cost:.8g}",
             f"  nodes       {len(self.times)}, with steps from {steps.min():.3g} to "
             f"{steps.max():.3g}",

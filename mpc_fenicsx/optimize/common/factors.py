@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from mpc_fenicsx.linalg.ksp import PetscOptions, SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.optimize.common import exact_steps
+from mpc_fenicsx.optimize.common.intervals import IntervalSolvers
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.parallel import Array
 
@@ -30,6 +31,7 @@ class Factors:
         self._budget, self._options = settings.memory_budget, settings.petsc
         self._dimension = dimension
         self._solvers: OrderedDict[Hashable, SpatialSolver] = OrderedDict()
+        self.intervals = IntervalSolvers(settings)
 
     def shifted(
         self, terms: Terms, shift: float, mass: Matrix, free: Array, stiffness: float
@@ -86,5 +88,6 @@ class Factors:
         return sum(solver.bytes for solver in self._solvers.values())
 
     def close(self) -> None:
+        self.intervals.close()
         while self._solvers:
             self._solvers.popitem()[1].close()

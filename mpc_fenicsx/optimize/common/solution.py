@@ -26,9 +26,12 @@ class Breakdown(SolverError):
 
 
 class Pressure(NamedTuple):
-    """For each component of a limit: the sum of its multipliers, and the size of what it limits."""
+    """For each component of a limit: the norm of its multipliers, and the size of what it limits.
 
-    totals: Array
+    The norm is dual to that in which a soft limit's violation is least.
+    """
+
+    norms: Array
     sizes: Array
 
 
@@ -70,13 +73,27 @@ class ActiveSet(NamedTuple):
 
 
 class WarmStart(NamedTuple):
-    """A guess of the fields, on the system's own grid, and the active set of an earlier solve."""
+    """A guess of the fields, on the system's own grid, and the active set of an earlier solve.
+
+    If the system `is_model` of a nonlinear problem about those fields, a solver may add curvature
+    about them in place of raising `NotConvex`.
+    """
 
     fields: Fields | None = None
     active_set: ActiveSet | None = None
+    is_model: bool = False
 
 
 COLD = WarmStart()
+
+
+class Convexity(NamedTuple):
+    """What a solver has found out about the cost's curvature in the control."""
+
+    added: float = 0.0  # What it added to the curvature along the step from its guess.
+    # Computes a change of the control that the binding limits allow and along which the curvature
+    # is negative, with that curvature; or None if there is none.
+    downhill: Callable[[], tuple[Tensor, float] | None] = lambda: None
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +115,14 @@ class Solution:
     active_set_iterations: int = 0
     # The adjoint is accurate only where it acts on the control; see `SubspaceSolver`.
     rough_adjoint: bool = False
+    convexity: Convexity | None = None  # None if the solver cannot tell.
 
     @property
     def touches_state_bounds(self) -> bool:
-        return "state_bounds" in self.pressures and bool(
-            self.pressures["state_bounds"].totals.any()
-        )
+        return "state_bounds" in self.pressures and bool(self.pressures["state_bounds"].norms.any())
 
 
 # Solves a system to a relative residual.
 Solve = Callable[[System, float, WarmStart], Solution]
+# The control within the system's exact limits that is nearest to a given one.
+Nearest = Callable[[System, Tensor], Tensor]

@@ -78,7 +78,7 @@ class _FullProgram:
         self.comm, self.accuracy = system.mass.comm, DISTANCE_IN_RTOL * rtol
         self.penalty, self.iterations, self.residual = Penalty(), 0, float("nan")
 
-    def impose(self, conditions: Conditions) -> None:
+    def impose(self, conditions: Conditions, expected: Array) -> None:
         self._conditions, count = conditions, len(conditions.bounds)
         self.least, self.most, self.sizes = conditions.least, conditions.most, conditions.sizes
         lengths = [len(part.rows) for part in conditions.parts]

@@ -63,6 +63,10 @@ class Sides(NamedTuple):
     def only(self, kept: Array) -> "Sides":
         return Sides(self.family, *(array[kept] for array in self[1:]))
 
+    @property
+    def spans(self) -> Array:
+        return self.family.spans[self.rows // max(self.family.lower.shape[1], 1)]
+
     def by_row(self, values: Array) -> Array:
         return np.bincount(self.rows, values, self.family.lower.size)
 

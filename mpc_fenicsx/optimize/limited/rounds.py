@@ -42,7 +42,8 @@ WORST_CASE = 100  # After a failure, a violation is expected to be at least so m
 class SystemProgram(Program, Protocol):
     """A system as a quadratic program, under conditions that change from round to round."""
 
-    def impose(self, conditions: Conditions) -> None: ...
+    def impose(self, conditions: Conditions, expected: Array) -> None:
+        """The rows that are `expected` to bind are only a guess."""
 
     def fields(self, point: Any) -> tuple[Tensor, Tensor]:
         """The state and the control."""
@@ -101,9 +102,9 @@ class _Rounds:
     def run(self, warm: ActiveSet | None) -> Limited:
         self._start_cold() if warm is None else self._start_from(warm)
         for number in range(MOST_ROUNDS):
-            conditions = self._impose(self._parts)
-            minimiser = Minimiser(self._program)
             start = Iterate(self._point, *map(np.concatenate, zip(*self._guesses, strict=True)))
+            conditions = self._impose(self._parts, start.active)
+            minimiser = Minimiser(self._program)
             try:
                 if warm is not None or number:
                     found = minimiser.minimise(start, is_warm=True)
@@ -139,10 +140,12 @@ class _Rounds:
     def _stiffness(self) -> dict[str, Array]:
         return {name: stiffness.values for name, stiffness in self._soft.items()}
 
-    def _impose(self, parts: list[Sides]) -> Conditions:
+    def _impose(self, parts: list[Sides], expected: Array | None = None) -> Conditions:
         sizes = [self._weighing.sizes(part, self._magnitudes) for part in parts]
         conditions = Conditions(parts, sizes, self._stiffness)
-        self._program.impose(conditions)
+        self._program.impose(
+            conditions, np.isinf(conditions.least) if expected is None else expected
+        )
         return conditions
 
     def _start_cold(self) -> None:
@@ -151,10 +154,7 @@ class _Rounds:
         parts = [part.only(np.isinf(part.least)) for part in self._parts]
         if system.strokes is not None:  # A cost with no curvature needs an anchor.
             grid, layout = system.grid, system.dynamics.B.columns
-            rest = np.zeros((1, layout.size))
-            if self._box is not None:
-                rest = np.clip(rest, self._box.lower, self._box.upper)
-            rest = np.where(np.isfinite(system.strokes[: layout.size]), rest, np.inf)
+            rest = np.where(np.isfinite(system.strokes[: layout.size]), system.rest, np.inf)
             anchor = Rows.of_bounds(grid, SampledBounds(rest, rest), layout)
             give = 1 / np.outer(grid.spans, system.controls.volumes)
             parts = [*parts, self._weighing.sides(replace(anchor, give=give))]
@@ -278,11 +278,22 @@ class _Rounds:
                 sizes = self._weighing.reach(part.family, self._magnitudes).reshape(
                     part.family.lower.shape
                 )
-                found[part.family.name] = Pressure(np.array([force.sum()]), sizes.max(axis=0))
+                norm = np.linalg.norm(force / np.sqrt(part.spans))
+                found[part.family.name] = Pressure(np.array([norm]), sizes.max(axis=0))
         if self._system.state_limits is not None:
-            totals = self._by_limit("state_bounds", forces, np.add)
-            found["state_bounds"] = Pressure(totals, self._magnitudes.state)
+            found["state_bounds"] = Pressure(self._state_pressure(forces), self._magnitudes.state)
         return found
+
+    def _state_pressure(self, forces: list[Array]) -> Array:
+        system, first = self._system, self._fixed_parts
+        if self._spots is None:
+            volumes, part = system.states.matrix.diagonal, self._parts[-1]
+            squares = forces[-1] ** 2 / (part.spans * volumes[part.rows % max(len(volumes), 1)])
+            return np.sqrt(self._by_limit("state_bounds", [*forces[:-1], squares], np.add))
+        sums = np.zeros((system.grid.count, system.states.components.count))
+        for part, force in zip(self._parts[first:], forces[first:], strict=True):
+            np.add.at(sums, (_nodes_of(part).ends[part.rows], part.labels), force)
+        return np.sqrt(1 / system.grid.spans @ sums**2)
 
     def _active_set(self) -> ActiveSet:
         pairs, first = list(zip(self._parts, self._guesses, strict=True)), self._fixed_parts

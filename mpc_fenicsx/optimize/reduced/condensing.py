@@ -50,15 +50,49 @@ class Stretch(NamedTuple):
 
     def gathered(self, rows: Array) -> Array:
         """Gradients by the unknowns, from those by the state and by each control."""
-        return _merged(rows, self.owners) * self.units
+        return merged(rows, self.owners) * self.units
 
 
-def _merged(rows: Array, owners: Array) -> Array:
+def merged(rows: Array, owners: Array) -> Array:
     count = owners.max() + 1
     if count == len(owners):
         return rows
     copies = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
     return (copies @ rows.T).T
+
+
+def control_unknowns(stretches: list[Stretch]) -> tuple[Array, Array]:
+    """The unknown of each control at each end, and its unit."""
+    owners = np.concatenate([s.first + s.owners[s.entering :] for s in stretches])
+    return owners, np.concatenate([s.units for s in stretches])[owners]
+
+
+def ties_and_prices(system: System, width: int) -> tuple[Array, Array]:
+    """For each end and control: whether it equals the one before, and a stand-in for curvature."""
+    tied = np.zeros((system.grid.count, width), dtype=bool)
+    if system.ties is not None:
+        tied |= system.ties
+    tied[: system.held] = True
+    if system.strokes is None:
+        return tied, np.zeros(tied.shape)
+    # A price moves an actuator as its metric would, whatever its token curvature says.
+    return tied, np.outer(system.grid.spans, np.isfinite(system.strokes))
+
+
+def untied(tied: Array) -> Array:
+    """The unknown of each control of a stretch. Across two stretches a tie stays a row."""
+    tied = tied.copy()
+    tied[0] = False
+    numbers = np.where(tied, 0, np.cumsum(~tied).reshape(tied.shape) - 1)
+    return np.maximum.accumulate(numbers).ravel()
+
+
+def cholesky(hessian: Array) -> Array | None:
+    """The factor in the lower triangle; None if the curvature is negative somewhere."""
+    own = hessian.copy()
+    own.flat[:: len(own) + 1] *= 1 + FLAT
+    root, failure = lapack.dpotrf(own.T, lower=True, clean=False, overwrite_a=True)
+    return None if failure else root
 
 
 class Condensed:
@@ -75,22 +109,13 @@ class Condensed:
         self._size, self._controls = grid.scheme.size, grid.scheme.size * model.width
         stiffness = state_stiffness(system)[states.labels] @ model.frame.vectors**2
         self.state_units = 1 / np.sqrt(grid.length * stiffness)
-        tied = np.zeros((grid.count, model.width), dtype=bool)
-        if system.ties is not None:
-            tied |= system.ties
-        tied[: system.held] = True
-        # A price moves an actuator as its metric would, whatever its token curvature says.
-        self._priced = np.zeros(tied.shape)
-        if system.strokes is not None:
-            self._priced = np.outer(grid.spans, np.isfinite(system.strokes))
+        tied, self._priced = ties_and_prices(system, model.width)
         self.stretches: list[Stretch] = []
         for intervals in self._partition(system.held // self._size, int((~tied).sum())):
             first = self.stretches[-1].unknowns.stop if self.stretches else 0
             self.stretches.append(self._stretch(intervals, first, tied))
         self.count = self.stretches[-1].unknowns.stop
-        # The unknown of each control, and its unit.
-        self.owners = np.concatenate([s.first + s.owners[s.entering :] for s in self.stretches])
-        self.units = np.concatenate([s.units for s in self.stretches])[self.owners]
+        self.owners, self.units = control_unknowns(self.stretches)
         self._require_convex()
 
     def _partition(self, held: int, controls: int) -> list[range]:
@@ -112,12 +137,9 @@ class Condensed:
         model, size = self.model, self._size
         entering, is_last = model.rank * (first > 0), intervals.stop == len(model.steps)
         hessian, transition = self._eliminated(intervals, entering, is_last)
-        tied = tied[size * intervals.start : size * intervals.stop].copy()
-        tied[0] = False  # Across two stretches the tie stays a row.
-        numbers = np.where(tied, 0, np.cumsum(~tied).reshape(tied.shape) - 1)
-        controls = np.maximum.accumulate(numbers).ravel()
+        controls = untied(tied[size * intervals.start : size * intervals.stop])
         owners = np.concatenate([np.arange(entering), entering + controls])
-        hessian = _merged(_merged(hessian, owners).T, owners).T
+        hessian = merged(merged(hessian, owners).T, owners).T
         priced = self._priced[size * intervals.start : size * intervals.stop].ravel()
         curvature = np.abs(hessian.diagonal()[entering:]) + np.bincount(controls, priced)
         if not curvature.all():
@@ -125,7 +147,7 @@ class Condensed:
         units = np.concatenate([self.state_units[:entering], curvature**-0.5])
         hessian *= units
         hessian *= units[:, None]
-        transition = _merged(transition, owners) * units / self.state_units[: len(transition), None]
+        transition = merged(transition, owners) * units / self.state_units[: len(transition), None]
         return Stretch(intervals, first, entering, owners, units, hessian, transition)
 
     def _eliminated(self, intervals: range, entering: int, is_last: bool) -> tuple[Array, Array]:
@@ -178,10 +200,7 @@ class Condensed:
             hessian, split = stretch.hessian, stretch.entering
             if len(future):
                 hessian = hessian + congruent(future, stretch.transition)
-            own = hessian[split:, split:].copy()
-            own.flat[:: len(own) + 1] *= 1 + FLAT
-            root, failure = lapack.dpotrf(own.T, lower=True, clean=False, overwrite_a=True)
-            if failure:
+            if (root := cholesky(hessian[split:, split:])) is None:
                 raise NotConvex
             if split:
                 gain = lapack.dtrtrs(root, hessian[split:, :split], lower=True)[0]

@@ -72,6 +72,17 @@ class RowMatrix(NamedTuple):
             rows.add_values(unknowns[stretch.unknowns], values)
         return values
 
+    def dense(self, chosen: Array) -> Array:
+        """The rows of a mask, for a program of one stretch."""
+        (rows,), singles, places = self.others, self.singles, np.cumsum(chosen) - 1
+        matrix, used = np.zeros((chosen.sum(), rows.dense.shape[1])), chosen[singles.rows]
+        matrix[places[singles.rows[used]], singles.unknowns[used]] = singles.factors[used]
+        if (used := chosen[rows.sparse_rows]).any():
+            matrix[places[rows.sparse_rows[used]]] = rows.sparse[np.flatnonzero(used)].toarray()
+        used = chosen[rows.dense_rows]
+        matrix[places[rows.dense_rows[used]]] = rows.dense[used]
+        return matrix
+
     def forces(self, multipliers: Array) -> Array:
         forces = np.concatenate([rows.forces(multipliers) for rows in self.others])
         rows, unknowns, factors = self.singles

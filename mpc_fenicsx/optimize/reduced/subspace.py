@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.discretize.assembled import FEW_ACTUATORS
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.metric import Metric
@@ -81,8 +82,10 @@ class SubspaceSolver:
             self._initial = weakref.ref(initial)
         return self._space
 
-    def solve(self, system: System, rtol: float, warm: ActiveSet | None) -> Solution:
-        """Raises `Breakdown` if the rank will not stay low, or a projection cannot be solved."""
+    def solve(
+        self, system: System, rtol: float, warm: ActiveSet | None, most: int = MOST_RANK
+    ) -> Solution:
+        """Raises `Breakdown` if it needs a rank above `most`, or a projection has no solution."""
         space = self.space_with(system.states, system.initial, system.grid, rtol)
         if self._lacked_initial_state and _has_few_actuators(system):
             self._enrichment.add_free_decay(space, system)
@@ -90,6 +93,7 @@ class SubspaceSolver:
         history: list[float] = []
         restarts = steps = 0
         for rounds in range(MOST_ROUNDS):
+            interrupt_if_late()
             solution = space.solve(system, warm)
             warm, fields = solution.active_set, solution.fields
             steps += solution.active_set_iterations
@@ -112,6 +116,9 @@ class SubspaceSolver:
                     active_set_iterations=steps,
                     rough_adjoint=check.rough_adjoint,
                 )
+            if most < MOST_RANK and self.rank > most:
+                self._compress(space, rtol)
+                break
             if is_full and self.rank < NEARLY_WHOLE * system.mass.rows.global_size:
                 restarts += 1
                 self._compress(space, rtol)
@@ -130,7 +137,7 @@ class SubspaceSolver:
                 break
         raise Breakdown(
             f"The subspace reached a residual of {min(history):.2g}, not {rtol:g}, within a "
-            f"rank of {MOST_RANK}: the solution is not of low rank."
+            f"rank of {most}: the solution is not of low rank."
         )
 
     def _check(

@@ -59,9 +59,8 @@ def _without_nulls(line: dict[str, Any]) -> dict[str, Any]:
         return line
     lower, upper = line["bounds"]
     return line | {
-        "step": {
-            name: math.nan if value is None else value for name, value in line["step"].items()
-        },
+        "step": {"status": "optimal"}  # Without the key there were no other plans.
+        | {name: math.nan if value is None else value for name, value in line["step"].items()},
         "bounds": [
             [absent if bound is None else bound for bound in side]
             for side, absent in ((lower, -math.inf), (upper, math.inf))

@@ -1,0 +1,88 @@
+"""The safeguard: every point is a simulated trajectory, and its merit only falls.
+
+It is the method of Levenberg and Marquardt in the control alone, with a search along each step.
+"""
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields
+from mpc_fenicsx.optimize.nonlinear.merit import Merit
+from mpc_fenicsx.optimize.nonlinear.newton import CLOSE, ROUGH_RTOL, Patience, newton
+from mpc_fenicsx.optimize.nonlinear.steps import DAMPING_FACTOR, LEAST_DAMPING, Step, Steps
+
+MOST_ITERATIONS = 300  # Costs that are barely smooth take about a hundred.
+SHORTEST = 1e-7  # A share of a step so short that gains nothing shows that there is no descent.
+# Shares of the promised decrease: what a step must gain, and what shows the model to be good.
+ENOUGH, GOOD = 1e-2, 0.5
+CUTS = 0.1, 0.5  # The next share that is tried lies between these times the last.
+LIGHT = 0.1  # A damping that is below this share of the curvature along the step is dropped.
+# Newton's method finishes from close by. If it fails to, it is tried again from this much closer.
+FINISHING, CLOSER = Patience(8, 1.0), 0.1
+
+
+class Descent:
+    """Computes a stationary point from a simulated one.
+
+    Attributes:
+        point: The best so far.
+        is_blocked: Whether it ended for want of any better point, and not of iterations.
+    """
+
+    def __init__(self, steps: Steps, point: Fields) -> None:
+        self._steps, self.point, self.is_blocked = steps, point, False
+
+    def run(self) -> Step | None:
+        steps, damping, close, merit = self._steps, 0.0, CLOSE, None
+        for _ in range(MOST_ITERATIONS):
+            rtol = max(steps.rtol, min(ROUGH_RTOL, close * CLOSE))
+            step = steps.step(steps.model(self.point), rtol, damping=damping)
+            steps.reached(self.point)
+            merit = Merit(step.target, self.point, True, merit)
+            promised, moved = merit.promised(), self.point.plus(step.change)
+            is_flat = promised <= merit.noise
+            if is_flat or (step.size < close and not damping):
+                found = newton(steps, moved, FINISHING, is_warm=True)
+                if isinstance(found, Step):
+                    return found
+                steps.reached(self.point)
+                close = CLOSER * min(close, step.size)
+            if is_flat and not step.damping and abs(promised) <= merit.noise:
+                return step  # The cost does not tell the controls of this valley apart.
+            length, share = (0.0, 0.0) if is_flat else self._search(step, merit, promised)
+            if not length:
+                self.is_blocked = True
+                return None
+            steps.reached(self.point)
+            damping = _next_damping(step, promised, length, share)
+        return None
+
+    def _search(self, step: Step, merit: Merit, promised: float) -> tuple[float, float]:
+        """Moves the point. Returns the share of the step, and that of its promise which it kept."""
+        length = 1.0
+        while length >= SHORTEST and length * promised > merit.noise:
+            trial = self._steps.simulated(self.point.plus(step.change, length))
+            gain = -np.inf if trial is None else merit.start - merit(trial)
+            if trial is not None and gain >= ENOUGH * length * promised:
+                self.point = trial
+                return length, gain / (length * promised)
+            # The minimum of the parabola with the model's slope, which is up to twice its promise.
+            best = promised * length / (2 * promised * length - gain)
+            length *= float(np.clip(best, *CUTS)) if np.isfinite(gain) else CUTS[1] ** 2
+        return 0.0, 0.0
+
+
+def _next_damping(step: Step, promised: float, length: float, share: float) -> float:
+    """After a cut, that which would have given about so short a step."""
+    system = step.target.system
+    squared = float(system.grid.weights @ system.controls.squares(step.change.u).sum(axis=1))
+    curvature = 2 * promised / squared if squared else 0.0
+    if length < 1:
+        return step.damping + (1 / length - 1) * curvature / 2
+    if share < GOOD:
+        return step.damping
+    damping = step.damping / DAMPING_FACTOR
+    return (
+        damping
+        if damping > LIGHT * curvature or (damping > LEAST_DAMPING and step.size > CLOSE)
+        else 0.0
+    )

@@ -1,0 +1,82 @@
+"""Newton's method on the optimality system, with the state equation left unsolved on the way.
+
+That is the quick way from a fair start, and the only one for a plant that would blow up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpc_fenicsx.discretize.system import Fields
+from mpc_fenicsx.optimize.nonlinear.forward import NOISE_IN_RTOL
+from mpc_fenicsx.optimize.nonlinear.merit import Merit
+from mpc_fenicsx.optimize.nonlinear.steps import Step, Steps
+
+# While the relative step is above FAR, a rough one is as good as an accurate one.
+FAR, ROUGH_RTOL = 0.1, 1e-4
+CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search would only cut them.
+# A model's matrices serve within this distance of its point, while the steps shrink by this factor.
+NEAR, FAST = 0.1, 0.1
+SLOWEST_CONTRACTION = 0.5  # Assumed of the steps to come, unless the last ones shrank faster.
+TRUSTED_LENGTH = 0.2  # After a shorter step the adjoint is too poor to weigh the curvature.
+
+
+class Patience(NamedTuple):
+    """When Newton's method gives up."""
+
+    iterations: int
+    shortest_step: float
+
+
+def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> Step | Fields:
+    """The last step to a stationary point, or else the point at which it gave up."""
+    model, size, is_exact = None, np.inf, True
+    for _ in range(patience.iterations):
+        is_reused = model is not None
+        if model is None:
+            model = steps.model(point)
+        else:
+            model.move_to(point)
+        rtol = steps.rtol if is_warm or size < FAR else max(steps.rtol, ROUGH_RTOL)
+        step, before = steps.step(model, rtol, is_exact), size
+        if is_reused and step.size > before:
+            model = None
+            continue
+        size, is_near = step.size, max(step.size, step.adjoint_size) <= NEAR
+        # This model judges the optimum's curvature, so it must have about that adjoint.
+        if (
+            rtol == steps.rtol
+            and (is_near or before <= NEAR)
+            and _has_converged(step, before, rtol)
+        ):
+            return step
+        length = 1.0
+        if not (size < before and (size < CLOSE or is_reused)):
+            length = _searched(step, point, patience.shortest_step)
+        if not length:
+            break
+        point, is_exact = point.plus(step.change, length), length > TRUSTED_LENGTH
+        steps.reached(point)
+        if length < 1:
+            size = np.inf
+        if not (length == 1 and is_near and step.is_exact and size <= FAST * before):
+            model = None
+    return point
+
+
+def _has_converged(step: Step, before: float, rtol: float) -> bool:
+    size = step.size * (1 + step.damping)  # Damping shortens a step by no more than that.
+    if size <= NOISE_IN_RTOL * rtol:
+        return True
+    contraction = min(size / before if 0 < before < np.inf else 1.0, SLOWEST_CONTRACTION)
+    return size * contraction / (1 - contraction) <= rtol
+
+
+def _searched(step: Step, point: Fields, shortest: float) -> float:
+    """The longest share of the step, by halving, that does not raise the merit; or else zero."""
+    merit, length = Merit(step.target, point, is_simulated=False), 1.0
+    while length >= shortest:
+        if merit(point.plus(step.change, length)) <= merit.start + merit.noise:
+            return length
+        length /= 2
+    return 0.0

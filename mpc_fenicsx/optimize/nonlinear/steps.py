@@ -1,0 +1,185 @@
+"""What Newton's method and its safeguard share: models, their minima, and simulated points."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from mpc_fenicsx.deadline import offer
+from mpc_fenicsx.discretize.conflicts import Conflict
+from mpc_fenicsx.discretize.remainder import NotFinite
+from mpc_fenicsx.discretize.rows import TANGENTS, Rows
+from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.discretize.transcription import Transcription
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
+from mpc_fenicsx.optimize.common.solution import ActiveSet, Nearest, NotConvex, Solve, WarmStart
+from mpc_fenicsx.optimize.nonlinear.optimum import (
+    Optimum,
+    clipped,
+    dense,
+    interior,
+    with_control,
+)
+from mpc_fenicsx.optimize.nonlinear.simulation import NoTrajectory, simulated
+from mpc_fenicsx.optimize.nonlinear.taylor import TaylorModel
+
+Found = TypeVar("Found")
+
+# Damping is relative to the control's own penalty. It grows by this factor from the least, and
+# above the most the step is a pure gradient's.
+LEAST_DAMPING, DAMPING_FACTOR, MOST_DAMPING = 0.25, 4.0, 1e12
+MOST_LINEAR_FAILURES = 3  # For one model. Each is costly, and damping has then not helped.
+MOST_PROJECTIONS = 20  # Onto the tangents of curved limits, which converge like Newton's method.
+MET = 1e-9  # Of the terms of an exact limit.
+
+
+class Solvers(NamedTuple):
+    """What a nonlinear solve needs of the linear ones."""
+
+    solve: Solve
+    nearest: Nearest
+    factors: Factors
+
+
+class Step(NamedTuple):
+    """From a model's point to its minimum, with the largest relative change of any component."""
+
+    target: Optimum
+    change: Fields
+    size: float
+    adjoint_size: float
+    damping: float
+    is_exact: bool  # Whether the model had the Lagrangian's own curvature.
+
+
+def within_limits(solve: Callable[[System], Found], system: System) -> tuple[System, Found]:
+    """Where the actuators' limits contradict each other, those give way that may."""
+    try:
+        return system, solve(system)
+    except Conflict as conflict:
+        system = replace(system, rows=tuple(conflict.rows))
+    try:
+        return system, solve(system)
+    except Conflict:
+        raise SolverError(
+            f"The actuators' limits leave too little room at t = {system.grid.times[0]:.6g}."
+        ) from None
+
+
+def allowed(
+    transcription: Transcription, system: System, nearest: Nearest, point: Fields
+) -> Fields:
+    """The point with the nearest control that meets all exact limits. `system` gives the metric."""
+    u = clipped(transcription, point.u.in_time(system.hold, point.u.count))
+    for _ in range(MOST_PROJECTIONS):
+        rows, wish = transcription.limits.exact_rows(point.y, u), u
+        if all(_is_met(part, transcription, point.y, u) for part in rows):
+            break
+        limited = replace(system, rows=tuple(rows))
+        u = clipped(transcription, within_limits(lambda s, u=wish: nearest(s, u), limited)[1])  # type: ignore[misc]
+        if all(part.rank != TANGENTS for part in rows):
+            break
+    return with_control(transcription, point, u)
+
+
+def _is_met(rows: Rows, transcription: Transcription, y: Tensor, u: Tensor) -> bool:
+    places, columns, factors = rows.actuators
+    sizes = u.layout.components.maxima(np.abs(u.dense()))
+    terms = np.bincount(places, np.abs(factors) * sizes[columns % len(sizes)], rows.count)
+    return bool(np.all(rows.excess(transcription.limits.values(rows, y, u)).ravel() <= MET * terms))
+
+
+class Steps:
+    """Computes the steps of one solve, and counts their work.
+
+    Attributes:
+        latest: The minimum of the last model.
+        obstacle: The earliest time at which a simulation has failed, if any has.
+    """
+
+    def __init__(
+        self, transcription: Transcription, solvers: Solvers, rtol: float, warm: ActiveSet | None
+    ) -> None:
+        self.transcription, self.solvers, self.rtol = transcription, solvers, rtol
+        self._active_set, self._count = warm, 0
+        self._iterations = self._active_set_iterations = 0
+        self._first_residual = 0.0
+        self.latest: Optimum | None = None
+        self.obstacle: float | None = None
+
+    def model(self, point: Fields) -> TaylorModel:
+        return TaylorModel(self.transcription, point, self._active_set)
+
+    def step(
+        self, model: TaylorModel, rtol: float, is_exact: bool = True, damping: float = 0.0
+    ) -> Step:
+        """By the first of ever more cautious models that has a minimum.
+
+        Newton's Hessian comes first, then Gauss-Newton's, and then that with more damping.
+        """
+        shares, failures = [1.0, 0.5] * is_exact, 0
+        while damping <= MOST_DAMPING:
+            share = shares.pop(0) if shares else 0.0
+            try:
+                target = self._minimum(model.system(share, damping), model.point, rtol)
+            except (NotConvex, SolverError) as error:
+                failures += isinstance(error, SolverError)
+                if failures > MOST_LINEAR_FAILURES:
+                    raise
+                if not share:
+                    damping = max(DAMPING_FACTOR * damping, LEAST_DAMPING)
+                continue
+            change = dense(target.fields.plus(model.point, -1.0))
+            return Step(target, change, *self._sizes(target, change), damping, share == 1)
+        raise NotConvex
+
+    def _minimum(self, system: System, point: Fields, rtol: float) -> Optimum:
+        warm = WarmStart(interior(self.transcription, point), self._active_set, is_model=True)
+        system, solution = within_limits(lambda s: self.solvers.solve(s, rtol, warm), system)
+        self._iterations += solution.iterations
+        self._active_set_iterations += solution.active_set_iterations
+        self._first_residual = max(self._first_residual, solution.first_residual)
+        # The sweeps cannot tell a saddle point, except by the curvature along the step.
+        if solution.method == "full" and solution.convexity is None and warm.fields is not None:
+            y, u, _ = solution.fields.plus(warm.fields, -1.0)
+            if system.grid.weights @ system.objective.curvature(y, u) < 0:
+                raise NotConvex
+        self._active_set, self._count = solution.active_set, self._count + 1
+        solution = replace(
+            solution,
+            iterations=self._iterations,
+            active_set_iterations=self._active_set_iterations,
+            first_residual=self._first_residual,
+        )
+        self.latest = Optimum(self.transcription, system, solution, self._count)
+        return self.latest
+
+    def _sizes(self, target: Optimum, change: Fields) -> tuple[float, float]:
+        system, weights = target.system, target.grid.weights
+        scales = Scales(system, target.solution.fields, self.rtol, FINEST_COMPARED)
+        y = ratios(system.states.norms(change.y, weights), scales.state)
+        u = ratios(system.controls.norms(change.u, weights), scales.control)
+        p = ratios(system.states.norms(change.p, weights), scales.adjoint)
+        return float(max(y.max(), u.max())), float(p.max())
+
+    def reached(self, point: Fields) -> None:
+        """It is the answer if time runs out."""
+        if self.latest is not None:
+            offer(self.latest.moved_to(point, "late"))
+
+    def simulated(self, point: Fields) -> Fields | None:
+        """With the nearest allowed control, and its state; None if there is no such state."""
+        transcription = self.transcription
+        try:
+            system = self.latest.system if self.latest else self.model(point).system(0.0)
+            point = allowed(transcription, system, self.solvers.nearest, point)
+            return simulated(transcription, self.solvers.factors.intervals, point)
+        except NoTrajectory as error:
+            self.obstacle = min(error.time, np.inf if self.obstacle is None else self.obstacle)
+        except NotFinite:
+            pass
+        return None
