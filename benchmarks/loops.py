@@ -87,7 +87,7 @@ def heaters() -> None:
 
 def nonlinear() -> None:
     problem = functools.partial(reaction.reaction, 32)
-    measure("Reaction demo", problem, nonlinear_simulation, 30, grid=mpc.Adaptive(12), apply=0.05)
+    measure("Reaction demo", problem, nonlinear_simulation, 3, grid=mpc.Adaptive(12), apply=0.05)
 
 
 if __name__ == "__main__":

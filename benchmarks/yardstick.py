@@ -86,33 +86,82 @@ def sweep(problem: mpc.Problem, horizon: float) -> float:
     return min(timings)
 
 
-def nonlinear_simulation(problem: mpc.Problem, horizon: float) -> float:
-    """Seconds for 19 Euler steps by Newton's method. The symbolic factorisation is reused."""
+def boundary_values(problem: mpc.Problem) -> Callable[[], None]:
+    """A function that writes them into the state, for the present time and control."""
+    space, values, parts = problem.space, fem.Function(problem.space), []
+    for wall, condition in zip(problem.bcs, walls(problem), strict=True):
+        value, dofs = wall.value, condition.dof_indices()[0]
+        if ufl.domain.extract_domains(value):
+            value = fem.Expression(value, space.element.interpolation_points, comm=space.mesh.comm)
+        parts.append((value, dofs))
+
+    def impose() -> None:
+        for value, dofs in parts:
+            if isinstance(value, fem.Expression):
+                values.interpolate(value)
+                problem.state.x.array[dofs] = values.x.array[dofs]
+            else:
+                problem.state.x.array[dofs] = float(value)
+
+    return impose
+
+
+def nodal(value: fem.Function | np.ndarray) -> np.ndarray:
+    return value.x.array if isinstance(value, fem.Function) else value
+
+
+def nonlinear_simulation(
+    problem: mpc.Problem,
+    horizon: float,
+    steps: int = STEPS,
+    plan: mpc.Trajectory | None = None,
+) -> float:
+    """Seconds for Euler steps by Newton's method. The symbolic factorisation is reused.
+
+    The control is that of `plan`, or zero.
+    """
     bcs, y, before = walls(problem), problem.state, fem.Function(problem.space)
-    form = (y - before) * ufl.TestFunction(
-        problem.space
-    ) * ufl.dx + horizon / STEPS * problem.dynamics
+    u = problem.control.x.array if problem.control_space else problem.control.value
+    form = ufl.replace(problem.mass, {problem.mass.arguments()[1]: y - before})
+    form += horizon / steps * problem.dynamics
     residual, jacobian = fem.form(form), fem.form(ufl.derivative(form, y))
+    initial, impose = mpc.Plant(problem).state.x.array, boundary_values(problem)
+    times = np.linspace(0, horizon, steps + 1)[1:]
+    controls = [nodal(plan.control(t)) if plan else 0.0 for t in times]
+
+    # Convection can vanish at the start, so symmetry is tested at another point.
+    y.x.array[:], u[...] = initial + np.linspace(0.1, 0.2, len(initial)), 1.0
     matrix = assembled(ufl.derivative(form, y), bcs)
-    ksp, (update, load) = solver_for(matrix, CHOLESKY), matrix.createVecs()
-    initial = mpc.Plant(problem).state.x.array
+    symmetric = matrix.isSymmetric(1e-14 * matrix.norm())
+    ksp = solver_for(matrix, CHOLESKY if symmetric else CHOLESKY | {"pc_type": "lu"})
+    update, load = matrix.createVecs()
+
+    def advance() -> None:
+        first = None
+        for _ in range(50):
+            load.set(0.0)
+            petsc.assemble_vector(load, residual)
+            petsc.set_bc(load, bcs)
+            first = first or load.norm()
+            if load.norm() <= 1e-6 * first:
+                return
+            matrix.zeroEntries()
+            petsc.assemble_matrix(matrix, jacobian, bcs=bcs).assemble()
+            ksp.solve(load, update)
+            y.x.array[:] -= update.array_r
+            if update.norm() <= 1e-12 * np.linalg.norm(y.x.array):  # At rest, to round-off.
+                return
+        raise RuntimeError("An Euler step of the yardstick did not converge.")
 
     def simulate() -> None:
         y.x.array[:] = initial
-        for _ in range(STEPS):
-            before.x.array[:], first = y.x.array, None
-            while True:
-                load.set(0.0)
-                petsc.assemble_vector(load, residual)
-                petsc.set_bc(load, bcs)
-                first = first or load.norm()
-                if load.norm() <= 1e-6 * first:
-                    break
-                matrix.zeroEntries()
-                petsc.assemble_matrix(matrix, jacobian, bcs=bcs).assemble()
-                ksp.solve(load, update)
-                y.x.array[:] -= update.array_r
+        for t, control in zip(times, controls, strict=True):
+            problem.time.value, u[...], before.x.array[:] = t, control, y.x.array
+            impose()
+            advance()
 
     best = seconds(simulate, 3)
-    y.x.array[:] = 0
+    y.x.array[:] = u[...] = problem.time.value = 0
+    for item in (ksp, update, load, matrix):
+        item.destroy()
     return best
