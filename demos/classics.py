@@ -109,11 +109,12 @@ def fitzhugh_nagumo(cells: int, comm: MPI.Comm = WORLD) -> mpc.Problem:
     )
 
 
-def allen_cahn(cells: int, comm: MPI.Comm = WORLD) -> mpc.Problem:
+def allen_cahn(cells: int, comm: MPI.Comm = WORLD, gain: float = 1.0) -> mpc.Problem:
     """A field moves a disc of one phase, which would shrink. The parameters are our choice."""
     domain = mesh.create_unit_square(comm, cells, cells)
     (y, v, x), epsilon = symbols(domain), 0.05
     u = fem.Function(y.function_space)
+    push = fem.Constant(domain, gain / epsilon) * u  # A gain of zero switches the field off.
 
     def disc(centre: float) -> Expr:
         radius = ufl.sqrt((x[0] - centre) ** 2 + (x[1] - 0.5) ** 2 + 1e-12)
@@ -122,7 +123,7 @@ def allen_cahn(cells: int, comm: MPI.Comm = WORLD) -> mpc.Problem:
     return mpc.Problem(
         state=y,
         control=u,
-        dynamics=(inner(grad(y), grad(v)) + ((y**3 - y) / epsilon**2 - u / epsilon) * v) * dx,
+        dynamics=(inner(grad(y), grad(v)) + ((y**3 - y) / epsilon**2 - push) * v) * dx,
         cost=1e-2 / epsilon * u**2 / 2 * dx,
         terminal_cost=(y - disc(0.6)) ** 2 / 2 * dx,
         initial=disc(0.4),

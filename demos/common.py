@@ -1,9 +1,12 @@
-"""The flags that all demos share, and printing from one rank."""
+"""The flags that all demos share, and printing and drawing from one rank."""
 
 import argparse
 from pathlib import Path
 
 from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
 
 
 def parse(description: str | None, **defaults: float) -> argparse.Namespace:
@@ -23,3 +26,14 @@ def parse(description: str | None, **defaults: float) -> argparse.Namespace:
 def say(*things: object) -> None:
     if MPI.COMM_WORLD.rank == 0:
         print(*things, flush=True)
+
+
+def gathered(field: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of all ranks in the order of x, and a row of values for each."""
+    space = field.function_space
+    table = np.hstack(
+        [space.tabulate_dof_coordinates(), field.x.array.reshape(-1, space.dofmap.bs)]
+    )
+    table = np.vstack(space.mesh.comm.allgather(table[: space.dofmap.index_map.size_local]))
+    table = table[np.argsort(table[:, 0])]
+    return table[:, :3], table[:, 3:]
