@@ -281,7 +281,9 @@ class RefilledSolver(SpatialSolver):
         if transposed or len(block) < FEW_SIDES or self._comm.size > 1:
             return super().solve_all(block, transposed)
         arrays = block * self._factors[0], np.empty(block.shape)
-        sides = [PETSc.Mat().createDense(block.shape[::-1], None, a.ravel(), self._comm) for a in arrays]
+        sides = [
+            PETSc.Mat().createDense(block.shape[::-1], None, a.ravel(), self._comm) for a in arrays
+        ]
         self._ksp.matSolve(*sides)
         for side in sides:
             side.destroy()

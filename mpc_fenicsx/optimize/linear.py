@@ -1,7 +1,6 @@
 """The choice between the subspace and the full space, for one linear-quadratic system."""
 
 import logging
-import math
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.errors import SolverError
@@ -25,7 +24,8 @@ log = logging.getLogger("mpc_fenicsx")
 # A failure of the subspace is costly, so it then sits out some solves: twice as many each time,
 # but it is tried again often enough to notice that the data have become simple.
 FIRST_BACKOFF, LONGEST_BACKOFF = 4, 256
-LEAST_RANK = 40  # No solution of a changing operator takes much less.
+LEAST_RANK = 100  # What the solutions of a changing operator come to need, where they are smooth.
+WORTH_OF_SIGNS = 10  # Without them SQP takes about so many times the iterations.
 
 
 class LinearSolver:
@@ -59,16 +59,27 @@ class LinearSolver:
                 'solver="subspace" does not support these bounds on a problem whose control is a '
                 'field. Use solver="auto".'
             )
-        most = _affordable_rank(system) if choice == "auto" else MOST_RANK
-        if choice == "full" or needs_mesh or self._skipped or most < LEAST_RANK:
-            self._skipped = max(self._skipped - 1, 0)
+        if choice == "full" or needs_mesh:
             return self.solve_in_full_space(system, rtol, warm)
+        work = Work(system) if choice == "auto" and system.is_staged else None
+        most = MOST_RANK if work is None else work.affordable_rank(work.on_the_mesh(), MOST_RANK)
+        is_skipped, self._skipped = self._skipped > 0, max(self._skipped - 1, 0)
+        if work is not None and (is_skipped or most < LEAST_RANK):
+            if (solution := self._by_exact_steps(system, rtol, warm, work)) is not None:
+                return solution
+            # A plant that is too unstable for those is hard for the sweeps too.
+            most = MOST_RANK if work.exact() <= work.sweeps() else most
+        if is_skipped or most < LEAST_RANK:
+            return self._by_krylov(system, rtol, warm)
         try:
             solution = self._in_a_basis(system, rtol, warm, most)
         except NotConvex:
-            if choice == "subspace" or not warm.is_model or Work(system).responses() == math.inf:
+            # Only the responses tell whether the limits make up for a negative curvature.
+            if work is None or not warm.is_model or work.exact() > WORTH_OF_SIGNS * work.sweeps():
                 raise
-            return self._by_responses(system, rtol, warm) or self._by_krylov(system, rtol, warm)
+            if (solution := self._by_responses(system, rtol, warm)) is None:
+                raise
+            return solution
         except Breakdown as error:
             if choice == "subspace":
                 raise SolverError(f'{error} Use solver="auto" or "full".') from None
@@ -77,6 +88,8 @@ class LinearSolver:
             self._backoff = FIRST_BACKOFF
             return solution
         self._skipped, self._backoff = self._backoff, min(2 * self._backoff, LONGEST_BACKOFF)
+        if most < MOST_RANK:  # It was hardly the quicker in any case.
+            self._skipped = LONGEST_BACKOFF
         return self.solve_in_full_space(system, rtol, warm)
 
     def _in_a_basis(self, system: System, rtol: float, warm: WarmStart, most: int) -> Solution:
@@ -90,14 +103,18 @@ class LinearSolver:
         return self.subspace.solve(system, rtol, warm.active_set, most)
 
     def solve_in_full_space(self, system: System, rtol: float, warm: WarmStart) -> Solution:
-        found = None
-        if system.is_staged:
-            work = Work(system)
-            if system.cost is None and work.marching() <= work.sweeps():
-                found = self._by_marching(system, rtol)
-            elif system.cost is not None and work.responses() <= work.sweeps():
-                found = self._by_responses(system, rtol, warm)
+        found = self._by_exact_steps(system, rtol, warm, Work(system)) if system.is_staged else None
         return found or self._by_krylov(system, rtol, warm)
+
+    def _by_exact_steps(
+        self, system: System, rtol: float, warm: WarmStart, work: Work
+    ) -> Solution | None:
+        """None if they are slower than the sweeps, or fail."""
+        if work.exact() > work.sweeps():
+            return None
+        if system.cost is None:
+            return self._by_marching(system, rtol)
+        return self._by_responses(system, rtol, warm)
 
     def _by_marching(self, system: System, rtol: float) -> Solution | None:
         loads, zeros = system.dynamics.f + system.inflow, system.zeros()
@@ -111,7 +128,7 @@ class LinearSolver:
         try:
             return self._responses.solve(system, rtol, warm)
         except Breakdown as error:
-            log.info("%s Solving by FGMRES at t = %g.", error, system.grid.times[0])
+            log.info("%s Trying another solver at t = %g.", error, system.grid.times[0])
         return None
 
     def _by_krylov(self, system: System, rtol: float, warm: WarmStart) -> Solution:
@@ -126,12 +143,3 @@ class LinearSolver:
         self._actuated.release()
         self._field.release()
         self._responses.release()
-
-
-def _affordable_rank(system: System) -> int:
-    """Up to this rank the subspace is the quicker. With fixed matrices it always is."""
-    if not system.is_staged:
-        return MOST_RANK
-    work = Work(system)
-    exact = work.marching() if system.cost is None else work.responses()
-    return work.affordable_rank(min(exact, work.sweeps()), MOST_RANK)

@@ -33,13 +33,13 @@ class Work:
     def _factorisation(self, stages: int) -> float:
         return 2 * CALL + SPARSE * stages**3 * self._factor * (5 + self._factor / self._size / 2)
 
-    def marching(self) -> float:
+    def _marching(self) -> float:
         """One exact sweep, with its factorisations."""
         if not exact_steps.can_factorise(self._system):
             return np.inf
         return self._intervals * self._factorisation(self._system.grid.scheme.size)
 
-    def responses(self) -> float:
+    def _responses(self) -> float:
         """Infinite where they cannot be had."""
         system, stages, size = self._system, self._stages, self._system.grid.scheme.size
         controls, comm = stages * system.actuators, system.mass.comm
@@ -48,7 +48,14 @@ class Work:
             return np.inf
         solves = SPARSE * stages * controls / 2 * (size * self._factor + 4 * self._entries)
         dense = DENSE * controls**2 * (stages * self._size / 3 + PIVOTS * controls / 3)
-        return self.marching() + solves + dense
+        return self._marching() + solves + dense
+
+    def exact(self) -> float:
+        """With a factorisation for each interval."""
+        return self._marching() if self._system.cost is None else self._responses()
+
+    def on_the_mesh(self) -> float:
+        return min(self.exact(), self.sweeps())
 
     def sweeps(self) -> float:
         solves = 2 * self._stages * (CALL / 2 + SPARSE * (self._factor + 8 * self._entries))
@@ -56,7 +63,7 @@ class Work:
         rounds = PIVOTS if self._system.is_bounded else 1
         return factors + rounds * KRYLOV_ITERATIONS * solves
 
-    def subspace(self, rank: int) -> float:
+    def _subspace(self, rank: int) -> float:
         system, size = self._system, self._system.grid.scheme.size
         width = rank * (1 if system.has_actuators or system.cost is None else 2)
         matrices = 1 if system.cost is None else 2
@@ -68,4 +75,4 @@ class Work:
 
     def affordable_rank(self, seconds: float, most: int) -> int:
         """The largest at which the subspace takes no longer."""
-        return bisect.bisect(range(1, most + 1), seconds, key=self.subspace)
+        return bisect.bisect(range(1, most + 1), seconds, key=self._subspace)

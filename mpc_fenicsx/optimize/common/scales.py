@@ -129,6 +129,11 @@ class Scales:
             np.abs(self._weights @ y.dots(self._system.objective.Q.apply(y))), self.state, 0.0, 0.0
         )
 
+    @property
+    def stake(self) -> float:
+        """About the size of the cost's squares. The control's metric makes its norms costs too."""
+        return float(self._tracking @ self.state + self.control @ self.control)
+
     @functools.cached_property
     def adjoint(self) -> Array:
         return self._system.states.norms(self._fields.p, self._weights)

@@ -15,7 +15,13 @@ from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
+from mpc_fenicsx.optimize.common.scales import (
+    FINEST_COMPARED,
+    NIL,
+    NIL_BESIDE_OTHERS,
+    Scales,
+    ratios,
+)
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Nearest, NotConvex, Solve, WarmStart
 from mpc_fenicsx.optimize.nonlinear.optimum import (
     Optimum,
@@ -26,6 +32,7 @@ from mpc_fenicsx.optimize.nonlinear.optimum import (
 )
 from mpc_fenicsx.optimize.nonlinear.simulation import NoTrajectory, simulated
 from mpc_fenicsx.optimize.nonlinear.taylor import TaylorModel
+from mpc_fenicsx.parallel import Array
 
 Found = TypeVar("Found")
 
@@ -108,6 +115,7 @@ class Steps:
         self._active_set, self._count = warm, 0
         self._iterations = self._active_set_iterations = 0
         self._first_residual = 0.0
+        self._first: tuple[Array, Array] | None = None
         self.latest: Optimum | None = None
         self.obstacle: float | None = None
 
@@ -161,8 +169,14 @@ class Steps:
     def _sizes(self, target: Optimum, change: Fields) -> tuple[float, float]:
         system, weights = target.system, target.grid.weights
         scales = Scales(system, target.solution.fields, self.rtol, FINEST_COMPARED)
-        y = ratios(system.states.norms(change.y, weights), scales.state)
-        u = ratios(system.controls.norms(change.u, weights), scales.control)
+        # A component that tends to zero keeps a share of the size that it had at the start.
+        if self._first is None:
+            y, u, _ = target.fields.plus(change, -1.0)
+            self._first = system.states.spread(y, weights).sizes, system.controls.norms(u, weights)
+        least = NIL_BESIDE_OTHERS * np.maximum(np.sqrt(scales.stake), self._first[1])
+        state = np.maximum(scales.state, NIL * self._first[0])
+        y = ratios(system.states.norms(change.y, weights), state)
+        u = ratios(system.controls.norms(change.u, weights), np.maximum(scales.control, least))
         p = ratios(system.states.norms(change.p, weights), scales.adjoint)
         return float(max(y.max(), u.max())), float(p.max())
 

@@ -17,6 +17,7 @@ from mpc_fenicsx.linalg.quadratic import Unsettled
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.intervals import IntervalSolvers, Marching
+from mpc_fenicsx.optimize.common.rates import state_stiffness
 from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.common.solution import (
     Breakdown,
@@ -38,6 +39,7 @@ from mpc_fenicsx.optimize.reduced.space import as_breakdown
 from mpc_fenicsx.optimize.reduced.stretch_program import Point, ProjectedRows, StretchProgram
 from mpc_fenicsx.parallel import Array, total
 
+MOST_GROWTH = 3e3  # Of a response. The Hessian's condition has its square.
 BINDING = 1e-9  # A smaller multiplier, relative to its row's stiffness and size, holds nothing.
 RIPPLE = 0.1  # On a direction that is tried, so that no symmetry hides a negative curvature.
 
@@ -63,12 +65,18 @@ class Responses:
         own = np.einsum("se,isan->ieasn", grid.scheme.from_ends, pushes)
         self._stages: list[Array] = []  # One row for each control up to the stage's interval.
         before = np.zeros((0, pushes.shape[-1]))
+        volumes = state_stiffness(system)[system.states.components.labels] * system.mass.diagonal
+        first = np.zeros(0)  # The squared size of each response at its start.
         for interval in range(len(grid.steps)):
             loads = np.zeros((len(before) + size * self._width, size, before.shape[1]))
             loads[len(before) :] = own[interval].reshape(loads[len(before) :].shape)
             states = self.marching.step(interval, loads, before)
             self._stages += list(np.ascontiguousarray(states.transpose(1, 0, 2)))
             before = self._stages[-1]
+            squares = total(self._comm, np.einsum("csn,csn,n->c", states, states, volumes))
+            first = np.append(first, squares[len(first) :])
+            if np.any(squares > MOST_GROWTH**2 * first):
+                raise Breakdown("The state grows too fast for condensing.")
         self._tracking: tuple[object, Array] | None = None
 
     def hessian(self, system: System) -> Array:
@@ -135,8 +143,8 @@ class _MeshProgram(StretchProgram):
         tied, priced = ties_and_prices(system, width)
         owners, weights = untied(tied), system.controls.volumes
         hessian = merged(merged(responses.hessian(system), owners).T, owners).T
-        self.is_convexified = cholesky(hessian) is None
-        if self.is_convexified:
+        self._is_indefinite = cholesky(hessian) is None
+        if self._is_indefinite:
             if centre is None:
                 raise NotConvex
             priced = np.outer(grid.spans, np.ones(width))
@@ -169,7 +177,7 @@ class _MeshProgram(StretchProgram):
 
     def impose(self, conditions: Conditions, expected: Array) -> None:
         super().impose(conditions, expected)
-        if not self.is_convexified or self._added is not None:
+        if not self._is_indefinite or self._added is not None:
             return
         self._added = convexifying(*self._hessian_and_rows(expected))
         self._stretches[0] = self._stretch._replace(hessian=self._exact + self._added)
@@ -255,9 +263,8 @@ class MeshResponseSolver:
         self._latest, forces = program, forces_of(system, found.conditions, found.multipliers)
         p = program.adjoint(system.objective.gradient(found.y, found.u)[0] + forces[0])
         fields = without_idle(Fields(found.y, found.u, p), driven_components(system, forces))
-        convexity, residuals = program.convexity(found), system.residuals(fields, forces)
-        if program.is_convexified:
-            residuals = residuals._replace(u=system.zeros().u)
+        # The program has met the control's equation.
+        residuals = system.residuals(fields, forces, with_control=False)
         residual = Scales(system, fields, rtol).relative(residuals).norm
         if not residual <= rtol:
             raise Breakdown(f"Condensing left a residual of {residual:.2g}, not {rtol:g}.")
@@ -279,7 +286,7 @@ class MeshResponseSolver:
             found.active_set,
             residual,
             active_set_iterations=found.steps * system.is_bounded,
-            convexity=convexity,
+            convexity=program.convexity(found),
         )
 
     def release(self) -> None:
