@@ -171,8 +171,9 @@ class Steps:
         scales = Scales(system, target.solution.fields, self.rtol, FINEST_COMPARED)
         # A component that tends to zero keeps a share of the size that it had at the start.
         if self._first is None:
-            y, u, _ = target.fields.plus(change, -1.0)
-            self._first = system.states.spread(y, weights).sizes, system.controls.norms(u, weights)
+            point = target.fields.plus(change, -1.0)
+            spread = system.states.spread(point.y, weights)
+            self._first = spread.sizes, system.controls.norms(point.u, weights)
         least = NIL_BESIDE_OTHERS * np.maximum(np.sqrt(scales.stake), self._first[1])
         state = np.maximum(scales.state, NIL * self._first[0])
         y = ratios(system.states.norms(change.y, weights), state)
