@@ -222,7 +222,7 @@ def fokker_planck(cells: int, comm: MPI.Comm = WORLD) -> mpc.Problem:
         state=y,
         control=u,
         dynamics=(noise * y.dx(0) + slope * y) * v.dx(0) * dx,
-        cost=((y - equilibrium) ** 2 + 1e-3 * u[0] ** 2) / 2 * dx,
+        cost=((y - equilibrium) ** 2 + 1e-2 * u[0] ** 2) / 2 * dx,
         initial=ufl.exp(-((x[0] + 1) ** 2) / 0.125) / (0.125 * np.pi) ** 0.5,
     )
 
@@ -247,13 +247,13 @@ def transport(cells: int, comm: MPI.Comm = WORLD) -> mpc.Problem:
 
 CLASSICS: dict[str, Classic] = {
     "burgers": Classic(burgers, 200, 50, 1.0, 20, 0.05, 1.0),
-    "schloegl": Classic(schloegl, 300, 40, 5.0, 20, 0.25, 5.0),
+    "schloegl": Classic(schloegl, 300, 40, 5.0, 41, 0.25, 5.0),
     "fitzhugh_nagumo": Classic(fitzhugh_nagumo, 200, 60, 2.0, 101, 0.05, 1.0),
     "allen_cahn": Classic(allen_cahn, 32, 16, 0.02, 20, 0.001, 0.02),
     "chafee_infante": Classic(chafee_infante, 200, 16, 0.5, 20, 0.025, 0.5),
     "reactor": Classic(reactor, 200, 32, 10.0, 40, 0.5, 10.0),
     "reactor_2d": Classic(reactor_2d, 32, 12, 10.0, 40, 0.5, 10.0),
     "radiating_slab": Classic(radiating_slab, 200, 10, 3600.0, 20, 200.0, 4000.0),
-    "fokker_planck": Classic(fokker_planck, 200, 40, 2.0, 20, 0.1, 2.0),
+    "fokker_planck": Classic(fokker_planck, 200, 40, 1.0, 20, 0.05, 1.0),
     "transport": Classic(transport, 200, 40, 2.0, 20, 0.1, 2.0),
 }
