@@ -57,7 +57,7 @@ def optimum(classic: Classic) -> None:
             outcome = f"MISSED: {error}"
         print(f"  {label:20} {time.perf_counter() - start:6.2f} s, {outcome}", flush=True)
 
-    if problem.space.mesh.topology.dim > 1:  # IPOPT's cold start would take many minutes.
+    if problem.state.x.array.size * classic.nodes > 20_000:  # IPOPT would take many minutes.
         problem = classic.build(classic.few_cells)
     euler = Euler(problem, np.linspace(0, classic.horizon, classic.nodes))
     theirs = Ipopt(euler).solve()
