@@ -9,7 +9,7 @@ from mpc_fenicsx.adapt import jumps, marking
 from mpc_fenicsx.adapt.estimators import Estimators, ResidualEstimator, takes_jumps
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
-from mpc_fenicsx.adapt.rescue import MOST_TRIES, finer_grids, solve_with_help
+from mpc_fenicsx.adapt.rescue import finer_grids, solve_with_help
 from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
@@ -74,14 +74,14 @@ class Refiner:
 
         Where a grid is too coarse for a nonlinear problem, it starts again from a finer one.
         """
-        most, failures = node_cap(self._settings), 0
+        most, was_fine = node_cap(self._settings), False
         while True:
             try:
                 return self._refine(problem, first, warm, guess)
             except Stalled as failure:
-                finer, failures = finer_grids(failure), failures + 1
-                if not finer or failures > MOST_TRIES:
+                if was_fine or not (finer := finer_grids(failure)):
                     raise
+                was_fine = len(finer) == 1
                 if len(finer[0].times) > most:
                     break
                 first = finer[0].times - finer[0].times[0]

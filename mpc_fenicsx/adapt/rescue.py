@@ -8,17 +8,16 @@ from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled
 from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.timegrid.schemes import Grid
 
-# Each try has four times the steps of the last. A state that outruns these many blows up.
-MOST_TRIES, MOST_STEPS = 3, 1000
+# Each try has four times the steps of the last. A state that outruns so many, after one try at
+# the least, is taken to blow up.
+FINE = 64
 ROUGH_RTOL = 1e-3  # A solution on a finer grid is only a guess.
 
 
 def finer_grids(failure: Stalled) -> list[Grid]:
     """Those that are worth a try."""
     grids = [failure.transcription.grid]
-    while (
-        failure.blames_grid and len(grids) <= MOST_TRIES and len(grids[-1].steps) <= MOST_STEPS / 4
-    ):
+    while failure.blames_grid and (len(grids) == 1 or len(grids[-1].steps) < FINE):
         scheme = grids[-1].scheme
         grids.append(grids[-1].bisected(scheme).bisected(scheme))
     return grids[1:]

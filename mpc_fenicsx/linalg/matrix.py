@@ -101,6 +101,14 @@ class Matrix:
         return self.rows.sum_ghosts(self.local.diagonal()[:, None])[0]
 
     @functools.cached_property
+    def off_diagonal_sums(self) -> Array:
+        """At least the sum of the sizes of each row's other entries."""
+        local = self.local
+        rows = np.repeat(np.arange(local.shape[0]), np.diff(local.indptr))
+        sizes = np.abs(local.data) * (rows != local.indices)
+        return self.rows.sum_ghosts(1.0 * np.bincount(rows, sizes, local.shape[0])[:, None])[0]
+
+    @functools.cached_property
     def sums_by_component(self) -> Array:
         """The row sums, over the columns of each component in turn."""
         return self.apply(self.columns.components.masks.astype(float))

@@ -12,7 +12,7 @@ from scipy import sparse
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.parallel import Array, anywhere
 
 CONSTANT_SPREAD = 1e-13  # Projecting a constant coefficient in time leaves this much round-off.
 MOST_STACKED = 2e6  # Up to so many entries, a copy costs less than a loop over the stages.
@@ -102,6 +102,16 @@ class Operator:
         terms = [(float(weights @ c), matrix) for c, matrix in self.shared]
         terms += [(weights[stage] * c, matrix) for stage, c, matrix in self.local]
         return [term for term in terms if term[0]]
+
+    def is_dominant(self, count: int, free: Array) -> bool:
+        """Whether each diagonal entry outweighs its row, so that no eigenvalue is negative."""
+        margins = np.zeros((count, self.rows.size))
+        for coefficients, matrix in self.shared:
+            own, others = matrix.diagonal, matrix.off_diagonal_sums
+            margins += np.outer(coefficients, own) - np.outer(np.abs(coefficients), others)
+        for stage, c, matrix in self.local:
+            margins[stage] += c * matrix.diagonal - abs(c) * matrix.off_diagonal_sums
+        return not anywhere(self.rows.comm, (margins < 0) & free)
 
     def diagonals(self, count: int) -> Array:
         """The diagonal at each stage; one row for all, if the operator is constant."""

@@ -134,7 +134,7 @@ class LinearSolver:
     def _by_krylov(self, system: System, rtol: float, warm: WarmStart) -> Solution:
         if system.is_bounded:
             return solve_bounded(self._krylov, system, rtol, warm)
-        return self._krylov.solve(system, rtol, warm.fields)
+        return self._krylov.solve(system, rtol, warm.fields, reduction=warm.reduction)
 
     def close(self) -> None:
         self._krylov.close()

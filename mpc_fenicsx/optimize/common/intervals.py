@@ -137,11 +137,18 @@ class IntervalSolvers:
 
 
 class Marching:
-    """Solves the state equation of a system, and its adjoint, from a zero start."""
+    """Solves the state equation of a system, and its adjoint, from a zero start.
 
-    def __init__(self, system: System, solvers: IntervalSolvers) -> None:
+    `added` has further terms of A for each stage.
+    """
+
+    def __init__(
+        self, system: System, solvers: IntervalSolvers, added: list[Terms] | None = None
+    ) -> None:
         self._system, self._solvers, self._grid = system, solvers, system.grid
         terms, size = system.dynamics.A.by_stage(system.grid.count), system.grid.scheme.size
+        for own, more in zip(terms, added or (), strict=False):
+            own += more
         self._stages = [terms[first : first + size] for first in range(0, len(terms), size)]
 
     def step(self, interval: int, loads: Array, before: Array) -> Array:

@@ -76,12 +76,14 @@ class WarmStart(NamedTuple):
     """A guess of the fields, on the system's own grid, and the active set of an earlier solve.
 
     If the system `is_model` of a nonlinear problem about those fields, a solver may add curvature
-    about them in place of raising `NotConvex`.
+    about them in place of raising `NotConvex`. One that iterates on the mesh may stop once it has
+    cut their residual by the factor `reduction`, and then reports a residual above its tolerance.
     """
 
     fields: Fields | None = None
     active_set: ActiveSet | None = None
     is_model: bool = False
+    reduction: float = 0.0
 
 
 COLD = WarmStart()

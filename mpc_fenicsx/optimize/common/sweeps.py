@@ -7,11 +7,14 @@ import numpy as np
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Terms
 from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.intervals import Marching
 from mpc_fenicsx.optimize.common.rates import fastest_rate
 from mpc_fenicsx.parallel import Array
 
 GROUPS = 24  # Intervals share spatial solvers in at most this many stretches of the horizon.
 FEW_STEPS = 16  # Up to so many distinct steps, each gets a solver with its exact shift.
+# Up to so many unknowns, by dimension, a factor of both stages costs less than a new solver.
+SMALL = {1: np.inf, 2: 4000, 3: 1000}
 LEVELS_PER_OCTAVE = 4  # Rounding by 9% costs a preconditioner next to nothing.
 
 
@@ -20,6 +23,18 @@ def stretches(system: System) -> list[slice]:
     size, count = system.grid.scheme.size, len(system.grid.steps)
     edges = np.unique(np.linspace(0, count, GROUPS + 1).round().astype(int)) * size
     return [slice(left, right) for left, right in zip(edges[:-1], edges[1:], strict=True)]
+
+
+def sweeps_for(
+    system: System, factors: Factors, damping: Callable[[slice], Terms]
+) -> "Sweeps | Marching":
+    """Exact ones, if each interval needs a factor of its own in any case and that is cheap."""
+    if not system.dynamics.A.local or system.mass.rows.global_size > SMALL[system.dimension]:
+        return Sweeps(system, factors, damping)
+    added: list[Terms] = []
+    for stages in stretches(system):
+        added += [damping(stages)] * (stages.stop - stages.start)
+    return Marching(system, factors.intervals, added)
 
 
 def quantised(value: float, levels: int = LEVELS_PER_OCTAVE) -> float:

@@ -42,7 +42,7 @@ class KrylovSolver:
         self._sweeps_failed = self._minres_failed = False
         self._pressed: minres.PressedSolver | None = None
         self._exact: monolithic.Monolithic | None = None
-        self._local: tuple[Penalty, float, preconditioners.Local] | None = None
+        self._local: tuple[object, preconditioners.Local] | None = None
 
     def solve(
         self,
@@ -51,15 +51,16 @@ class KrylovSolver:
         guess: Fields | None = None,
         penalty: Penalty | None = None,
         least: Sizes | None = None,
+        reduction: float = 0.0,
     ) -> Solution:
         """Ignores the system's bounds; `penalty` stands in for them.
 
-        The scales of the residuals are at `least` these.
+        The scales of the residuals are at `least` these. `reduction` is that of `WarmStart`.
         """
         penalty = penalty or Penalty()
         isotropic = system.isotropy is not None and penalty.is_zero
         unknowns = "y" if system.cost is None else "yp" if isotropic else "yup"
-        run = _Run(system, penalty, unknowns, rtol, self._settings, guess, least)
+        run = _Run(system, penalty, unknowns, rtol, self._settings, guess, least, reduction)
         can_factorise = system.cost is not None and monolithic.is_affordable(system)
         patience = monolithic.cost_in_sweeps(system) if can_factorise else PATIENCE
         factorise = not isotropic and self.prefers_factors(system, penalty)
@@ -141,13 +142,12 @@ class KrylovSolver:
             return preconditioners.Forward(system, self._factors)
         if unknowns == "yp":
             return preconditioners.Isotropic(system, self._factors, damping)
-        if penalty.is_zero or self._local is None or self._local[:2] != (penalty, damping):
-            self._local = (
-                penalty,
-                damping,
-                preconditioners.Local(system, self._factors, damping, penalty),
-            )
-        return self._local[2]
+        dynamics, cost = system.dynamics, system.objective
+        operators = [part.key for part in (dynamics.A, dynamics.B, cost.Q, cost.R)]
+        key = system.grid, system.held, operators, None if penalty.is_zero else penalty, damping
+        if self._local is None or self._local[0] != key:
+            self._local = key, preconditioners.Local(system, self._factors, damping, penalty)
+        return self._local[1]
 
     def close(self) -> None:
         for solver in (self._exact, self._pressed):
@@ -179,8 +179,9 @@ class _Run:
         settings: Settings,
         guess: Fields | None,
         least: Sizes | None,
+        reduction: float,
     ) -> None:
-        self._least = least
+        self._least, self._reduction, self._goal = least, reduction, rtol
         self._system, self._penalty, self._unknowns = system, penalty, unknowns
         self._homogeneous, self._zeros = system.with_data(), system.zeros()
         self._rtol, self._comm = rtol, system.mass.comm
@@ -199,7 +200,7 @@ class _Run:
 
     @property
     def converged(self) -> bool:
-        return self.residual <= self._rtol
+        return self.residual <= self._goal
 
     def iterate(self, precondition: Preconditioner, most: int, afresh: bool = False) -> None:
         system, limit = self._system, self.iterations + most
@@ -223,6 +224,9 @@ class _Run:
             self.residual = float(
                 np.sqrt(total(self._comm, np.array([right_side @ right_side]))[0])
             )
+            if self._reduction:  # A residual above one shows that the scales are not known yet.
+                wanted, self._reduction = self._reduction * min(self.residual, 1.0), 0.0
+                self._goal = max(self._rtol, wanted)
             if self.converged or self.iterations >= limit or not np.isfinite(self.residual):
                 return
             update = self._fgmres(precondition, weights, right_side, limit - self.iterations)
@@ -287,7 +291,7 @@ class _Run:
             return weights * self._pack(self._residuals(self._homogeneous, fields))
 
         stopping = {
-            "ksp_atol": RESIDUAL_MARGIN * self._rtol,
+            "ksp_atol": RESIDUAL_MARGIN * self._goal,
             "ksp_rtol": EXACT_RTOL,
             "ksp_max_it": most,
         }

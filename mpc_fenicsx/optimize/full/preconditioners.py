@@ -13,7 +13,7 @@ from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.rates import growth_rate, nodes_with_volume
-from mpc_fenicsx.optimize.common.sweeps import Sweeps, quantised, stretches
+from mpc_fenicsx.optimize.common.sweeps import Sweeps, quantised, stretches, sweeps_for
 from mpc_fenicsx.optimize.full.penalty import ActuatorSolver, ControlSolver, Penalty, stiffening
 from mpc_fenicsx.parallel import Array, anywhere
 
@@ -92,10 +92,10 @@ class Local:
         self._damping: list[tuple[Array, Matrix]] = []
         uniform: Terms = [(damping, system.mass)] if damping else []
         if system.has_actuators or not system.typical(system.dynamics.B):
-            self._sweeps = Sweeps(system, factors, lambda _: uniform)
+            self._sweeps = sweeps_for(system, factors, lambda _: uniform)
             return
         tracking, coupling = self._nodal_coefficients(penalty)
-        self._sweeps = Sweeps(
+        self._sweeps = sweeps_for(
             system, factors, lambda stages: uniform + self._match(stages, tracking, coupling)
         )
 

@@ -14,6 +14,7 @@ from mpc_fenicsx.optimize.nonlinear.steps import Step, Steps
 
 # While the relative step is above FAR, a rough one is as good as an accurate one.
 FAR, ROUGH_RTOL = 0.1, 1e-4
+REDUCTION = 1e-2  # Of the residual in one step. The next model mends the rest with its own error.
 CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search would only cut them.
 # A model's matrices serve within this distance of its point, while the steps shrink by this factor.
 NEAR, FAST = 0.1, 0.1
@@ -38,17 +39,14 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
         else:
             model.move_to(point)
         rtol = steps.rtol if is_warm or size < FAR else max(steps.rtol, ROUGH_RTOL)
-        step, before = steps.step(model, rtol, is_exact), size
+        step, before = steps.step(model, rtol, is_exact, reduction=REDUCTION), size
         if is_reused and step.size > before:
             model = None
             continue
         size, is_near = step.size, max(step.size, step.adjoint_size) <= NEAR
+        is_accurate = rtol == steps.rtol and not step.target.solution.residual > rtol
         # This model judges the optimum's curvature, so it must have about that adjoint.
-        if (
-            rtol == steps.rtol
-            and (is_near or before <= NEAR)
-            and _has_converged(step, before, rtol)
-        ):
+        if is_accurate and (is_near or before <= NEAR) and _has_converged(step, before, rtol):
             return step
         length = 1.0
         if not (size < before and (size < CLOSE or is_reused)):

@@ -54,6 +54,10 @@ def _negative_curvature(steps: Steps, last: Step) -> tuple[Tensor, float] | None
         return solution.convexity.downhill()
     elif solution.method == "subspace" and system.has_actuators:
         return None  # Its factorisation has succeeded, and holds all actuators.
+    cost, count = system.objective, system.grid.count
+    parts = (cost.Q, system.states), (cost.R, system.controls)
+    if cost.S.is_zero and all(part.is_dominant(count, metric.free) for part, metric in parts):
+        return None  # It is convex even without the dynamics.
     try:
         with np.errstate(over="raise", invalid="raise"):
             return _by_lanczos(system, optimum, steps.solvers.factors)

@@ -20,7 +20,7 @@ from mpc_fenicsx.optimize.nonlinear.steps import Solvers, Step, Steps, within_li
 MOST_OVERRUNS = 8  # Each weakens a token curvature by up to 1e8. Then there is no minimum.
 # Newton's method before the safeguard, which is the quicker once steps are cut so short; and
 # after it, as the last resort.
-QUICK, STUBBORN = Patience(15, 0.1), Patience(60, 1e-4)
+QUICK, STUBBORN = Patience(15, 0.1), Patience(50, 1e-3)
 MOST_SADDLES = 20  # One way down leaves all the saddles that it can see.
 
 

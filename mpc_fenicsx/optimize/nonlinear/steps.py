@@ -23,6 +23,7 @@ from mpc_fenicsx.optimize.common.scales import (
     ratios,
 )
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Nearest, NotConvex, Solve, WarmStart
+from mpc_fenicsx.optimize.nonlinear.forward import NOISE_IN_RTOL
 from mpc_fenicsx.optimize.nonlinear.optimum import (
     Optimum,
     clipped,
@@ -123,7 +124,12 @@ class Steps:
         return TaylorModel(self.transcription, point, self._active_set)
 
     def step(
-        self, model: TaylorModel, rtol: float, is_exact: bool = True, damping: float = 0.0
+        self,
+        model: TaylorModel,
+        rtol: float,
+        is_exact: bool = True,
+        damping: float = 0.0,
+        reduction: float = 0.0,
     ) -> Step:
         """By the first of ever more cautious models that has a minimum.
 
@@ -132,39 +138,43 @@ class Steps:
         shares, failures = [1.0, 0.5] * is_exact, 0
         while damping <= MOST_DAMPING:
             share = shares.pop(0) if shares else 0.0
+            warm = WarmStart(
+                interior(self.transcription, model.point), self._active_set, True, reduction
+            )
             try:
-                target = self._minimum(model.system(share, damping), model.point, rtol)
+                found = self._minimum(model.system(share, damping), model.point, rtol, warm)
+                return Step(*found, damping, share == 1)
             except (NotConvex, SolverError) as error:
                 failures += isinstance(error, SolverError)
                 if failures > MOST_LINEAR_FAILURES:
                     raise
-                if not share:
-                    damping = max(DAMPING_FACTOR * damping, LEAST_DAMPING)
-                continue
-            change = dense(target.fields.plus(model.point, -1.0))
-            return Step(target, change, *self._sizes(target, change), damping, share == 1)
+            if not share:
+                damping = max(DAMPING_FACTOR * damping, LEAST_DAMPING)
         raise NotConvex
 
-    def _minimum(self, system: System, point: Fields, rtol: float) -> Optimum:
-        warm = WarmStart(interior(self.transcription, point), self._active_set, is_model=True)
+    def _minimum(
+        self, system: System, point: Fields, rtol: float, warm: WarmStart
+    ) -> tuple[Optimum, Fields, float, float]:
         system, solution = within_limits(lambda s: self.solvers.solve(s, rtol, warm), system)
         self._iterations += solution.iterations
         self._active_set_iterations += solution.active_set_iterations
         self._first_residual = max(self._first_residual, solution.first_residual)
-        # The sweeps cannot tell a saddle point, except by the curvature along the step.
-        if solution.method == "full" and solution.convexity is None and warm.fields is not None:
-            y, u, _ = solution.fields.plus(warm.fields, -1.0)
-            if system.grid.weights @ system.objective.curvature(y, u) < 0:
-                raise NotConvex
-        self._active_set, self._count = solution.active_set, self._count + 1
         solution = replace(
             solution,
             iterations=self._iterations,
             active_set_iterations=self._active_set_iterations,
             first_residual=self._first_residual,
         )
-        self.latest = Optimum(self.transcription, system, solution, self._count)
-        return self.latest
+        target = Optimum(self.transcription, system, solution, self._count + 1)
+        change = dense(target.fields.plus(point, -1.0))
+        size, adjoint_size = self._sizes(target, change)
+        # The sweeps cannot tell a saddle point, except by the curvature along the step.
+        if solution.method == "full" and solution.convexity is None and size > NOISE_IN_RTOL * rtol:
+            y, u, _ = solution.fields.plus(interior(self.transcription, point), -1.0)
+            if system.grid.weights @ system.objective.curvature(y, u) < 0:
+                raise NotConvex
+        self._active_set, self._count, self.latest = solution.active_set, self._count + 1, target
+        return target, change, size, adjoint_size
 
     def _sizes(self, target: Optimum, change: Fields) -> tuple[float, float]:
         system, weights = target.system, target.grid.weights
