@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -24,7 +24,7 @@ class Deadline:
 
     def __init__(self, comm: MPI.Comm, seconds: float | None) -> None:
         self._comm, self._end = comm, time.perf_counter() + (seconds or math.inf)
-        self._has_fallback = False
+        self._has_fallback, self._takes_answers = False, True
         self.answer: Any = None
 
     @contextmanager
@@ -39,7 +39,16 @@ class Deadline:
         self._has_fallback = True
 
     def keep(self, answer: Any) -> None:
-        self.answer = answer
+        if self._takes_answers:
+            self.answer = answer
+
+    @contextmanager
+    def taking_no_answers(self) -> Iterator[None]:
+        before, self._takes_answers = self._takes_answers, False
+        try:
+            yield
+        finally:
+            self._takes_answers = before
 
     def is_over(self) -> bool:
         if self._end == math.inf or not (self._has_fallback or self.answer is not None):
@@ -60,3 +69,9 @@ def offer(answer: Any) -> None:
     """What the step returns if it gets no further."""
     if (deadline := _running.get()) is not None:
         deadline.keep(answer)
+
+
+def withheld() -> AbstractContextManager[None]:
+    """For the solve of another problem, whose plans are no answer."""
+    deadline = _running.get()
+    return nullcontext() if deadline is None else deadline.taking_no_answers()

@@ -36,6 +36,7 @@ PRUNING_ROUNDS = 10  # Later rounds drop no rows, and so cannot go in circles.
 # A row is dropped if it is further from its bound than this many times the worst new violation.
 FAR = 2
 ENTERS = 0.2 * BOUND_TOLERANCE  # The violation at which a state's bound becomes a row.
+ON_THE_BOUND = 1e-8  # Of a control's size.
 WORST_CASE = 100  # After a failure, a violation is expected to be at least so many sizes.
 
 
@@ -188,6 +189,10 @@ class _Rounds:
             state = state_sizes(system, y, u)
         components, values = u.layout.components, system.grid.at_ends(u.dense())
         within = values if self._box is None else np.clip(values, self._box.lower, self._box.upper)
+        if self._box is not None and not is_free:  # The round-off beside a bound is no size.
+            near = ON_THE_BOUND * self._magnitudes.control[components.labels]
+            for side in (self._box.lower, self._box.upper):
+                within = np.where(np.abs(within - side) <= near, side, within)
         offsets = components.maxima(np.abs(values if is_free else within))
         control, units = (
             np.maximum(components.ranges(within), NIL * offsets),

@@ -5,9 +5,11 @@ It is the method of Levenberg and Marquardt in the control alone, with a search 
 
 import numpy as np
 
+from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.system import Fields
-from mpc_fenicsx.optimize.nonlinear.merit import Merit
-from mpc_fenicsx.optimize.nonlinear.newton import CLOSE, ROUGH_RTOL, Patience, newton
+from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
+from mpc_fenicsx.optimize.nonlinear.newton import CLOSE, QUICK, ROUGH_RTOL, Patience, newton
 from mpc_fenicsx.optimize.nonlinear.steps import DAMPING_FACTOR, LEAST_DAMPING, Step, Steps
 
 MOST_ITERATIONS = 300  # Costs that are barely smooth take about a hundred.
@@ -18,6 +20,7 @@ CUTS = 0.1, 0.5  # The next share that is tried lies between these times the las
 LIGHT = 0.1  # A damping that is below this share of the curvature along the step is dropped.
 # Newton's method finishes from close by. If it fails to, it is tried again from this much closer.
 FINISHING, CLOSER = Patience(8, 1.0), 0.1
+BETWEEN_LEAPS = 15  # Most descents have ended by then.
 
 
 class Descent:
@@ -33,7 +36,7 @@ class Descent:
 
     def run(self) -> Step | None:
         steps, damping, close, merit = self._steps, 0.0, CLOSE, None
-        for _ in range(MOST_ITERATIONS):
+        for iteration in range(1, MOST_ITERATIONS + 1):
             rtol = max(steps.rtol, min(ROUGH_RTOL, close * CLOSE))
             step = steps.step(steps.model(self.point), rtol, damping=damping)
             steps.reached(self.point)
@@ -54,6 +57,23 @@ class Descent:
                 return None
             steps.reached(self.point)
             damping = _next_damping(step, promised, length, share)
+            if not iteration % BETWEEN_LEAPS and (last := self._leap()) is not None:
+                return last
+        return None
+
+    def _leap(self) -> Step | None:
+        """Newton's method cuts across the bent valley of an unstable plant, if it gets anywhere."""
+        steps, start = self._steps, self.point
+        try:
+            found = newton(steps, start, QUICK, is_warm=False)
+        except (SolverError, NotFinite):
+            found = start
+        if isinstance(found, Step) and not is_worse(found.target, start, steps.rtol):
+            return found
+        if isinstance(found, Fields) and found is not start and (end := steps.simulated(found)):
+            assert steps.latest is not None
+            self.point = min(start, end, key=Merit(steps.latest, start, is_simulated=True))
+        steps.reached(self.point)
         return None
 
     def _search(self, step: Step, merit: Merit, promised: float) -> tuple[float, float]:

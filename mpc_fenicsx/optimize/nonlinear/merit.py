@@ -7,7 +7,7 @@ from mpc_fenicsx.discretize.rows import Rows
 from mpc_fenicsx.discretize.system import Fields
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.settings import BOUND_TOLERANCE
-from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, interior
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, dense, interior
 from mpc_fenicsx.parallel import Array
 
 MARGIN = 2  # A penalty is exact once its price is above the multiplier.
@@ -102,3 +102,9 @@ class Merit:
             nodal = np.maximum(np.maximum(limits.lower - values, values - limits.upper), 0)
             squares = system.states.components.sums(nodal**2 * system.states.matrix.diagonal)
         return found | {"state_bounds": np.sqrt(grid.spans @ squares)}
+
+
+def is_worse(optimum: Optimum, point: Fields, rtol: float) -> bool:
+    """Than a simulated point, by more than the optimum's own error."""
+    merit = Merit(optimum, dense(optimum.fields), is_simulated=True)
+    return merit(point) < merit.start - rtol * merit.stake

@@ -29,6 +29,9 @@ class Patience(NamedTuple):
     shortest_step: float
 
 
+QUICK = Patience(15, 0.1)  # Once steps are cut so short, the safeguard is the quicker.
+
+
 def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> Step | Fields:
     """The last step to a stationary point, or else the point at which it gave up."""
     model, size, is_exact = None, np.inf, True
@@ -46,7 +49,11 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
         size, is_near = step.size, max(step.size, step.adjoint_size) <= NEAR
         is_accurate = rtol == steps.rtol and not step.target.solution.residual > rtol
         # This model judges the optimum's curvature, so it must have about that adjoint.
-        if is_accurate and (is_near or before <= NEAR) and _has_converged(step, before, rtol):
+        if (
+            is_accurate
+            and (is_near or before <= NEAR)
+            and _has_converged(step, before / (1 + is_reused), rtol)
+        ):
             return step
         length = 1.0
         if not (size < before and (size < CLOSE or is_reused)):
@@ -63,6 +70,7 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
 
 
 def _has_converged(step: Step, before: float, rtol: float) -> bool:
+    """`before` is the size of the last step. Old matrices shrink the next only half as much."""
     size = step.size * (1 + step.damping)  # Damping shortens a step by no more than that.
     if size <= NOISE_IN_RTOL * rtol:
         return True

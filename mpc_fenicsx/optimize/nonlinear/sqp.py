@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpc_fenicsx.deadline import interrupt_if_late, offer
+from mpc_fenicsx.deadline import interrupt_if_late, offer, withheld
 from mpc_fenicsx.discretize.economics import Economics
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.system import Fields
@@ -11,16 +11,16 @@ from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.solution import NotConvex, Solve, WarmStart
 from mpc_fenicsx.optimize.nonlinear.descent import MOST_ITERATIONS, Descent
-from mpc_fenicsx.optimize.nonlinear.merit import Merit
-from mpc_fenicsx.optimize.nonlinear.newton import Patience, newton
+from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
+from mpc_fenicsx.optimize.nonlinear.newton import QUICK, Patience, newton
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled, clipped, dense, with_control
 from mpc_fenicsx.optimize.nonlinear.saddles import way_down
 from mpc_fenicsx.optimize.nonlinear.steps import Solvers, Step, Steps, within_limits
+from mpc_fenicsx.timegrid.schemes import Grid
 
 MOST_OVERRUNS = 8  # Each weakens a token curvature by up to 1e8. Then there is no minimum.
-# Newton's method before the safeguard, which is the quicker once steps are cut so short; and
-# after it, as the last resort.
-QUICK, STUBBORN = Patience(15, 0.1), Patience(50, 1e-3)
+STUBBORN = Patience(50, 1e-3)  # Newton's method as the last resort, where the safeguard is blocked.
+SHORTER_RTOL = 1e-3  # The optimum on a part of the horizon is only a start.
 MOST_SADDLES = 20  # One way down leaves all the saddles that it can see.
 
 
@@ -87,10 +87,15 @@ class _Sqp:
     """Computes a local minimum of one transcription."""
 
     def __init__(
-        self, transcription: Transcription, solvers: Solvers, rtol: float, guess: Optimum | None
+        self,
+        transcription: Transcription,
+        solvers: Solvers,
+        rtol: float,
+        guess: Optimum | None,
+        is_part: bool = False,
     ) -> None:
         transcription.assembled.remainder.compile_derivatives()
-        self._transcription, self._guess = transcription, guess
+        self._transcription, self._guess, self._is_part = transcription, guess, is_part
         self._active_set = guess.solution.active_set if guess else None
         self._steps = Steps(transcription, solvers, rtol, self._active_set)
         self._descent: Descent | None = None
@@ -128,11 +133,34 @@ class _Sqp:
         starts = list(filter(None, map(steps.simulated, points)))
         if not starts and self._guess is not None:
             starts = list(filter(None, [steps.simulated(first_point(self._transcription, None))]))
+        if not starts and not self._is_part:
+            starts = self._by_shorter_horizons(first)
         if len(starts) > 1 and steps.latest is not None:
             starts.sort(key=Merit(steps.latest, starts[0], is_simulated=True))
         # Far from the trajectory, the adjoint of the last model says nothing.
         zero = Tensor(first.p.layout, first.p.count)
         return self._from(starts[0]._replace(p=zero) if starts else None, found)
+
+    def _by_shorter_horizons(self, point: Fields) -> list[Fields]:
+        """A control that keeps the state from blowing up, if there is one to be found.
+
+        The optimum up to the time at which a simulation fails lets the next one get further.
+        """
+        transcription, steps, grid = self._transcription, self._steps, self._transcription.grid
+        reached, found = 1, self._guess
+        while (start := steps.simulated(point)) is None:
+            nodes = 0 if steps.obstacle is None else int(np.sum(grid.times <= steps.obstacle))
+            if nodes <= reached:
+                return []
+            reached, part = nodes, transcription.on(Grid(grid.times[:nodes], grid.scheme))
+            shorter = _Sqp(part, steps.solvers, max(steps.rtol, SHORTER_RTOL), found, is_part=True)
+            try:
+                with withheld():
+                    found = shorter.run(None)
+            except (Stalled, ValueError):  # The limits for the horizon's end may not fit a part.
+                return []
+            point = first_point(transcription, found)
+        return [start]
 
     def _from(self, start: Fields | None, last_resort: Fields) -> Step:
         if start is not None:
@@ -142,17 +170,13 @@ class _Sqp:
                     return last
             except (SolverError, NotFinite) as error:
                 self._error, self._descent.is_blocked = error, True
-        if self._descent is None or self._descent.is_blocked:
+        if not self._is_part and (self._descent is None or self._descent.is_blocked):
             found = self._newton(self._steps, last_resort, STUBBORN)
-            if isinstance(found, Step) and not self._is_worse(found.target):
+            if isinstance(found, Step) and not (
+                self._descent and is_worse(found.target, self._descent.point, self._steps.rtol)
+            ):
                 return found
         raise self._stalled()
-
-    def _is_worse(self, optimum: Optimum) -> bool:
-        if self._descent is None:
-            return False
-        merit = Merit(optimum, dense(optimum.fields), is_simulated=True)
-        return merit(self._descent.point) < merit.start - self._steps.rtol * merit.stake
 
     def _newton(self, steps: Steps, point: Fields, patience: Patience = QUICK) -> Step | Fields:
         try:

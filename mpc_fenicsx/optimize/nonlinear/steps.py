@@ -106,7 +106,7 @@ class Steps:
 
     Attributes:
         latest: The minimum of the last model.
-        obstacle: The earliest time at which a simulation has failed, if any has.
+        obstacle: Where the last simulation that failed did so, if any has.
     """
 
     def __init__(
@@ -204,7 +204,7 @@ class Steps:
             point = allowed(transcription, system, self.solvers.nearest, point)
             return simulated(transcription, self.solvers.factors.intervals, point)
         except NoTrajectory as error:
-            self.obstacle = min(error.time, np.inf if self.obstacle is None else self.obstacle)
+            self.obstacle = error.time
         except NotFinite:
             pass
         return None
