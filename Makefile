@@ -2,6 +2,8 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OPENBLAS_NUM_THREADS := 1
 export PYTHON
+# The tests start many processes, and each would compile the package's sources anew.
+unexport PYTHONDONTWRITEBYTECODE
 BIN := $(CURDIR)/.venv/bin
 # With -x and mpi4py's runner, a test that fails on one rank ends the other too.
 ON_TWO_RANKS := env mpiexec -n 2 $(BIN)/python -m mpi4py -m pytest -q -x

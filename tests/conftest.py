@@ -1,3 +1,6 @@
+import functools
+import gc
+import importlib.metadata
 import shutil
 import tempfile
 from pathlib import Path
@@ -6,12 +9,21 @@ from mpi4py import MPI
 
 import pytest
 
+# setuptools would read those of all installed packages anew for each form that is compiled.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+
 
 def pytest_collection_modifyitems(items):
     if MPI.COMM_WORLD.size > 1:
         for item in items:
             if item.get_closest_marker("launches"):
                 item.add_marker(pytest.mark.skip(reason="It starts ranks of its own."))
+
+
+def pytest_collection_finish():
+    """What has been imported stays, so no later collection of garbage needs to search it."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ LAUNCHER = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec
 ENVIRONMENT = os.environ | {
     "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]),
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # A rank of MPICH that waits leaves its core to others.
 }
 
 

@@ -1,5 +1,6 @@
 """Constraints, rates and economic costs, beside Clarabel and SLSQP."""
 
+import functools
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import ufl
 from cases import WORLD, constant, values
 from catalogue import Symbols, dirichlet_control
 from dolfinx import fem
+from marks import long, long_but
 from random_problems import Draw, Extras, Statement, Units
 from references import quadratic_program
 from scipy import optimize
@@ -43,15 +45,18 @@ def drawn(extras, **fixed):
     return replace(Draw.of(7, **plain | bounds | fixed), extras=extras)
 
 
+@functools.cache
+def cost_with(name):
+    draw = drawn(EXTRAS[name] if name else Extras())
+    return Statement(draw.with_state_bound(WORLD, TIMES), WORLD).solve(TIMES).cost
+
+
 @pytest.mark.parametrize(("scheme", "solver"), [("dg1", "subspace"), ("euler", "full")])
-@pytest.mark.parametrize("name", EXTRAS)
+@pytest.mark.parametrize("name", long_but(EXTRAS, "output in total", "all"))
 def test_each_kind_agrees_with_a_general_solver(name, scheme, solver):
     draw, units = drawn(EXTRAS[name]), replace(Units.drawn(3), reordered=False)
     assert error_beside_a_dense_solve(draw, units, scheme, solver, WORLD) < 1e-4
-    limited, free = (
-        Statement(d.with_state_bound(WORLD, TIMES), WORLD) for d in (draw, drawn(Extras()))
-    )
-    assert abs(limited.solve(TIMES).cost / free.solve(TIMES).cost - 1) > 1e-3
+    assert abs(cost_with(name) / cost_with(None) - 1) > 1e-3
 
 
 @pytest.mark.parametrize(("scheme", "solver"), [("euler", "subspace"), ("dg1", "full")])
@@ -72,7 +77,7 @@ def test_a_field_with_constraints(bounds):
     )
 
 
-@pytest.mark.parametrize("reaction", [1.0, -12.0])
+@pytest.mark.parametrize("reaction", [long(1.0), -12.0])
 def test_a_horizon_of_many_stretches(reaction):
     """The budget and the rates reach across them. The unstable plant is cut up by its growth."""
     draw = drawn(EXTRAS["all"] if reaction > 0 else Extras(**RATES, budget=0.1), is_pinned=False)
@@ -88,7 +93,7 @@ def test_a_tolerance_is_met(name):
 
 
 @pytest.mark.parametrize("solver", ["subspace", "full"])
-@pytest.mark.parametrize("scheme", ["euler", "dg1"])
+@pytest.mark.parametrize("scheme", [long("euler"), "dg1"])
 def test_a_held_control_jumps_by_its_rate_times_the_window(scheme, solver):
     draw = drawn(Extras(**RATES, rate_cost=1e-3 * PAIR, supply=1.0), frequency=0)
     problem, times = Statement(draw, WORLD).problem, np.linspace(0, 1, 9)
@@ -190,6 +195,7 @@ def test_limits_on_the_actuators_hold_between_the_nodes():
     assert np.max((controls**2).sum(axis=1)) == pytest.approx(1.1, abs=1e-8)
 
 
+@pytest.mark.long
 def test_the_cheapest_hours_are_used():
     """The level must be reached at the end. Heat that comes earlier decays, but costs less."""
     s = Tank()
@@ -203,6 +209,7 @@ def test_the_cheapest_hours_are_used():
     assert [t for t in plan.times[1:] if plan.control(t).max() > 1e-6] == [0.5]
 
 
+@pytest.mark.long
 def test_a_nonlinear_constraint_may_be_all_that_limits_a_linear_cost():
     s = Tank()
     problem = s.limited(mpc.Constraint(ufl.inner(s.u, s.u), upper=20), cost=-s.y * dx)
@@ -211,6 +218,7 @@ def test_a_nonlinear_constraint_may_be_all_that_limits_a_linear_cost():
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+@pytest.mark.long
 def test_a_yield_is_maximised_in_any_unit(unit):
     s = Tank()
     problem = s.limited(
@@ -226,6 +234,7 @@ def test_a_cost_that_falls_without_limit_is_refused():
         mpc.solve(problem, horizon=1, grid=mpc.Uniform(4))
 
 
+@pytest.mark.long
 def test_rates_alone_may_be_the_cost():
     s = Tank()
     plan = mpc.solve(s.limited(cost=s.tracking, rate_cost=1e-3), horizon=20, grid=mpc.Adaptive(30))
@@ -244,7 +253,7 @@ LOOPS = {
 }
 
 
-@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.parametrize("name", long_but(LOOPS, "dg1", "held"))
 def test_the_applied_control_keeps_its_rate_across_windows(name):
     s, options = Tank(), {"horizon": 1, "until": 0.6} | LOOPS[name]
     upper = 1.5 + 0.3 * ufl.cos(9 * s.t)
@@ -263,7 +272,7 @@ def test_the_applied_control_keeps_its_rate_across_windows(name):
     assert not run.steps["violation"].any()
 
 
-@pytest.mark.parametrize("scheme", ["dg1", "euler"])
+@pytest.mark.parametrize("scheme", ["dg1", long("euler")])
 def test_the_plant_pays_for_rates_and_absolute_values(scheme):
     s = Tank()
     problem = s.limited(cost=s.cost + 0.1 * abs(s.u[0] - 1) * dx(s.domain), rate_cost=[0.02, 0.01])
@@ -329,7 +338,7 @@ def test_a_changed_limit_takes_effect_in_the_next_step():
         )
 
 
-@pytest.mark.parametrize("scheme", ["dg1", "euler"])
+@pytest.mark.parametrize("scheme", ["dg1", long("euler")])
 def test_all_solvers_give_way_alike(scheme, caplog):
     """The mean is to be above what the bound allows at the right end, and heat is scarce."""
     s = Tank()

@@ -7,6 +7,7 @@ import pytest
 import ufl
 from cases import Manufactured, box, bump, distances, rates
 from dolfinx.mesh import CellType
+from marks import long, thorough
 
 import mpc_fenicsx as mpc
 
@@ -27,7 +28,7 @@ def exact_in_space(dimension):
     )
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [long(1), 2, long(3)])
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("dg0", 1), ("dg1", 2)])
 def test_rate_in_time(dimension, scheme, order):
     case = exact_in_space(dimension)
@@ -45,7 +46,7 @@ DIFFUSIVITIES = {
 
 
 @pytest.mark.parametrize("name", DIFFUSIVITIES)
-@pytest.mark.parametrize(("scheme", "order"), [("dg0", 1), ("dg1", 2)])
+@pytest.mark.parametrize(("scheme", "order"), [long("dg0", 1), ("dg1", 2)])
 def test_rate_with_an_operator_that_varies(name, scheme, order):
     case = Manufactured(
         box(1, 4),
@@ -62,7 +63,8 @@ def test_rate_with_an_operator_that_varies(name, scheme, order):
 
 
 @pytest.mark.parametrize(
-    ("dimension", "degree", "cells"), [(1, 1, 16), (1, 3, 4), (2, 1, 8), (2, 2, 4), (3, 1, 6)]
+    ("dimension", "degree", "cells"),
+    [long(1, 1, 16), long(1, 3, 4), long(2, 1, 8), (2, 2, 4), long(3, 1, 6)],
 )
 def test_rate_in_space(dimension, degree, cells):
     errors = []
@@ -98,7 +100,7 @@ def test_rate_of_a_nonlinear_problem(solver):
     assert rates(errors) == pytest.approx(np.full((1, 2), 2), abs=0.2)
 
 
-@pytest.mark.parametrize("cubic", [False, True])
+@pytest.mark.parametrize("cubic", [False, thorough(True)])
 @pytest.mark.long
 def test_rate_with_active_bounds(cubic):
     """The control has kinks, which leave it the rate 3/2."""

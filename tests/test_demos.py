@@ -13,6 +13,7 @@ import ufl
 from cases import WORLD
 from dolfinx import fem
 from launching import ROOT
+from marks import long_but
 from references import closed_loop_cost
 
 import mpc_fenicsx as mpc
@@ -36,12 +37,12 @@ def importable(monkeypatch):
     monkeypatch.syspath_prepend(DEMOS)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "block")) for name in SMALL]
-)
+@pytest.mark.parametrize("name", long_but(SMALL, "block"))
 def test_demo_runs(name, folder, monkeypatch, capsys):
     flags, files = SMALL[name]
     monkeypatch.setattr(sys, "argv", [name, *flags.split(), "--results", str(folder)])
+    animate = mpc.Run.animate  # Each frame takes longer than a step.
+    monkeypatch.setattr(mpc.Run, "animate", lambda run, path, frames: animate(run, path, 2))
     found = runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
     printed = WORLD.bcast(capsys.readouterr().out)
     assert all((folder / file).stat().st_size > 200 for file in files)
@@ -55,6 +56,7 @@ def test_demo_runs(name, folder, monkeypatch, capsys):
         assert found["run"].steps["state_cost"][-1] < found["free"].steps["state_cost"][-1] / 5
 
 
+@pytest.mark.long
 def test_refinement_does_not_stall_where_the_temperature_limit_sets_in():
     """The plans on a grid and on its bisection meet different bounds at t = 0.2."""
     heater, mesh = importlib.import_module("heater"), importlib.import_module("part").read_part()

@@ -22,6 +22,7 @@ from cases import (
     unstable,
 )
 from dolfinx import fem, mesh
+from marks import long, thorough
 from references import dense, solved
 from scipy import linalg
 from test_nonlinear import reacting
@@ -109,6 +110,7 @@ def on_a_space_time_mesh(dimension, cells):
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.long
 def test_mixed_system_equals_the_papers_form_on_a_space_time_mesh(dimension):
     cell = {"cell_type": mesh.CellType.quadrilateral} if dimension == 2 else {}
     domain = box(dimension, 4, SELF, **cell)
@@ -155,11 +157,11 @@ def busy(domain):
 
 
 @pytest.mark.parametrize("comm", [WORLD, SELF], ids=["distributed", "copied"])
-@pytest.mark.parametrize(
-    ("dimension", "cells"), [(1, 12), (2, 6), pytest.param(3, 6, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("dimension", "cells"), [long(1, 12), (2, 6), long(3, 6)])
 def test_eigenmodes_give_the_indicators_of_the_mixed_system(dimension, cells, comm):
     """On the problem's own mesh, and on a coarse one."""
+    if comm is SELF and WORLD.size == 1:
+        pytest.skip("On one rank the copied mesh is the distributed one.")
     problem = busy(box(dimension, cells))
 
     def indicators(estimator, coarse):
@@ -173,7 +175,7 @@ def test_eigenmodes_give_the_indicators_of_the_mixed_system(dimension, cells, co
 
 
 @pytest.mark.parametrize("estimator", ["mixed", "state"])
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [long(1), 2])
 def test_a_coarse_mesh_gives_the_indicators_of_the_problem_on_that_mesh(estimator, degree):
     def indicators(cells, coarse):
         data = {"source": source, "target": target, "initial": bump}
@@ -185,6 +187,7 @@ def test_a_coarse_mesh_gives_the_indicators_of_the_problem_on_that_mesh(estimato
 
 
 @pytest.mark.parametrize("coarse", [None, 4])
+@pytest.mark.long
 def test_mixed_and_state_give_nearly_the_same_grids_on_test_2(coarse):
     mixed, state = (
         mpc.solve(
@@ -200,11 +203,7 @@ def test_mixed_and_state_give_nearly_the_same_grids_on_test_2(coarse):
 
 @pytest.mark.parametrize(
     ("dimension", "meshes"),
-    [
-        (1, (25, 250, 2500)),
-        pytest.param(2, (8, 24, 72), marks=pytest.mark.long),
-        pytest.param(3, (4, 8, 16), marks=pytest.mark.long),
-    ],
+    [long(1, (25, 250, 2500)), long(2, (8, 24, 72)), thorough(3, (4, 8, 16))],
 )
 def test_iterations_of_the_mixed_system_hardly_grow(dimension, meshes, caplog):
     """The most of any round of refinement, for each mesh and each α."""
@@ -243,6 +242,7 @@ def test_mixed_takes_petsc_options_and_never_hides_a_failure():
 
 
 @pytest.mark.parametrize("theta", [0.01, 0.5, 0.99])
+@pytest.mark.long
 def test_theta_is_dorflers_parameter(theta):
     """The cycle by hand, on the indicators of given grids."""
     problem, times = (
@@ -259,6 +259,7 @@ def test_theta_is_dorflers_parameter(theta):
     assert list(mpc.solve(problem, horizon=1, grid=grid).times) == list(times)
 
 
+@pytest.mark.long
 def test_estimate_falls_like_the_energy_error():
     def shape(x):
         return 4 * x[0] * (1 - x[0])
@@ -306,7 +307,8 @@ SHARP = {
         ("adjoint", "bounded field"),
         ("adjoint", "actuators"),
     ]
-    + [("goal", name) for name in SHARP],
+    + [("goal", name) for name in ("heat", "actuators", "convection")]
+    + [thorough("goal", name) for name in ("bounded field", "nonlinear")],
 )
 @pytest.mark.long
 def test_adaptive_grid_is_five_times_as_accurate(estimator, name):
@@ -327,7 +329,7 @@ def test_indicators_point_at_the_layer():
     assert np.argmax(result.indicators) == 4
 
 
-@pytest.mark.parametrize("nodes", [2, 3, 4, 7, 50])
+@pytest.mark.parametrize("nodes", [2, long(3), long(4), 7, long(50)])
 @pytest.mark.parametrize("target", [0.0, 1.0])
 def test_refinement_stops_at_exactly_the_nodes_asked_for(nodes, target):
     run = mpc.simulate(

@@ -216,6 +216,7 @@ def on_a_quadrature_element(s):
         on_a_quadrature_element,
     ],
 )
+@pytest.mark.long
 def test_the_terms_of_an_integral_share_the_rule_of_dolfinx(tracking):
     def build(comm):
         s = Symbols(comm, control=0.0)

@@ -9,6 +9,7 @@ import ufl
 from cases import WORLD, box, bump, constant, heaters, unstable, values
 from catalogue import Symbols
 from dolfinx import fem
+from marks import long
 from scipy import special
 from test_nonlinear import reacting
 
@@ -32,7 +33,7 @@ def uncontrolled(**data):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "tol"), [("dg1", 1e-3), ("dg1", 1e-7), ("euler", 1e-3), ("dg0", 1e-3)]
+    ("scheme", "tol"), [("dg1", 1e-3), long("dg1", 1e-7), long("euler", 1e-3), long("dg0", 1e-3)]
 )
 def test_plant_meets_its_tolerance(scheme, tol):
     problem, rate = uncontrolled(nu=0.3, initial=bump), 0.3 * decay_rate(8)
@@ -110,6 +111,7 @@ def test_a_moving_source_deposits_the_right_heat():
 
 
 @pytest.mark.parametrize("hold", [False, True])
+@pytest.mark.long
 def test_a_long_table_is_integrated_exactly(hold):
     times, rates = np.linspace(0, 1, 401), np.random.default_rng(0).random(401)
     problem = uncontrolled(nu=0.0, source=lambda t, x: mpc.tabulated(t, times, rates, hold))
@@ -243,8 +245,8 @@ def test_active_set_iterations_hardly_grow_with_the_mesh(limits):
 @pytest.mark.parametrize(
     "penalty",
     [
-        lambda s: (s.u - 2 - s.t) ** 2,
-        lambda s: (s.u - 2 * s.y) ** 2,
+        long(lambda s: (s.u - 2 - s.t) ** 2),
+        long(lambda s: (s.u - 2 * s.y) ** 2),
         lambda s: s.u**2 + (s.u - 1) ** 4,
     ],
 )

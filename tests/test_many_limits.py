@@ -67,15 +67,24 @@ def test_a_state_that_the_heaters_cannot_reach_is_solved_for_on_the_mesh():
     assert plan.control(0.02) == pytest.approx(fresh.control(0.02), abs=1e-3)
 
 
+FINE_COST = 0.04857328  # Of `loop` on 41 uniform nodes.
+
+
+def loop(grid):
+    return mpc.simulate(strip(WORLD), horizon=1, until=0.6, apply=0.1, grid=grid)
+
+
+@pytest.mark.thorough
+def test_the_cost_on_a_fine_grid():
+    assert loop(mpc.Uniform(41)).cost == pytest.approx(FINE_COST, rel=1e-6)
+
+
 @pytest.mark.long
 def test_a_good_grid_is_kept_and_beats_a_uniform_one():
-    def loop(grid):
-        return mpc.simulate(strip(WORLD), horizon=1, until=0.6, apply=0.1, grid=grid)
-
-    run, uniform, exact = loop(mpc.Adaptive(11)), loop(mpc.Uniform(11)), loop(mpc.Uniform(41))
+    run, uniform = loop(mpc.Adaptive(11)), loop(mpc.Uniform(11))
     steps = np.array([np.diff(grid) for grid in run.steps["grid"]])
     assert np.sum(np.abs(np.diff(steps, axis=0)).max(axis=1) > 1e-9) <= 2
-    assert abs(run.cost - exact.cost) < abs(uniform.cost - exact.cost) / 3
+    assert abs(run.cost - FINE_COST) < abs(uniform.cost - FINE_COST) / 3
 
 
 @pytest.mark.thorough

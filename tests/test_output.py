@@ -13,6 +13,7 @@ import pytest
 from cases import WORLD, box, bump, heaters, stored_with_bounds, unstable, values
 from catalogue import CONSTANT
 from launching import ROOT
+from marks import long
 
 import mpc_fenicsx as mpc
 from mpc_fenicsx.results.storage import folder as files
@@ -43,7 +44,14 @@ def assert_same(found, expected, tolerance=1e-9):
 
 
 @pytest.mark.parametrize(
-    "name", ["heat", "field on a subdomain", "Dirichlet control", "vector space", "mixed space"]
+    "name",
+    [
+        long("heat"),
+        "field on a subdomain",
+        "Dirichlet control",
+        long("vector space"),
+        "mixed space",
+    ],
 )
 def test_load_gives_back_the_run(name, folder):
     problem = CONSTANT[name](WORLD)
@@ -106,11 +114,21 @@ def test_another_run_is_not_overwritten_unasked(folder):
     assert mpc.load(folder).times[-1] == 0.1
 
 
+AUTOMATIC = {"horizon": "auto", "grid": mpc.Adaptive(tol=1e-2)}
+HELD = {"apply": 0.03, "hold": True}
+
+
 @pytest.mark.parametrize(
-    "settings",
-    [{}, {"horizon": "auto", "grid": mpc.Adaptive(tol=1e-2)}, {"apply": 0.03, "hold": True}],
+    ("build", "settings"),
+    [
+        (unstable, AUTOMATIC),
+        (heaters, HELD),
+        long(unstable, {}),
+        long(heaters, {}),
+        long(unstable, HELD),
+        long(heaters, AUTOMATIC),
+    ],
 )
-@pytest.mark.parametrize("build", [unstable, heaters])
 def test_resumed_run_equals_the_unbroken_one(build, settings, folder):
     def run(**options):
         problem = build(box(1, 12))
@@ -151,13 +169,13 @@ def test_resume_after_a_full_disk(failing, folder, monkeypatch):
     ("problem", "settings", "named"),
     [
         ({"nu": 0.11}, {}, "dynamics differs"),
-        ({"alpha": 1.1e-3}, {}, "cost differs"),
+        long({"alpha": 1.1e-3}, {}, "cost differs"),
         ({"initial": 0.1}, {}, "initial differs"),
         ({"control_bounds": (-1, 1)}, {}, "control_bounds differs"),
         ({"cells": 13}, {}, "mesh differs"),
-        ({"degree": 2}, {}, "state space differs"),
-        ({}, {"horizon": 0.5}, "horizon was 0.4 and is now 0.5"),
-        ({}, {"scheme": "dg0"}, "scheme was 'dg1'"),
+        long({"degree": 2}, {}, "state space differs"),
+        long({}, {"horizon": 0.5}, "horizon was 0.4 and is now 0.5"),
+        long({}, {"scheme": "dg0"}, "scheme was 'dg1'"),
     ],
 )
 def test_another_problem_is_refused_with_the_difference(problem, settings, named, folder):
@@ -259,8 +277,17 @@ def test_a_folder_that_cannot_be_read_says_why(folder):
         mpc.load(folder)
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-@pytest.mark.parametrize("build", [unstable, heaters])
+@pytest.mark.parametrize(
+    ("build", "dimension"),
+    [
+        (unstable, 1),
+        (heaters, 2),
+        (unstable, 3),
+        long(heaters, 1),
+        long(unstable, 2),
+        long(heaters, 3),
+    ],
+)
 def test_figures(build, dimension, folder):
     problem = build(box(dimension, 4), control_bounds=(0, 90))
     run = mpc.simulate(problem, horizon=0.4, until=0.1, grid=mpc.Uniform(5))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases import blows, box, layer, layer_error, unstable
+from marks import thorough
 from paper_reference import TEST_1, TEST_2, algorithm_1, error_of_the_exact_law
 from references import exact_law_cost
 
@@ -20,6 +21,7 @@ def coarsely(nodes, cells=4, estimator="state"):
     return mpc.Adaptive(nodes, estimator=estimator, coarse=box(1, cells), warm_start=False)
 
 
+@pytest.mark.long
 def test_1_uniform():
     run = as_in_the_paper(unstable(), 0.4, blows(whole_window=True), until=10, grid=mpc.Uniform(20))
     times, cost, _ = algorithm_1(TEST_1, 0.4, 20, adaptive=False)
@@ -29,7 +31,7 @@ def test_1_uniform():
     assert (len(run.times), run.times[-1]) == (476, 10)
 
 
-@pytest.mark.parametrize(("estimator", "nodes"), [("state", 20), ("mixed", 8)])
+@pytest.mark.parametrize(("estimator", "nodes"), [("state", 20), thorough("mixed", 8)])
 @pytest.mark.long
 def test_1_adaptive(estimator, nodes):
     grid = coarsely(nodes, estimator=estimator)
@@ -46,7 +48,9 @@ def test_1_with_the_defaults_follows_the_exact_law():
     assert run.cost == pytest.approx(exact, rel=1e-4)
 
 
-@pytest.mark.parametrize(("horizon", "nodes", "error"), [(0.2, 9, 3.200), (0.1, 40, 0.1113)])
+@pytest.mark.parametrize(
+    ("horizon", "nodes", "error"), [(0.2, 9, 3.200), thorough(0.1, 40, 0.1113)]
+)
 @pytest.mark.long
 def test_2_uniform(horizon, nodes, error):
     run = as_in_the_paper(layer(), horizon, until=1, grid=mpc.Uniform(nodes))
@@ -56,7 +60,8 @@ def test_2_uniform(horizon, nodes, error):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "horizon", "nodes"), [("state", 0.2, 9), ("mixed", 0.2, 9), ("state", 0.4, 40)]
+    ("estimator", "horizon", "nodes"),
+    [("state", 0.2, 9), ("mixed", 0.2, 9), thorough("state", 0.4, 40)],
 )
 @pytest.mark.long
 def test_2_adaptive(estimator, horizon, nodes):
@@ -66,7 +71,7 @@ def test_2_adaptive(estimator, horizon, nodes):
     assert layer_error(run, linear=True) == pytest.approx(error, rel=1e-3)
 
 
-@pytest.mark.parametrize("horizon", [0.1, 0.2, 0.4])
+@pytest.mark.parametrize("horizon", [thorough(0.1), thorough(0.2), 0.4])
 @pytest.mark.long
 def test_2_with_the_defaults_leaves_only_the_horizons_error(horizon):
     found = layer_error(mpc.simulate(layer(), horizon=horizon, until=1, grid=mpc.Adaptive(20)))

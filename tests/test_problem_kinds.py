@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from cases import WORLD, box, heaters, values
 from catalogue import CONSTANT, KINK, TIMES, VARYING, dirichlet_control
+from marks import long
 from references import quadratic_program, riccati_cost
 
 import mpc_fenicsx as mpc
@@ -41,9 +42,10 @@ def assert_matches(result, cost, states, controls):
 @pytest.mark.parametrize("solver", ["auto", "full"])
 @pytest.mark.parametrize(
     ("name", "scheme"),
-    [(name, "euler") for name in PROBLEMS]
-    + [(name, "dg1") for name in CONSTANT]
-    + [(name, "dg0") for name in [*CONSTANT, "varying in time"]],
+    [(name, "dg1") for name in CONSTANT]
+    + [(name, "euler") for name in VARYING]
+    + [("varying in time", "dg0")]
+    + [long(name, scheme) for name in CONSTANT for scheme in ("euler", "dg0")],
 )
 def test_optimum_equals_that_of_a_qp_solver(name, scheme, solver):
     result = mpc.solve(
@@ -74,6 +76,7 @@ def test_state_bounds_with_dirichlet_control(solver):
 
 
 @pytest.mark.parametrize("changes", [{}, {"mu": 5.0}, {"flow": 0.5, "alpha": 1e-4}])
+@pytest.mark.long
 def test_25_adaptive_nodes_reach_the_riccati_cost(changes):
     result = mpc.solve(heaters(box(1, 20), **changes), horizon=1.0, grid=mpc.Adaptive(25))
     exact = riccati_cost(heaters(box(1, 20, MPI.COMM_SELF), **changes), 1.0)

@@ -17,12 +17,28 @@ pytestmark = pytest.mark.launches
 SCRIPTS = ROOT / "tests/scripts"
 
 
+def loops(ranks, *names):
+    return json.loads(launch(ranks, SCRIPTS / "loops.py", *names).stdout)
+
+
+def assert_same_steps(found, expected):
+    for name, (cost, grids) in found.items():
+        assert cost == pytest.approx(expected[name][0], rel=1e-6), name
+        assert grids == pytest.approx(expected[name][1], abs=1e-12), name
+
+
 def test_one_two_and_three_ranks_take_the_same_steps():
-    one, *others = (json.loads(launch(ranks, SCRIPTS / "loops.py").stdout) for ranks in (1, 2, 3))
-    for other in others:
-        for name, (cost, grids) in one.items():
-            assert other[name][0] == pytest.approx(cost, rel=1e-6), name
-            assert other[name][1] == pytest.approx(grids, abs=1e-12), name
+    """Three ranks are slow on two cores, so they take the loops that leave a rank without cells."""
+    one = loops(1)
+    few = [name for name in one if name.startswith("fewer cells")]
+    assert_same_steps(loops(2, *sorted(set(one) - set(few))), one)
+    assert_same_steps(loops(3, *few, "mixed, coarse"), one)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_more_ranks_take_the_same_steps_in_every_loop(ranks):
+    assert_same_steps(loops(ranks), loops(1))
 
 
 @pytest.mark.thorough

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from cases import WORLD
+from marks import long_but
 from random_nonlinear import Draw, Reference
 
 import mpc_fenicsx as mpc
@@ -49,11 +50,12 @@ def verdict(seed, comm=MPI.COMM_SELF):
     return "optimal"
 
 
-@pytest.mark.parametrize("seed", SAMPLE)
+@pytest.mark.parametrize("seed", long_but(SAMPLE, 10, 34, 69))
 def test_a_plan_is_a_local_minimum(seed):
     assert verdict(seed, WORLD) == "optimal"
 
 
+@pytest.mark.long
 def test_the_reference_improves_a_plan_that_is_slightly_off():
     draw = Draw.of(SAMPLE[0])
     reference = Reference(draw)
@@ -61,6 +63,7 @@ def test_the_reference_improves_a_plan_that_is_slightly_off():
     assert reference.gain(0.995 * controls, states) > GAIN
 
 
+@pytest.mark.long
 def test_the_reference_leaves_a_saddle():
     """Actuators that enter as squares have no slope at zero."""
     reference = Reference(Draw.of(34))

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from cases import WORLD
+from marks import long
 from random_problems import Draw, Statement, Units
 from references import quadratic_program
 
@@ -34,8 +35,17 @@ def sampled(name):
     return draw.with_state_bound(WORLD, TIMES), seed
 
 
-@pytest.mark.parametrize("solver", ["auto", "full"])
-@pytest.mark.parametrize("name", SAMPLE)
+SOLVER_ON_TWO_RANKS = {"both bounds": "auto", "wave": "full", "scalar field": "auto"}
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        (name, solver) if SOLVER_ON_TWO_RANKS.get(name) == solver else long(name, solver)
+        for name in SAMPLE
+        for solver in ("auto", "full")
+    ],
+)
 def test_an_optimum_does_not_depend_on_its_statement(name, solver):
     draw, seed = sampled(name)
     plain = Statement(draw, WORLD)

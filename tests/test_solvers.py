@@ -12,6 +12,7 @@ import ufl
 from cases import WORLD, box, bump, constant, distances, heaters, unstable, values
 from catalogue import CONSTANT, TIMES, VARYING, Symbols
 from dolfinx import fem
+from marks import long, long_but
 from petsc4py import PETSc
 from scipy import sparse
 from test_nonlinear import reacting
@@ -58,7 +59,7 @@ def random_problem(seed):
     return s.problem(dynamics, cost, initial=lambda x: c[0] * bump(x)), times
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", long_but(range(9), 0, 1, 2))
 def test_solvers_agree_on_random_problems(seed):
     problem, times = random_problem(seed)
     small, full = (
@@ -153,7 +154,8 @@ METRIC_CASES = CONSTANT | VARYING | {"nonlinear": lambda comm: reacting(box(1, 1
 
 @pytest.mark.parametrize(
     ("name", "solver"),
-    [(name, "auto") for name in METRIC_CASES] + [("heat", "full"), ("vector space", "full")],
+    [long(name, "auto") for name in METRIC_CASES]
+    + [long("heat", "full"), ("vector space", "full")],
 )
 def test_the_optimum_does_not_depend_on_the_metric(name, solver, monkeypatch):
     problem, settings = (
@@ -169,7 +171,7 @@ def test_the_optimum_does_not_depend_on_the_metric(name, solver, monkeypatch):
     assert adjoints[0] == pytest.approx(adjoints[1], abs=1e-3 * np.abs(adjoints[1]).max())
 
 
-@pytest.mark.parametrize("estimator", ["state", "adjoint", "goal"])
+@pytest.mark.parametrize("estimator", [long("state"), long("adjoint"), "goal"])
 def test_grids_and_the_plant_do_not_depend_on_the_metric(estimator, monkeypatch):
     problem, grid = unstable(box(1, 12), initial=bump), mpc.Adaptive(9, estimator=estimator)
     expected = mpc.simulate(problem, horizon=0.4, until=0.05, grid=grid)
@@ -187,7 +189,10 @@ def test_sweeps_alone_solve_a_bounded_field(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["auto", "full"])
-@pytest.mark.parametrize("changed", ["nu", "alpha", "level", "shape", "wall", "limit", "forecast"])
+@pytest.mark.parametrize(
+    "changed",
+    long_but(["nu", "alpha", "level", "shape", "wall", "limit", "forecast"], "nu", "shape"),
+)
 def test_a_changed_coefficient_takes_effect(changed, solver):
     s = Symbols(WORLD, control=[0, 0])
     c = {name: constant(s.domain, 1) for name in ("nu", "alpha", "level", "wall", "limit")}

@@ -20,6 +20,7 @@ from cases import (
 from catalogue import CONSTANT, VARYING, Symbols
 from dolfinx import fem, mesh
 from dolfinx.mesh import CellType
+from marks import long, thorough
 from references import solved
 from test_nonlinear import reacting
 from ufl import div, dx, grad, inner, pi, sin
@@ -119,11 +120,17 @@ RATES = {
     "triangles with a Robin side": (2, 8, {}, {"robin": True}),
     "quadratic triangles": (2, 4, {}, {"degree": 2}),
 }
-QUICK = "interval", "quadratic", "triangles"
+# Other tests have quadrilaterals, Robin sides in 2D and quadratic prisms.
+SLOW = "quadrilaterals", "triangles with a Robin side", "quadratic triangles"
+ON_TWO_RANKS = "quadratic", "triangles"
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in QUICK)) for name in RATES]
+    "name",
+    [
+        name if name in ON_TWO_RANKS else (thorough if name in SLOW else long)(name)
+        for name in RATES
+    ],
 )
 def test_systems_converge_to_a_manufactured_optimum(name):
     dimension, cells, shape, options = RATES[name]
@@ -229,7 +236,7 @@ def test_a_pulse_far_shorter_than_a_step_keeps_its_area():
     assert nodal(y, 1.0).max() == pytest.approx(1, rel=1e-6)
 
 
-@pytest.mark.parametrize(("dimension", "cells"), [(1, 40), (2, 8)])
+@pytest.mark.parametrize(("dimension", "cells"), [(1, 40), long(2, 8)])
 def test_the_default_solver_of_dolfinx_solves_each_system(dimension, cells):
     systems = mpc.space_time(Optimum(box(dimension, cells)).problem, graded(cells))
     for system in (systems.mixed, systems.state, systems.adjoint):

@@ -10,6 +10,7 @@ import ufl
 from cases import WORLD, blows, box, bump, constant, distances, heaters, layer, unstable, values
 from catalogue import Symbols
 from dolfinx import fem
+from marks import long, thorough
 from references import exact_law_cost, quadratic_program
 from test_convergence import curved, exact_in_space
 from test_nonlinear import reacting
@@ -79,6 +80,7 @@ def test_refinement_stops_before_the_memory_runs_out(monkeypatch):
     assert len(result.times) < 30
 
 
+@pytest.mark.long
 def test_refinement_stops_when_the_cap_is_sure_to_come_first():
     with pytest.warns(RuntimeWarning, match='far above the cap of 20000.*scheme="dg1"'):
         result = mpc.solve(
@@ -174,11 +176,12 @@ def test_automatic_horizon_on_a_nonlinear_problem():
     assert automatic.cost == pytest.approx(long.cost, rel=1e-2)
 
 
+@pytest.mark.parametrize(("count", "until"), [(1, 3.7), thorough(4, 9)])
 @pytest.mark.long
-def test_windows_grow_at_rest_and_shrink_after_each_disturbance():
-    problem, disturbances = unstable(), blows(duration=0.02)
+def test_windows_grow_at_rest_and_shrink_after_each_disturbance(count, until):
+    problem, disturbances = unstable(), blows(duration=0.02)[:count]
     plant = mpc.Plant(problem, disturbances=disturbances)
-    run = mpc.simulate(problem, horizon=0.4, until=9, grid=mpc.Adaptive(tol=1e-3), plant=plant)
+    run = mpc.simulate(problem, horizon=0.4, until=until, grid=mpc.Adaptive(tol=1e-3), plant=plant)
     windows = np.diff(run.times)
     for disturbance in disturbances:
         after = np.searchsorted(run.times, disturbance.at)
@@ -186,6 +189,7 @@ def test_windows_grow_at_rest_and_shrink_after_each_disturbance():
         assert windows[after] < 0.01
 
 
+@pytest.mark.long
 def test_window_limits_hold():
     run = mpc.simulate(
         unstable(),
@@ -200,6 +204,7 @@ def test_window_limits_hold():
     assert windows.max() == pytest.approx(0.03)
 
 
+@pytest.mark.long
 def test_fixed_period_is_resolved_to_the_tolerance():
     problem = unstable(box(1, 20))
     controller = mpc.Controller(problem, horizon=0.5, grid=mpc.Adaptive(tol=1e-3), apply=0.07)
@@ -230,7 +235,7 @@ def test_held_control_is_optimal_among_held_ones(field, bounds, solver):
 
 
 @pytest.mark.parametrize("grid", [mpc.Uniform(6), mpc.Adaptive(10), mpc.Adaptive(tol=1e-3)])
-@pytest.mark.parametrize("apply", [None, 0.03])
+@pytest.mark.parametrize("apply", [long(None), 0.03])
 def test_closed_loop_holds_the_control(grid, apply):
     run = mpc.simulate(
         heaters(box(1, 12)), horizon=0.5, until=0.12, grid=grid, apply=apply, hold=True
@@ -240,6 +245,7 @@ def test_closed_loop_holds_the_control(grid, apply):
     assert apply is None or np.diff(run.times) == pytest.approx(0.03)
 
 
+@pytest.mark.long
 def test_automatic_horizon_finds_the_time_scale_of_a_fast_saturated_plant():
     def cost(scale, horizon):
         s = Symbols(WORLD, control=0.0)

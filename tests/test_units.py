@@ -10,6 +10,7 @@ import ufl
 from cases import WORLD, box, constant, distances, facets, left, values
 from catalogue import Symbols
 from dolfinx import fem, mesh
+from marks import long
 from references import quadratic_program
 from ufl import dx, grad, inner
 
@@ -36,7 +37,7 @@ def doses(result, unit):
     )
 
 
-@pytest.mark.parametrize("grid", [mpc.Uniform(11), mpc.Adaptive(11)])
+@pytest.mark.parametrize("grid", [long(mpc.Uniform(11)), mpc.Adaptive(11)])
 def test_a_trace_species_in_a_closed_loop(grid, folder):
     settings = {"horizon": 1.0, "until": 0.3, "grid": grid, "apply": 0.1}
     expected = mpc.simulate(reactor(1), **settings)

@@ -1,6 +1,7 @@
-"""Prints the cost and all grids of some closed loops."""
+"""Prints the cost and all grids of some closed loops: those named, or else all."""
 
 import json
+import sys
 
 import numpy as np
 from cases import WORLD, box, bump, heaters, layer, unstable
@@ -25,7 +26,8 @@ LOOPS = {
     "fewer cells, actuators": (heaters(box(1, 2), state_bounds=(None, 0.8)), FIXED, 0.1),
 }
 found = {}
-for name, (problem, grid, until) in LOOPS.items():
+for name in sys.argv[1:] or LOOPS:
+    problem, grid, until = LOOPS[name]
     plant = mpc.Plant(
         problem, disturbances=[mpc.Disturbance(until / 3, state=lambda x: -bump(x) / 9)]
     )
