@@ -123,11 +123,13 @@ def test_derivatives_pass_a_taylor_test(control):
 
 
 @pytest.mark.parametrize("bounds", [{"control_bounds": (-15, 15)}, {"state_bounds": (-0.01, None)}])
+@pytest.mark.parametrize(("solver", "coarsest"), [("subspace", 20), ("full", 80)])
 @pytest.mark.long
-def test_iterations_hardly_grow_with_the_mesh(bounds):
+def test_iterations_hardly_grow_with_the_mesh(bounds, solver, coarsest):
+    settings = {"horizon": 0.5, "grid": mpc.Uniform(12), "solver": solver}
     found = [
-        mpc.solve(reacting(box(1, cells), **bounds), horizon=0.5, grid=mpc.Uniform(12)).statistics
-        for cells in (20, 80, 320)
+        mpc.solve(reacting(box(1, factor * coarsest), **bounds), **settings).statistics
+        for factor in (1, 4, 16)
     ]
     assert found[2].newton_iterations <= found[0].newton_iterations + 2
     assert found[2].active_set_iterations <= 1.5 * found[0].active_set_iterations + 3

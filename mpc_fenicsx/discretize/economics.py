@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from mpc_fenicsx.discretize.rows import TANGENTS, Rows
 from mpc_fenicsx.discretize.system import Fields, System
@@ -120,8 +119,7 @@ class Economics:
         return np.where(np.isfinite(strokes), strokes, FIRST_STROKE)
 
     def _diagonal(self, entries: Array) -> Matrix:
-        owned = entries * (np.arange(len(entries)) < self._layout.size)
-        return Matrix(self._layout, self._layout, sparse.csr_array(np.diag(owned)))
+        return Matrix.from_diagonal(self._layout, entries[: self._layout.size])
 
 
 def _tracking_curvature(system: System) -> Array:

@@ -27,6 +27,9 @@ def control_metric(
     """
     comm, terms = R.rows.comm, R.averaged(weights / weights.sum())
     diagonal = sum((c * matrix.diagonal for c, matrix in terms), np.zeros(R.rows.size))
+    if R.local and anywhere(comm, diagonal < 0):  # A nonlinear cost may be concave at the start.
+        diagonal = np.abs(diagonal)
+        terms = [(1.0, Matrix.from_diagonal(R.rows, diagonal))]
     components = R.rows.components
     free = diagonal > NO_PENALTY * components.maxima(diagonal)[components.labels]
     if (

@@ -86,6 +86,7 @@ class Semidiscrete:
             penalties = spaces.control.components.sums(
                 (weights[:, None] * R.diagonals(len(weights))).sum(axis=0)
             )
+            penalties = np.abs(penalties) if R.local else penalties
             if penalties.min() == 0:
                 self.controls = Economics(penalties / weights.sum(), spaces.control)
         if self.controls is None:

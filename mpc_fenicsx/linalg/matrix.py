@@ -52,6 +52,11 @@ class Matrix:
         return cls(rows, actuators, *refilled(_dense_templates(local.shape), local.ravel()))
 
     @classmethod
+    def from_diagonal(cls, layout: Layout, owned: Array) -> "Matrix":
+        count, used = len(layout.indices), np.arange(layout.size)
+        return cls(layout, layout, sparse.csr_array((owned, (used, used)), (count, count)))
+
+    @classmethod
     def combination(cls, terms: Iterable[tuple[float, "Matrix"]]) -> "Matrix":
         (weight, first), *others = terms
         local = weight * first.local

@@ -11,12 +11,14 @@ from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
 from mpc_fenicsx.optimize.nonlinear.newton import CLOSE, QUICK, ROUGH_RTOL, Patience, newton
 from mpc_fenicsx.optimize.nonlinear.steps import DAMPING_FACTOR, LEAST_DAMPING, Step, Steps
+from mpc_fenicsx.optimize.nonlinear.taylor import TaylorModel
 
 MOST_ITERATIONS = 300  # Costs that are barely smooth take about a hundred.
 SHORTEST = 1e-7  # A share of a step so short that gains nothing shows that there is no descent.
 # Shares of the promised decrease: what a step must gain, and what shows the model to be good.
 ENOUGH, GOOD = 1e-2, 0.5
 CUTS = 0.1, 0.5  # The next share that is tried lies between these times the last.
+SHORT_OF_THE_EDGE = 0.9  # Of a good step that ends where there is no derivative.
 LIGHT = 0.1  # A damping that is below this share of the curvature along the step is dropped.
 # Newton's method finishes from close by. If it fails to, it is tried again from this much closer.
 FINISHING, CLOSER = Patience(8, 1.0), 0.1
@@ -33,18 +35,21 @@ class Descent:
 
     def __init__(self, steps: Steps, point: Fields) -> None:
         self._steps, self.point, self.is_blocked = steps, point, False
+        self._model: TaylorModel | None = None
 
     def run(self) -> Step | None:
         steps, damping, close, merit = self._steps, 0.0, CLOSE, None
         for iteration in range(1, MOST_ITERATIONS + 1):
             rtol = max(steps.rtol, min(ROUGH_RTOL, close * CLOSE))
-            step = steps.step(steps.model(self.point), rtol, damping=damping)
+            if self._model is None or self._model.point is not self.point:
+                self._model = steps.model(self.point)
+            step = steps.step(self._model, rtol, damping=damping)
             steps.reached(self.point)
             merit = Merit(step.target, self.point, True, merit)
             promised, moved = merit.promised(), self.point.plus(step.change)
             is_flat = promised <= merit.noise
             if is_flat or (step.size < close and not damping):
-                found = newton(steps, moved, FINISHING, is_warm=True)
+                found = self._newton(moved, FINISHING)
                 if isinstance(found, Step):
                     return found
                 steps.reached(self.point)
@@ -61,13 +66,24 @@ class Descent:
                 return last
         return None
 
+    def _newton(self, point: Fields, patience: Patience) -> Step | Fields:
+        try:
+            return newton(self._steps, point, patience, is_warm=patience is FINISHING)
+        except (SolverError, NotFinite):
+            return point
+
+    def _moves_to(self, trial: Fields) -> bool:
+        """Not to a point with no derivative, such as the zero of a root."""
+        try:
+            self._model, self.point = self._steps.model(trial), trial
+        except NotFinite:
+            return False
+        return True
+
     def _leap(self) -> Step | None:
         """Newton's method cuts across the bent valley of an unstable plant, if it gets anywhere."""
         steps, start = self._steps, self.point
-        try:
-            found = newton(steps, start, QUICK, is_warm=False)
-        except (SolverError, NotFinite):
-            found = start
+        found = self._newton(start, QUICK)
         if isinstance(found, Step) and not is_worse(found.target, start, steps.rtol):
             return found
         if isinstance(found, Fields) and found is not start and (end := steps.simulated(found)):
@@ -82,9 +98,11 @@ class Descent:
         while length >= SHORTEST and length * promised > merit.noise:
             trial = self._steps.simulated(self.point.plus(step.change, length))
             gain = -np.inf if trial is None else merit.start - merit(trial)
-            if trial is not None and gain >= ENOUGH * length * promised:
-                self.point = trial
+            if trial is not None and gain >= ENOUGH * length * promised and self._moves_to(trial):
                 return length, gain / (length * promised)
+            if gain >= ENOUGH * length * promised:
+                length *= SHORT_OF_THE_EDGE
+                continue
             # The minimum of the parabola with the model's slope, which is up to twice its promise.
             best = promised * length / (2 * promised * length - gain)
             length *= float(np.clip(best, *CUTS)) if np.isfinite(gain) else CUTS[1] ** 2
@@ -96,7 +114,7 @@ def _next_damping(step: Step, promised: float, length: float, share: float) -> f
     system = step.target.system
     squared = float(system.grid.weights @ system.controls.squares(step.change.u).sum(axis=1))
     curvature = 2 * promised / squared if squared else 0.0
-    if length < 1:
+    if length < SHORT_OF_THE_EDGE:
         return step.damping + (1 / length - 1) * curvature / 2
     if share < GOOD:
         return step.damping

@@ -21,6 +21,7 @@ from mpc_fenicsx.timegrid.schemes import Grid
 MOST_OVERRUNS = 8  # Each weakens a token curvature by up to 1e8. Then there is no minimum.
 STUBBORN = Patience(50, 1e-3)  # Newton's method as the last resort, where the safeguard is blocked.
 SHORTER_RTOL = 1e-3  # The optimum on a part of the horizon is only a start.
+INWARD = 0.1  # Of the way between the bounds.
 MOST_SADDLES = 20  # One way down leaves all the saddles that it can see.
 
 
@@ -83,6 +84,16 @@ def first_point(transcription: Transcription, guess: Optimum | None) -> Fields:
     return with_control(transcription, point, clipped(transcription, point.u))
 
 
+def _off_the_bounds(transcription: Transcription, point: Fields) -> Fields:
+    """Roots and logarithms of the control are singular where it rests."""
+    grid, limits = transcription.grid, transcription.limits.of_control
+    ends = grid.at_ends(point.u.dense())
+    lower, upper = (limits.lower, limits.upper) if limits else (ends - np.inf, ends + np.inf)
+    widths = np.where(np.isfinite(upper - lower), upper - lower, np.maximum(np.abs(ends), 1))
+    ends = np.clip(ends + INWARD * widths, lower + INWARD * widths, upper - INWARD * widths)
+    return with_control(transcription, point, Tensor.of(point.u.layout, grid.at_stages(ends)))
+
+
 class _Sqp:
     """Computes a local minimum of one transcription."""
 
@@ -129,6 +140,10 @@ class _Sqp:
         found = self._newton(steps, first)
         if isinstance(found, Step):
             return found
+        if steps.latest is None and isinstance(self._error, NotFinite):
+            first = _off_the_bounds(self._transcription, first)
+            if isinstance(found := self._newton(steps, first), Step):
+                return found
         points = [first] if found is first else [first, found]
         starts = list(filter(None, map(steps.simulated, points)))
         if not starts and self._guess is not None:

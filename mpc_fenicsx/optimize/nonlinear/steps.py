@@ -37,8 +37,8 @@ from mpc_fenicsx.parallel import Array
 
 Found = TypeVar("Found")
 
-# Damping is relative to the control's own penalty. It grows by this factor from the least, and
-# above the most the step is a pure gradient's.
+# Damping is relative to the control's own penalty. It grows from the least by this factor or more,
+# and above the most the step is a pure gradient's.
 LEAST_DAMPING, DAMPING_FACTOR, MOST_DAMPING = 0.25, 4.0, 1e12
 MOST_LINEAR_FAILURES = 3  # For one model. Each is costly, and damping has then not helped.
 MOST_PROJECTIONS = 20  # Onto the tangents of curved limits, which converge like Newton's method.
@@ -149,8 +149,8 @@ class Steps:
                 if failures > MOST_LINEAR_FAILURES:
                     raise
             if not share:
-                damping = max(DAMPING_FACTOR * damping, LEAST_DAMPING)
-        raise NotConvex
+                damping = max(DAMPING_FACTOR * damping, damping**1.5, LEAST_DAMPING)
+        raise SolverError("No damping gives its model a minimum")
 
     def _minimum(
         self, system: System, point: Fields, rtol: float, warm: WarmStart
