@@ -42,7 +42,11 @@ def solve_with_help(
             raise
     try:
         return optimizer.solve(regridded(finer) if regridded else transcription, finer, rtol)
-    except Stalled:
+    except Stalled as failure:
+        try:  # Only an accurate optimum shows that the grid is to blame.
+            finer = optimizer.solve(finer.transcription, finer)
+        except Stalled:
+            raise failure from None
         times = transcription.grid.times
         raise Stalled(
             f"The grid is too coarse on [{times[0]:.6g}, {times[-1]:.6g}]: the problem has no "

@@ -45,13 +45,20 @@ class Discretizer:
         else:
             assign(symbols.control, u)
 
-    def assembler(self, form: Any, variables: str, tested: bool = False) -> Assembler | None:
-        """For the derivative of a form by `variables`; a `tested` one has a test function."""
+    def assembler(
+        self, form: Any, variables: str, tested: bool = False, then: dict[Expr, Expr] | None = None
+    ) -> Assembler | None:
+        """For the derivative of a form by `variables`; a `tested` one has a test function.
+
+        `then` has symbols to be replaced in the derivative.
+        """
         derived = self.splitter.derivative(form, variables, first_slot=int(tested))
         if derived is None:
             return None
         return Assembler(
-            derived, self.spaces.layouts("y" * tested + variables), self.splitter.directions
+            ufl.replace(derived, then) if then else derived,
+            self.spaces.layouts("y" * tested + variables),
+            self.splitter.directions,
         )
 
     def load(

@@ -1,9 +1,11 @@
 """The terms that are assembled anew at each stage: nonlinear ones, and moving coefficients."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.discretize.assembly import Assembler
@@ -13,8 +15,9 @@ from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.model.expressions import kinks
+from mpc_fenicsx.model.expressions import Expr, kinks
 from mpc_fenicsx.model.forms import Forms
+from mpc_fenicsx.model.roots import with_tangents_for_roots
 from mpc_fenicsx.parallel import Array, anywhere
 
 HESSIANS = ("yy", "yu", "uu")
@@ -90,6 +93,27 @@ class Remainder:
         by_y, by_u, Q, S, R = self._assemble(name, ("y", "u", *HESSIANS), sampling, y, u)
         return centred(QuadraticCost(Q, S, R, by_y.scaled(-1.0), by_u.scaled(-1.0)), y, u)
 
+    @functools.cached_property
+    def _stand_ins(self) -> dict[Expr, Expr]:
+        symbols = self._discretizer.splitter
+        control = (
+            fem.Function(symbols.control_space)
+            if symbols.control_space
+            else fem.Constant(symbols.domain, symbols.control.value.copy())
+        )
+        return {symbols.state: fem.Function(symbols.space), symbols.control: control}
+
+    @functools.cached_property
+    def has_roots(self) -> bool:
+        """Whether the running cost has."""
+        cost = self._forms["cost"]
+        self._forms["above"] = cost and with_tangents_for_roots(cost, self._stand_ins)
+        return self._forms["above"] is not None
+
+    def hessians_from_above(self, sampling: Sampling, y: Tensor, u: Tensor) -> list[Operator]:
+        """Q, S and R of a running cost that `has_roots`, with tangents in their place."""
+        return self._assemble("above", HESSIANS, sampling, y, u)
+
     def curvature(self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor) -> QuadraticCost:
         """What the dynamics add to the Hessian of the Lagrangian, cost - p.F."""
         Q, S, R = self._assemble("curvature", HESSIANS, sampling, y, u, p.scaled(-1.0))
@@ -106,10 +130,9 @@ class Remainder:
     def _assembler(self, name: str, variables: str) -> Assembler | None:
         if (name, variables) not in self._assemblers:
             form = self._forms[name]
-            derived = (
-                None
-                if form is None
-                else self._discretizer.assembler(form, variables, name == "dynamics")
+            back = {b: a for a, b in self._stand_ins.items()} if name == "above" else None
+            derived = form and self._discretizer.assembler(
+                form, variables, name == "dynamics", back
             )
             self._assemblers[name, variables] = derived
         return self._assemblers[name, variables]
@@ -118,6 +141,9 @@ class Remainder:
         """A later step may be the first to need them, and must not wait for the compiler."""
         for variables in ("y", "u", *HESSIANS):
             if assembler := self._assembler("curvature", variables):
+                assembler.compile()
+        for variables in HESSIANS if self.has_roots else ():
+            if assembler := self._assembler("above", variables):
                 assembler.compile()
 
     def _assemble(

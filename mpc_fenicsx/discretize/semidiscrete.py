@@ -82,6 +82,11 @@ class Semidiscrete:
     def with_control_metric(self, system: System, R: Operator, B: Operator) -> System:
         """From the first R that is seen, so that a basis can outlast a horizon."""
         spaces, weights = self.spaces, system.grid.weights
+        if self.controls is None and R.local and self.assembled.forms.cost.nonlinear:
+            # The curvature of a barely smooth term is huge at one point, and no measure for others.
+            fixed = replace(R, local=())
+            own, whole = (part.diagonals(len(weights)).max(axis=0) for part in (fixed, R))
+            R = R if anywhere(self.comm, (own <= 0) & (whole != 0)) else fixed
         if self.controls is None and spaces.has_actuators:
             penalties = spaces.control.components.sums(
                 (weights[:, None] * R.diagonals(len(weights))).sum(axis=0)

@@ -112,21 +112,17 @@ class Transcription:
         return self._running + self.assembled.remainder.cost("cost", self.sampling, y, u)
 
     def cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
-        if self.assembled.remainder.is_empty:
-            return self.fixed_cost
-        return self.fixed_cost + self.remainder_cost(y, u)
+        cost = self.running_cost(y, u)
+        if self._terminal is None:
+            return cost
+        return (
+            cost + self._terminal + self.assembled.remainder.cost("terminal", self.sampling, y, u)
+        )
 
     @functools.cached_property
     def fixed_cost(self) -> QuadraticCost:
         """The terms that are the same at every point."""
         return self._running if self._terminal is None else self._running + self._terminal
-
-    def remainder_cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
-        running, terminal = (
-            self.assembled.remainder.cost(name, self.sampling, y, u)
-            for name in ("cost", "terminal")
-        )
-        return running + terminal
 
     def system(
         self,

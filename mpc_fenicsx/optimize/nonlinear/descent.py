@@ -19,6 +19,7 @@ SHORTEST = 1e-7  # A share of a step so short that gains nothing shows that ther
 ENOUGH, GOOD = 1e-2, 0.5
 CUTS = 0.1, 0.5  # The next share that is tried lies between these times the last.
 SHORT_OF_THE_EDGE = 0.9  # Of a good step that ends where there is no derivative.
+BOTTOMLESS = 1e12  # A cost that falls by so many times its first size has no minimum.
 LIGHT = 0.1  # A damping that is below this share of the curvature along the step is dropped.
 # Newton's method finishes from close by. If it fails to, it is tried again from this much closer.
 FINISHING, CLOSER = Patience(8, 1.0), 0.1
@@ -30,7 +31,7 @@ class Descent:
 
     Attributes:
         point: The best so far.
-        is_blocked: Whether it ended for want of any better point, and not of iterations.
+        is_blocked: Whether it ended for want of any better point, while more were allowed.
     """
 
     def __init__(self, steps: Steps, point: Fields) -> None:
@@ -38,28 +39,36 @@ class Descent:
         self._model: TaylorModel | None = None
 
     def run(self) -> Step | None:
-        steps, damping, close, merit = self._steps, 0.0, CLOSE, None
+        steps, damping, close, merit, stake = self._steps, 0.0, CLOSE, None, 0.0
+        is_rough = True
         for iteration in range(1, MOST_ITERATIONS + 1):
-            rtol = max(steps.rtol, min(ROUGH_RTOL, close * CLOSE))
+            rtol = max(steps.rtol, is_rough * min(ROUGH_RTOL, close * CLOSE))
             if self._model is None or self._model.point is not self.point:
                 self._model = steps.model(self.point)
             step = steps.step(self._model, rtol, damping=damping)
             steps.reached(self.point)
             merit = Merit(step.target, self.point, True, merit)
-            promised, moved = merit.promised(), self.point.plus(step.change)
-            is_flat = promised <= merit.noise
-            if is_flat or (step.size < close and not damping):
+            promised, moved = merit.promised(step.curvature), self.point.plus(step.change)
+            is_flat, stake = promised <= merit.noise, stake or merit.stake + abs(promised)
+            if merit.start < -BOTTOMLESS * stake:
+                return None
+            if is_flat or (step.size < close and not (damping or step.is_rounded)):
                 found = self._newton(moved, FINISHING)
                 if isinstance(found, Step):
                     return found
                 steps.reached(self.point)
                 close = CLOSER * min(close, step.size)
-            if is_flat and not step.damping and abs(promised) <= merit.noise:
-                return step  # The cost does not tell the controls of this valley apart.
+            # Newton's method cannot finish in a flat valley, or at a point with no derivative.
+            is_still = abs(promised) <= merit.noise or step.size <= rtol == steps.rtol
+            if is_still and not (step.damping or step.is_rounded):
+                return step
             length, share = (0.0, 0.0) if is_flat else self._search(step, merit, promised)
-            if not length:
+            if not length and rtol == steps.rtol and not (damping or step.is_rounded):
                 self.is_blocked = True
                 return None
+            if not length:  # Its model may have been solved too roughly, or damped too much.
+                is_rough, damping = False, 0.0
+                continue
             steps.reached(self.point)
             damping = _next_damping(step, promised, length, share)
             if not iteration % BETWEEN_LEAPS and (last := self._leap()) is not None:

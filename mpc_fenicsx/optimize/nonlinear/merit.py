@@ -53,23 +53,22 @@ class Merit:
     def __call__(self, point: Fields) -> float:
         transcription, (y, u, _) = self._transcription, point
         try:
-            with np.errstate(all="ignore"):
-                violations = self._violations(y, transcription.limits.excess(y, u))
-                merit = transcription.costs(y, u).total + self._penalty(point, violations)
+            violations = self._violations(y, transcription.limits.excess(y, u))
+            merit = transcription.costs(y, u).total + self._penalty(point, violations)
         except NotFinite:
             return np.inf
         return merit if np.isfinite(merit) else np.inf
 
-    def promised(self) -> float:
+    def promised(self, curvature: float) -> float:
         """The model's decrease from a simulated point. Its optimality spares a cancelling sum."""
         target, limits = self._target, self._transcription.limits
         y, u, _ = target.solution.fields.plus(interior(self._transcription, self._point), -1.0)
-        rates, forces = target.system.objective.curvature(y, u) / 2, target.solution.forces
-        if forces is not None:
-            rates = rates + y.dot(forces[0]) + u.dot(forces[1])
+        forces = target.solution.forces
+        work = (
+            0.0 if forces is None else target.grid.weights @ (y.dot(forces[0]) + u.dot(forces[1]))
+        )
         rows = limits.costs(*self._point[:2]) - limits.costs(*target.fields[:2])
-        added = target.solution.convexity.added if target.solution.convexity else 0.0
-        return float(target.grid.weights @ rates + added / 2 + rows.sum() + self._relief)
+        return float(curvature / 2 + work + rows.sum() + self._relief)
 
     def _penalty(self, point: Fields, violations: dict[str, Array]) -> float:
         penalty = sum(float(self.prices[name] @ sizes) for name, sizes in violations.items())

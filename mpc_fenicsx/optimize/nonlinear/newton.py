@@ -47,7 +47,9 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
             model = None
             continue
         size, is_near = step.size, max(step.size, step.adjoint_size) <= NEAR
-        is_accurate = rtol == steps.rtol and not step.target.solution.residual > rtol
+        is_accurate = rtol == steps.rtol and not (
+            step.target.solution.residual > rtol or step.is_rounded
+        )
         # This model judges the optimum's curvature, so it must have about that adjoint.
         if (
             is_accurate

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
@@ -29,7 +30,10 @@ ENOUGH = 0.05  # Of the promise.
 def way_down(steps: Steps, last: Step) -> Fields | None:
     """A simulated point that is better than the step's stationary target, if one is found."""
     optimum = last.target
-    found = _negative_curvature(steps, last)
+    try:
+        found = _negative_curvature(steps, last)
+    except NotFinite:
+        return None
     if found is None or (start := steps.simulated(dense(optimum.fields))) is None:
         return None
     (direction, curvature), merit = found, Merit(optimum, start, is_simulated=True)

@@ -31,8 +31,7 @@ class NoTrajectory(ArithmeticError):
 
 def simulated(transcription: Transcription, solvers: IntervalSolvers, point: Fields) -> Fields:
     """The point with the state that its control gives. Its own state is the guess."""
-    with np.errstate(all="ignore"):
-        return point._replace(y=_Simulation(transcription, solvers, point).run())
+    return point._replace(y=_Simulation(transcription, solvers, point).run())
 
 
 class _Simulation:

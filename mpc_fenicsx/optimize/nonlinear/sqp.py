@@ -10,7 +10,7 @@ from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.solution import NotConvex, Solve, WarmStart
-from mpc_fenicsx.optimize.nonlinear.descent import MOST_ITERATIONS, Descent
+from mpc_fenicsx.optimize.nonlinear.descent import Descent
 from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
 from mpc_fenicsx.optimize.nonlinear.newton import QUICK, Patience, newton
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled, clipped, dense, with_control
@@ -38,7 +38,8 @@ def optimize(
         for _ in range(MOST_OVERRUNS):
             interrupt_if_late()
             if transcription.assembled.is_nonlinear:
-                optimum = _Sqp(transcription, solvers, rtol, guess).run(cheap)
+                with np.errstate(all="ignore"):  # What is not finite is found, and refused.
+                    optimum = _Sqp(transcription, solvers, rtol, guess).run(cheap)
             else:
                 optimum = _linear(transcription, cheap or solvers.solve, rtol, guess)
             offer(optimum)
@@ -206,7 +207,7 @@ class _Sqp:
         is_slow, best = descent is not None and not descent.is_blocked, None
         if descent is not None and steps.latest is not None:
             best = steps.latest.moved_to(descent.point, "stalled")
-        what = f"did not converge in {MOST_ITERATIONS} steps" if is_slow else "found no descent"
+        what = "did not converge" if is_slow else "found no descent"
         cause = f"The cause: {str(self._error).rstrip('.')}."
         if steps.latest is None:
             what, advice = "failed", cause

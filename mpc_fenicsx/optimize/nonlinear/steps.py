@@ -41,6 +41,8 @@ Found = TypeVar("Found")
 # and above the most the step is a pure gradient's.
 LEAST_DAMPING, DAMPING_FACTOR, MOST_DAMPING = 0.25, 4.0, 1e12
 MOST_LINEAR_FAILURES = 3  # For one model. Each is costly, and damping has then not helped.
+# From one model to the next the corners of the cost get so much sharper, and from the least exact.
+SHARPER, LEAST_ROUNDING = 3.0, 1e-3
 MOST_PROJECTIONS = 20  # Onto the tangents of curved limits, which converge like Newton's method.
 MET = 1e-9  # Of the terms of an exact limit.
 
@@ -60,8 +62,10 @@ class Step(NamedTuple):
     change: Fields
     size: float
     adjoint_size: float
+    curvature: float  # The model's, along the step.
     damping: float
     is_exact: bool  # Whether the model had the Lagrangian's own curvature.
+    is_rounded: bool
 
 
 def within_limits(solve: Callable[[System], Found], system: System) -> tuple[System, Found]:
@@ -115,7 +119,7 @@ class Steps:
         self.transcription, self.solvers, self.rtol = transcription, solvers, rtol
         self._active_set, self._count = warm, 0
         self._iterations = self._active_set_iterations = 0
-        self._first_residual = 0.0
+        self._first_residual = self._rounding = 0.0
         self._first: tuple[Array, Array] | None = None
         self.latest: Optimum | None = None
         self.obstacle: float | None = None
@@ -131,6 +135,24 @@ class Steps:
         damping: float = 0.0,
         reduction: float = 0.0,
     ) -> Step:
+        """To the model's minimum, once that heeds the corners of the cost on the way."""
+        model.rounding = self._rounding
+        step = self._convex_step(model, rtol, is_exact, damping, reduction)
+        while step.size > NOISE_IN_RTOL * rtol and model.round_off_corners(
+            step.change, step.curvature
+        ):
+            step = self._convex_step(model, rtol, step.is_exact, step.damping, reduction)
+        self._rounding = model.rounding / SHARPER * (model.rounding > LEAST_ROUNDING)
+        return step
+
+    def _convex_step(
+        self,
+        model: TaylorModel,
+        rtol: float,
+        is_exact: bool,
+        damping: float,
+        reduction: float,
+    ) -> Step:
         """By the first of ever more cautious models that has a minimum.
 
         Newton's Hessian comes first, then Gauss-Newton's, and then that with more damping.
@@ -143,7 +165,7 @@ class Steps:
             )
             try:
                 found = self._minimum(model.system(share, damping), model.point, rtol, warm)
-                return Step(*found, damping, share == 1)
+                return Step(*found, damping, share == 1, model.rounding > 0)
             except (NotConvex, SolverError) as error:
                 failures += isinstance(error, SolverError)
                 if failures > MOST_LINEAR_FAILURES:
@@ -154,7 +176,7 @@ class Steps:
 
     def _minimum(
         self, system: System, point: Fields, rtol: float, warm: WarmStart
-    ) -> tuple[Optimum, Fields, float, float]:
+    ) -> tuple[Optimum, Fields, float, float, float]:
         system, solution = within_limits(lambda s: self.solvers.solve(s, rtol, warm), system)
         self._iterations += solution.iterations
         self._active_set_iterations += solution.active_set_iterations
@@ -168,13 +190,14 @@ class Steps:
         target = Optimum(self.transcription, system, solution, self._count + 1)
         change = dense(target.fields.plus(point, -1.0))
         size, adjoint_size = self._sizes(target, change)
-        # The sweeps cannot tell a saddle point, except by the curvature along the step.
-        if solution.method == "full" and solution.convexity is None and size > NOISE_IN_RTOL * rtol:
-            y, u, _ = solution.fields.plus(interior(self.transcription, point), -1.0)
-            if system.grid.weights @ system.objective.curvature(y, u) < 0:
-                raise NotConvex
+        y, u, _ = solution.fields.plus(interior(self.transcription, point), -1.0)
+        curvature = float(system.grid.weights @ system.objective.curvature(y, u))
+        if solution.convexity is not None:
+            curvature += solution.convexity.added
+        elif solution.method == "full" and curvature < 0 and size > NOISE_IN_RTOL * rtol:
+            raise NotConvex  # The sweeps cannot tell a saddle point in any other way.
         self._active_set, self._count, self.latest = solution.active_set, self._count + 1, target
-        return target, change, size, adjoint_size
+        return target, change, size, adjoint_size, curvature
 
     def _sizes(self, target: Optimum, change: Fields) -> tuple[float, float]:
         system, weights = target.system, target.grid.weights

@@ -1,5 +1,6 @@
 """The linear-quadratic model of a nonlinear problem about a point."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +13,18 @@ from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.solution import ActiveSet
 
+MISJUDGED = 0.5  # A step is taken again if the cost has this share more curvature along it.
+
 
 class TaylorModel:
     """Computes the systems of SQP. Points have the whole state.
 
     Its matrices are those of the first point. Moved to another, it takes that one's values and
     gradients, so that Newton's method goes on with the same factors, and has the same limit.
+
+    Attributes:
+        rounding: How far the curvature of the cost's roots is from their own to that of the
+            parabolas above them, from 0 to 1.
     """
 
     def __init__(
@@ -26,7 +33,8 @@ class TaylorModel:
         self._transcription, self.point, (y, u, p) = transcription, point, point
         remainder, sampling = transcription.assembled.remainder, transcription.sampling
         self._tangent = remainder.dynamics(sampling, y, u)
-        self._cost = transcription.remainder_cost(y, u)
+        self._running = remainder.cost("cost", sampling, y, u)
+        self._cost = self._running + remainder.cost("terminal", sampling, y, u)
         self._rows = transcription.limits.rows(y, u)
         known = {} if active_set is None else active_set.rows
         self._multipliers = {
@@ -37,6 +45,7 @@ class TaylorModel:
         self._bends, self._squares = transcription.limits.curvatures(y, u, self._multipliers)
         self._curvature = None if p.is_zero else remainder.curvature(sampling, y, u, p)
         self._slopes = Tensor(y.layout, y.count), Tensor(u.layout, u.count)
+        self.rounding = 0.0
 
     def move_to(self, point: Fields) -> None:
         transcription, self.point, (y, u, p) = self._transcription, point, point
@@ -53,6 +62,37 @@ class TaylorModel:
         if self._squares:
             self._squares = transcription.limits.curvatures(y, u, self._multipliers)[1]
 
+    @functools.cached_property
+    def _rounded(self) -> QuadraticCost:
+        """What those parabolas add to the curvature."""
+        transcription, (y, u, _), own = self._transcription, self.point, self._running
+        above = transcription.assembled.remainder.hessians_from_above(transcription.sampling, y, u)
+        Q, S, R = (a + b.scaled(-1.0) for a, b in zip(above, (own.Q, own.S, own.R), strict=True))
+        return replace(own, Q=Q, S=S, R=R)
+
+    def round_off_corners(self, change: Fields, curvature: float) -> bool:
+        """Raises `rounding` if the step passes them, and returns whether it did.
+
+        `curvature` is the model's along the step.
+        """
+        transcription, (y, u, _), (dy, du, _) = self._transcription, self.point, change
+        remainder, weights = transcription.assembled.remainder, transcription.grid.weights
+        if self.rounding == 1 or not remainder.has_roots:
+            return False
+        here, there = (
+            remainder.cost_values("cost", transcription.sampling, *point[:2])
+            for point in (self.point, self.point.plus(change))
+        )
+        by_y, by_u = self._running.gradient(y, u)
+        bend = 2 * (there - here - dy.dot(by_y) - du.dot(by_u)) - self._running.curvature(dy, du)
+        if not (missing := float(weights @ bend)) > MISJUDGED * curvature:
+            return False
+        offered = float(weights @ self._rounded.curvature(dy, du))
+        if not 0 < self.rounding * offered + MISJUDGED * curvature < missing <= 2 * offered:
+            return False
+        self.rounding = min(max(2 * self.rounding, missing / offered), 1.0)
+        return True
+
     def system(self, share: float = 1.0, damping: float = 0.0) -> System:
         """With this share of the curvature that the dynamics and the constraints add, and with
         `damping` times the control's metric on top.
@@ -60,8 +100,9 @@ class TaylorModel:
         transcription, (y, u, _) = self._transcription, self.point
         fixed, (by_y, by_u) = transcription.fixed_cost, self._slopes
         Q, S, R = (part.nothing() for part in (fixed.Q, fixed.S, fixed.R))
-        for bend in filter(None, [self._curvature, *self._bends]) if share else ():
-            Q, S, R = Q + bend.Q.scaled(share), S + bend.S.scaled(share), R + bend.R.scaled(share)
+        bends = [(share, bend) for bend in (self._curvature, *self._bends) if bend and share]
+        for c, bend in bends + ([(self.rounding, self._rounded)] if self.rounding else []):
+            Q, S, R = Q + bend.Q.scaled(c), S + bend.S.scaled(c), R + bend.R.scaled(c)
         if damping:
             metric = self.system(0.0).controls
             factors = np.full(u.count, damping * metric.scale)
