@@ -14,7 +14,7 @@ from test_nonlinear import reacting
 from ufl import dx
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.optimize.nonlinear import sqp
+from mpc_fenicsx.optimize.nonlinear import descent
 
 SHORT = {"horizon": 0.5, "grid": mpc.Uniform(5)}
 
@@ -211,12 +211,16 @@ def test_a_failed_solve_is_never_returned():
 
 
 def test_advice_fits_the_problem(monkeypatch):
-    monkeypatch.setattr(sqp, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(descent, "MOST_ITERATIONS", 1)
     kinked = stated(dynamics=lambda s: s.diffusion + (abs(s.y) - s.u) * s.v * dx)
-    for problem, fits, does_not in (
-        (reacting(box(1, 10)), "blow up", "abs"),
-        (kinked, "abs of y", "blow up"),
+    explosive = stated(
+        dynamics=lambda s: s.diffusion - (1e3 * (1 + s.y**2) + s.u) * s.v * dx,
+        control_bounds=(0, 1),
+    )
+    for problem, guess, fits, does_not in (
+        (explosive, None, "blow up", "abs"),
+        (kinked, -5, "abs of y", "blow up"),
     ):
         with pytest.raises(mpc.SolverError, match=fits) as raised:
-            mpc.solve(problem, **SHORT)
+            mpc.solve(problem, **SHORT, guess=guess)
         assert does_not not in str(raised.value)

@@ -25,7 +25,7 @@ log = logging.getLogger("mpc_fenicsx")
 # but it is tried again often enough to notice that the data have become simple.
 FIRST_BACKOFF, LONGEST_BACKOFF = 4, 256
 LEAST_RANK = 100  # What the solutions of a changing operator come to need, where they are smooth.
-WORTH_OF_SIGNS = 10  # Without them SQP takes about so many times the iterations.
+WORTH_OF_SIGNS = 3  # Without them SQP takes about so many times the iterations.
 
 
 class LinearSolver:
@@ -62,20 +62,22 @@ class LinearSolver:
         if choice == "full" or needs_mesh:
             return self.solve_in_full_space(system, rtol, warm)
         work = Work(system) if choice == "auto" and system.is_staged else None
-        most = MOST_RANK if work is None else work.affordable_rank(work.on_the_mesh(), MOST_RANK)
+        most = MOST_RANK if work is None else work.affordable_rank(MOST_RANK)
         is_skipped, self._skipped = self._skipped > 0, max(self._skipped - 1, 0)
         if work is not None and (is_skipped or most < LEAST_RANK):
             if (solution := self._by_exact_steps(system, rtol, warm, work)) is not None:
                 return solution
             # A plant that is too unstable for those is hard for the sweeps too.
-            most = MOST_RANK if work.exact() <= work.sweeps() else most
+            most = MOST_RANK if work.prefers_exact() else most
         if is_skipped or most < LEAST_RANK:
             return self._by_krylov(system, rtol, warm)
         try:
             solution = self._in_a_basis(system, rtol, warm, most)
         except NotConvex:
             # Only the responses tell whether the limits make up for a negative curvature.
-            if work is None or not warm.is_model or work.exact() > WORTH_OF_SIGNS * work.sweeps():
+            if work is None or not warm.is_model:
+                raise
+            if work.exact() > WORTH_OF_SIGNS * work.subspace(self.subspace.rank):
                 raise
             if (solution := self._by_responses(system, rtol, warm)) is None:
                 raise
@@ -110,7 +112,7 @@ class LinearSolver:
         self, system: System, rtol: float, warm: WarmStart, work: Work
     ) -> Solution | None:
         """None if they are slower than the sweeps, or fail."""
-        if work.exact() > work.sweeps():
+        if not work.prefers_exact():
             return None
         if system.cost is None:
             return self._by_marching(system, rtol)

@@ -12,11 +12,13 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.ksp import fill_in
 from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.common import exact_steps
+from mpc_fenicsx.optimize.full import monolithic
 from mpc_fenicsx.parallel import total
 
 SPARSE, DENSE = 1e-9, 6e-11  # A multiplication and an addition, in a sparse and a dense product.
 CALL = 1e-4  # Python's share of one interval's work.
 USUAL_FILL = 0.5  # Of the most.
+PER_UNKNOWN = {1: 2e-5, 2: 1e-4, 3: 5e-4}  # Of the state, in a factorisation of the whole system.
 ROUNDS = 3  # Of the subspace, in a solve whose operator has moved.
 KRYLOV_ITERATIONS, PIVOTS = 30, 8  # And the factorisations of a quadratic program.
 
@@ -54,16 +56,22 @@ class Work:
         """With a factorisation for each interval."""
         return self._marching() if self._system.cost is None else self._responses()
 
-    def on_the_mesh(self) -> float:
-        return min(self.exact(), self.sweeps())
+    def prefers_exact(self) -> bool:
+        return self.exact() < self.sweeps()
 
     def sweeps(self) -> float:
+        """Or where those do not serve, factorisations of the whole system."""
+        system = self._system
+        if system.has_actuators and (system.state_limits or any(r.state for r in system.rows)):
+            if not monolithic.is_affordable(system):
+                return np.inf
+            return PIVOTS * PER_UNKNOWN[system.dimension] * monolithic.unknowns(system)
         solves = 2 * self._stages * (CALL / 2 + SPARSE * (self._factor + 8 * self._entries))
         factors = self._intervals * (20 * CALL + self._factorisation(1))
         rounds = PIVOTS if self._system.is_bounded else 1
         return factors + rounds * KRYLOV_ITERATIONS * solves
 
-    def _subspace(self, rank: int) -> float:
+    def subspace(self, rank: int) -> float:
         system, size = self._system, self._system.grid.scheme.size
         width = rank * (1 if system.has_actuators or system.cost is None else 2)
         matrices = 1 if system.cost is None else 2
@@ -73,6 +81,8 @@ class Work:
         recursion = self._intervals * (5 * CALL + DENSE * 4 * (size * width) ** 3)
         return projections + ROUNDS * (recursion + 100 * CALL)
 
-    def affordable_rank(self, seconds: float, most: int) -> int:
-        """The largest at which the subspace takes no longer."""
-        return bisect.bisect(range(1, most + 1), seconds, key=self._subspace)
+    def affordable_rank(self, most: int) -> int:
+        """The largest at which the subspace takes no longer than the mesh."""
+        seconds = min(self.exact(), self.sweeps())
+        rank = bisect.bisect(range(1, most + 1), seconds, key=self.subspace)
+        return most if rank >= self._size else rank

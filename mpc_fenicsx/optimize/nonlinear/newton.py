@@ -17,7 +17,7 @@ FAR, ROUGH_RTOL = 0.1, 1e-4
 REDUCTION = 1e-2  # Of the residual in one step. The next model mends the rest with its own error.
 CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search would only cut them.
 # A model's matrices serve within this distance of its point, while the steps shrink by this factor.
-NEAR, FAST = 0.1, 0.1
+NEAR, FAST = 0.25, 0.2
 SLOWEST_CONTRACTION = 0.5  # Assumed of the steps to come, unless the last ones shrank faster.
 TRUSTED_LENGTH = 0.2  # After a shorter step the adjoint is too poor to weigh the curvature.
 
@@ -62,11 +62,13 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
             length = _searched(step, point, patience.shortest_step)
         if not length:
             break
-        point, is_exact = point.plus(step.change, length), length > TRUSTED_LENGTH
+        point, is_fast = point.plus(step.change, length), length == 1 and size <= FAST * before
+        # A Hessian that had no minimum is not tried again while the steps shrink without it.
+        is_exact = length > TRUSTED_LENGTH and (step.is_exact or not (is_near and is_fast))
         steps.reached(point)
         if length < 1:
             size = np.inf
-        if not (length == 1 and is_near and step.is_exact and size <= FAST * before):
+        if not (is_near and is_fast):
             model = None
     return point
 

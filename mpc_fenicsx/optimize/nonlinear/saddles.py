@@ -11,16 +11,19 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.intervals import Marching
+from mpc_fenicsx.optimize.common.rates import state_stiffness
 from mpc_fenicsx.optimize.common.sweeps import Sweeps
 from mpc_fenicsx.optimize.nonlinear.merit import Merit
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, dense
 from mpc_fenicsx.optimize.nonlinear.steps import Step, Steps
 from mpc_fenicsx.parallel import Array, total
+from mpc_fenicsx.timegrid.schemes import Grid
 
 LANCZOS_STEPS = 12  # The directions that act on the state are few, and are the first to be found.
 RIPPLE = 0.1  # On the first direction, so that no symmetry hides a negative curvature.
 FLAT = 1e-8  # Of the largest curvature. A smaller one has no sign.
-BINDING = 1e-9  # Of the largest force of a bound.
+BINDING = 1e-9  # Of the largest force of a limit.
+RIGID = 100  # A state that a limit holds is so much stiffer than the whole.
 # The first step promises all that is at stake, each later one is so much shorter, and the last
 # promises this share.
 SHORTER, LEAST_PROMISE = 0.25, 1e-7
@@ -70,7 +73,7 @@ def _negative_curvature(steps: Steps, last: Step) -> tuple[Tensor, float] | None
 
 
 def _by_lanczos(system: System, optimum: Optimum, factors: Factors) -> tuple[Tensor, float] | None:
-    """In the values at the ends that no bound holds, scaled so that the metric is about one."""
+    """In the values at the ends that no limit holds, scaled so that the metric is about one."""
     grid, metric, u, forces = (
         system.grid,
         system.controls,
@@ -78,9 +81,13 @@ def _by_lanczos(system: System, optimum: Optimum, factors: Factors) -> tuple[Ten
         optimum.solution.forces,
     )
     loose = np.tile(metric.free, (grid.count, 1))
-    if forces is not None and (limits := system.control_limits) is not None:
-        pushes, components = np.abs(grid.by_ends(forces[1].dense())), u.layout.components
-        loose &= pushes <= BINDING * components.maxima(pushes)[components.labels]
+    springs = np.zeros((1, 1))
+    if forces is not None:
+        loose &= ~_is_pushed(grid, forces[1])
+        states = system.states
+        stiffness = RIGID * grid.length * state_stiffness(system) * states.volumes
+        springs = _is_pushed(grid, forces[0]) * stiffness[states.components.labels]
+    if (limits := system.control_limits) is not None:
         loose &= limits.lower < limits.upper
     loose[: system.held] = loose[: system.held].all(axis=0)
     volumes = np.where(metric.free, metric.scale * metric.matrix.diagonal * metric.lumping, 1.0)
@@ -95,7 +102,8 @@ def _by_lanczos(system: System, optimum: Optimum, factors: Factors) -> tuple[Ten
     def product(vector: Array) -> Array:
         cost, B, u = system.objective, system.dynamics.B, control(vector)
         y = Tensor.of(B.rows, sweeps.forward(B.apply(u).dense()))
-        p = Tensor.of(B.rows, sweeps.backward((cost.Q.apply(y) + cost.S.apply(u)).dense()))
+        held = grid.from_ends(springs * grid.at_ends(y.dense()))
+        p = Tensor.of(B.rows, sweeps.backward((cost.Q.apply(y) + cost.S.apply(u)).dense() + held))
         pull = cost.S.apply(y, transposed=True) + cost.R.apply(u) + B.apply(p, transposed=True)
         return units * grid.by_ends(system.hold(pull.dense()))
 
@@ -103,6 +111,12 @@ def _by_lanczos(system: System, optimum: Optimum, factors: Factors) -> tuple[Ten
     wish = loose * system.inward(u) * ripple * np.sqrt(np.outer(grid.spans, volumes))
     found = _negative_part(product, wish, lambda values: total(u.layout.comm, values))
     return found and (control(found[0]), found[1])
+
+
+def _is_pushed(grid: Grid, forces: Tensor) -> Array:
+    """Whether a limit acts on each unknown at each end."""
+    pushes, components = np.abs(grid.by_ends(forces.dense())), forces.layout.components
+    return pushes > BINDING * components.maxima(pushes)[components.labels]
 
 
 def _negative_part(

@@ -5,6 +5,7 @@ to every control through the horizon. That also gives the whole Hessian, and so 
 """
 
 import weakref
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,6 +41,7 @@ from mpc_fenicsx.optimize.reduced.stretch_program import Point, ProjectedRows, S
 from mpc_fenicsx.parallel import Array, total
 
 MOST_GROWTH = 3e3  # Of a response. The Hessian's condition has its square.
+LEAST_DEPTH = 400  # A product over fewer unknowns takes longer to add up than to compute.
 BINDING = 1e-9  # A smaller multiplier, relative to its row's stiffness and size, holds nothing.
 RIPPLE = 0.1  # On a direction that is tried, so that no symmetry hides a negative curvature.
 
@@ -52,6 +54,16 @@ def _columns(operator: Operator, count: int) -> Array:
         steady = Tensor.of(operator.columns, np.tile(unit, (count, 1)))
         found[:, number] = operator.apply(steady).dense()
     return found
+
+
+def _stacked(blocks: Sequence[Array], width: int) -> Array:
+    """One below the other, with zeros on the right."""
+    if len(blocks) == 1:
+        return blocks[0]
+    stack = np.zeros((len(blocks), len(blocks[0]), width))
+    for place, block in zip(stack, blocks, strict=True):
+        place[:, : block.shape[1]] = block
+    return stack.reshape(-1, width)
 
 
 class Responses:
@@ -96,14 +108,25 @@ class Responses:
         """Its symmetric part is the Hessian's."""
         grid, size = self._grid, self._grid.scheme.size
         hessian, mixed = np.zeros((len(self._stages[-1]),) * 2), _columns(S, grid.count)
+        layout, batch = Q.rows, list[tuple[Array, Array]]()
         for stage, terms in enumerate(Q.by_stage(grid.count)):
             interrupt_if_late()
-            responses, weight = self._stages[stage], grid.weights[stage]
-            pulls = sum((c * matrix.apply(responses) for c, matrix in terms), 0 * responses)
+            # With the ghosts, so that each rank multiplies by its own share of Q.
+            responses = np.ascontiguousarray(layout.with_ghosts(self._stages[stage]))
+            pulls = np.zeros(responses.shape)
+            for coefficient, matrix in terms:
+                product = matrix.local @ responses
+                pulls += np.multiply(product, coefficient * grid.weights[stage], out=product)
             if not S.is_zero:
                 own = 2 * grid.scheme.from_ends[stage % size, :, None, None] * mixed[stage]
-                pulls[-size * self._width :] += own.reshape(size * self._width, -1)
-            hessian[: len(pulls), : len(pulls)] += weight * (pulls @ responses.T)
+                own = grid.weights[stage] * own.reshape(size * self._width, layout.size)
+                pulls[: layout.size, -len(own) :] += own.T
+            batch.append((pulls, responses))
+            if len(batch) * len(pulls) >= LEAST_DEPTH or stage == grid.count - 1:
+                count = pulls.shape[1]
+                left, right = (_stacked(side, count) for side in zip(*batch, strict=True))
+                hessian[:count, :count] += left.T @ right
+                batch = []
         return total(self._comm, hessian)
 
     def state(self, controls: Array) -> Array:
