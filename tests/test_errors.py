@@ -215,7 +215,7 @@ def test_advice_fits_the_problem(monkeypatch):
     kinked = stated(dynamics=lambda s: s.diffusion + (abs(s.y) - s.u) * s.v * dx)
     explosive = stated(
         dynamics=lambda s: s.diffusion - (1e3 * (1 + s.y**2) + s.u) * s.v * dx,
-        control_bounds=(0, 1),
+        control_bounds=lambda s: (0, 1),
     )
     for problem, guess, fits, does_not in (
         (explosive, None, "blow up", "abs"),

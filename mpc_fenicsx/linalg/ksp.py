@@ -289,7 +289,7 @@ class RefilledSolver(SpatialSolver):
             side.destroy()
         if self._ksp.getConvergedReason() < 0:
             return super().solve_all(block)
-        return arrays[1] * self._factors[1]
+        return np.multiply(arrays[1], self._factors[1], out=arrays[1])
 
 
 def reason_name(reason: int) -> str:

@@ -94,8 +94,11 @@ class IntervalSolvers:
         Loads and states have the shape (right sides, stages, unknowns).
         """
         step, (count, size, width) = float(system.grid.steps[interval]), loads.shape
-        block = step * loads.transpose(0, 2, 1).reshape(count, size * width)
-        found = self._solver(system, interval, stages, step).solve_all(block, transposed)
+        block = np.empty((count, width, size))
+        for stage in range(size):
+            np.multiply(loads[:, stage], step, out=block[..., stage])
+        solver = self._solver(system, interval, stages, step)
+        found = solver.solve_all(block.reshape(count, size * width), transposed)
         return found.reshape(count, width, size).transpose(0, 2, 1)
 
     def _solver(

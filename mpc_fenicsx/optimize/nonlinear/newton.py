@@ -58,7 +58,7 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
         ):
             return step
         length = 1.0
-        if not (size < before and (size < CLOSE or is_reused)):
+        if not (size < before and (size < CLOSE or is_reused or (is_warm and is_near))):
             length = _searched(step, point, patience.shortest_step)
         if not length:
             break
