@@ -46,7 +46,7 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
         if is_reused and step.size > before:
             model = None
             continue
-        size, is_near = step.size, max(step.size, step.adjoint_size) <= NEAR
+        size, is_near = step.size, step.drift <= NEAR
         is_accurate = rtol == steps.rtol and not (
             step.target.solution.residual > rtol or step.is_rounded
         )

@@ -61,7 +61,7 @@ class Step(NamedTuple):
     target: Optimum
     change: Fields
     size: float
-    adjoint_size: float
+    drift: float  # The same for what the model's matrices depend on, the adjoint too.
     curvature: float  # The model's, along the step.
     damping: float
     is_exact: bool  # Whether the model had the Lagrangian's own curvature.
@@ -189,7 +189,7 @@ class Steps:
         )
         target = Optimum(self.transcription, system, solution, self._count + 1)
         change = dense(target.fields.plus(point, -1.0))
-        size, adjoint_size = self._sizes(target, change)
+        size, drift = self._sizes(target, change)
         y, u, _ = solution.fields.plus(interior(self.transcription, point), -1.0)
         curvature = float(system.grid.weights @ system.objective.curvature(y, u))
         if solution.convexity is not None:
@@ -197,7 +197,7 @@ class Steps:
         elif solution.method == "full" and curvature < 0 and size > NOISE_IN_RTOL * rtol:
             raise NotConvex  # The sweeps cannot tell a saddle point in any other way.
         self._active_set, self._count, self.latest = solution.active_set, self._count + 1, target
-        return target, change, size, adjoint_size, curvature
+        return target, change, size, drift, curvature
 
     def _sizes(self, target: Optimum, change: Fields) -> tuple[float, float]:
         system, weights = target.system, target.grid.weights
@@ -212,7 +212,11 @@ class Steps:
         y = ratios(system.states.norms(change.y, weights), state)
         u = ratios(system.controls.norms(change.u, weights), np.maximum(scales.control, least))
         p = ratios(system.states.norms(change.p, weights), scales.adjoint)
-        return float(max(y.max(), u.max())), float(p.max())
+        dynamics, cost = system.dynamics, system.objective
+        reads_control = any(part.local for part in (dynamics.B, cost.S, cost.R))
+        reads_control |= any(rows.rank == TANGENTS and rows.reads_control for rows in system.rows)
+        drift = max(y.max(), p.max(), u.max() if reads_control else 0.0)
+        return float(max(y.max(), u.max())), float(drift)
 
     def reached(self, point: Fields) -> None:
         """It is the answer if time runs out."""
