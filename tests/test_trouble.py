@@ -15,6 +15,7 @@ from ufl import dx
 
 import mpc_fenicsx as mpc
 from mpc_fenicsx import deadline
+from mpc_fenicsx.linalg import ksp
 from mpc_fenicsx.linalg.indefinite import convexifying
 from mpc_fenicsx.optimize.nonlinear import descent
 
@@ -99,12 +100,65 @@ def test_zero_current_is_no_optimum(options, solver, most):
     assert plan.cost == pytest.approx(least_cost(0.5, 0.005, 0, (0, most)), rel=1e-6)
 
 
+@pytest.mark.parametrize("is_field", [False, True])
+def test_a_saddle_is_left_on_a_mesh_that_is_too_large_to_factorise(is_field, monkeypatch):
+    monkeypatch.setitem(ksp.DIRECT_LIMIT, 1, 0)
+    plan = mpc.solve(lump(is_field, **JOULE, control_bounds=(0, 1.5)), **EULER)
+    assert plan.cost == pytest.approx(least_cost(0.5, 0.005, 0, (0, 2.25)), rel=1e-6)
+
+
 def test_a_loop_leaves_zero_current_as_soon_as_that_pays():
     problem = lump(**JOULE, control_bounds=(0, 1.5))
     with mpc.Controller(problem, **EULER) as controller:
         hot, cool = (controller.step(0.1 * k, filled(problem, y)) for k, y in enumerate((4, 0.5)))
     assert hot.control(0.05) == pytest.approx(0, abs=1e-9)
     assert cool.cost == pytest.approx(least_cost(0.5, 0.005, 0, (0, 2.25)), rel=1e-6)
+
+
+def test_squared_controls_are_found_that_prevent_a_blow_up():
+    """With no control, y' = y² - u² blows up at t = 0.5."""
+    problem = lump(square=1, joule=-1, initial=2.0, control_bounds=(0, 4))
+    plan, state, cost = mpc.solve(problem, **EULER), 2.0, 0.0
+    for time in plan.times[1:]:
+        u = plan.control(time)[0]
+        state = (1 - np.sqrt(1 - 0.4 * (state - 0.1 * u**2))) / 0.2
+        cost += 0.1 * (state**2 / 2 + 0.005 * u**2)
+    assert plan.cost == pytest.approx(cost, rel=1e-5) and abs(state) < 0.2
+
+
+@pytest.mark.long
+def test_a_field_finds_the_corners_of_its_cost_in_as_many_steps_on_any_mesh():
+    def iterations(cells):
+        V = fem.functionspace(box(1, cells), ("Lagrange", 1))
+        y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        miss = y - ufl.SpatialCoordinate(V.mesh)[0]
+        problem = mpc.Problem(
+            state=y,
+            control=u,
+            dynamics=(y.dx(0) * v.dx(0) + (y - u) * v) * dx,
+            cost=(miss**2 / 2 + 0.005 * u**2 + 0.1 * ufl.sqrt(u**2 + 1e-6)) * dx,
+        )
+        return mpc.solve(problem, **EULER).statistics.newton_iterations
+
+    assert iterations(64) <= 1.5 * iterations(8) < 75
+
+
+@pytest.mark.long
+def test_a_root_of_the_control_may_start_and_end_at_zero():
+    """In w = √u the problem is convex, and at first it does best with none."""
+    V = fem.functionspace(box(1, 4), ("Lagrange", 1))
+    y, v, u = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, 0)
+    problem = mpc.Problem(
+        state=y,
+        control=u,
+        dynamics=(y - ufl.sqrt(u)) * v * dx,
+        cost=((y - 1) ** 2 / 2 + 0.01 * u) * dx,
+        initial=2.0,
+        control_bounds=(0, 4),
+    )
+    assert mpc.solve(problem, **EULER).cost == pytest.approx(
+        least_cost(2, 0, 0.01, (0, 2)), rel=1e-5
+    )
 
 
 def test_convexifying_keeps_the_curvature_along_binding_rows():
@@ -146,6 +200,7 @@ def test_a_wrong_option_is_named(option, error, words):
         mpc.simulate(lump(**JOULE), **EULER, until=0.1, **option)
 
 
+@pytest.mark.long
 def test_a_grid_that_the_state_outruns_is_named_or_refined():
     """Even the most cooling leaves y' = y² - 0.05, for which long steps have no solution."""
     problem, options = lump(**RUNAWAY, initial=0.9), {"horizon": 1, "scheme": "euler"}

@@ -30,7 +30,6 @@ MOST_ITERATIONS = 500  # A preconditioner that suits the matrix needs under a th
 # For a preconditioner of the user's, of which nothing is known.
 CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
 PIVOTING = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-FEW_SIDES = 4  # Fewer right sides are not worth a dense matrix of their own.
 DEFAULT_PREFIX = "mpc_fenicsx_"
 
 
@@ -215,11 +214,14 @@ class SpatialSolver:
     def solve(self, vector: Array, transposed: bool = False) -> Array:
         left, right = self._factors[:: -1 if transposed else 1]
         np.multiply(vector, left, out=self._input.array)
-        if transposed and not self._symmetric:
-            self._ksp.solveTranspose(self._input, self._output)
-        else:
-            self._ksp.solve(self._input, self._output)
-        reason = self._ksp.getConvergedReason()
+        solve = self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve
+        try:
+            solve(self._input, self._output)
+            reason = self._ksp.getConvergedReason()
+        except PETSc.Error:
+            if self._may_recover:
+                raise
+            reason = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED  # MUMPS has no factors.
         if reason < 0 and self._recover():
             return self.solve(vector, transposed)
         if reason < 0:
@@ -249,47 +251,6 @@ class SpatialSolver:
     def close(self) -> None:
         for item in (self._ksp, self._input, self._output, self.matrix):
             item.destroy()
-
-
-class RefilledSolver(SpatialSolver):
-    """For one matrix after another with the sparsity of `pattern`, whose ordering it keeps.
-
-    `units` scale the unknowns and the equations alike, and are zero for those that are fixed.
-    The entries come scaled, with ones on the diagonal for those.
-    """
-
-    def __init__(
-        self, pattern: Matrix, entries: Array, units: Array, dimension: int, options: PetscOptions
-    ) -> None:
-        layout, local = pattern.rows, pattern.local
-        self._symmetric, self._options, self._factors = False, options, [units, units]
-        self._csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
-        self.matrix = petsc_matrix(layout.comm, layout.size, layout.indices, local)
-        numbering = PETSc.LGMap().create(layout.indices.astype(PETSc.IntType), comm=layout.comm)
-        self.matrix.setLGMap(numbering, numbering)
-        numbering.destroy()
-        self.refill(entries)
-        self._set_up(pattern, dimension, CAUTIOUS_ITERATION | {"pc_type": "bjacobi"})
-
-    def refill(self, entries: Array) -> None:
-        """The next solve factorises."""
-        self.matrix.zeroEntries()
-        self.matrix.setValuesLocalCSR(*self._csr, entries, addv=True)
-        self.matrix.assemble()
-
-    def solve_all(self, block: Array, transposed: bool = False) -> Array:
-        if transposed or len(block) < FEW_SIDES or self._comm.size > 1:
-            return super().solve_all(block, transposed)
-        arrays = block * self._factors[0], np.empty(block.shape)
-        sides = [
-            PETSc.Mat().createDense(block.shape[::-1], None, a.ravel(), self._comm) for a in arrays
-        ]
-        self._ksp.matSolve(*sides)
-        for side in sides:
-            side.destroy()
-        if self._ksp.getConvergedReason() < 0:
-            return super().solve_all(block)
-        return np.multiply(arrays[1], self._factors[1], out=arrays[1])
 
 
 def reason_name(reason: int) -> str:

@@ -43,12 +43,12 @@ class Work:
 
     def _responses(self) -> float:
         """Infinite where they cannot be had."""
-        system, stages, size = self._system, self._stages, self._system.grid.scheme.size
+        system, stages = self._system, self._stages
         controls, comm = stages * system.actuators, system.mass.comm
         needed = 8 * (stages * controls * self._size / comm.size / 2 + 10 * controls**2)
         if not controls or not fits(comm, needed):
             return np.inf
-        solves = SPARSE * stages * controls / 2 * (size * self._factor + 4 * self._entries)
+        solves = SPARSE * stages * controls / 2 * (self._factor + 8 * self._entries)
         dense = DENSE * controls**2 * (stages * self._size / 3 + PIVOTS * controls / 3)
         return self._marching() + solves + dense
 

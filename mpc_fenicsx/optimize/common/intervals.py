@@ -8,8 +8,8 @@ from scipy import sparse
 
 from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.ksp import RefilledSolver
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
+from mpc_fenicsx.linalg.refilled import BlockPattern, RefilledSolver
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.parallel import Array, anywhere
 
@@ -34,17 +34,19 @@ class _Sparsity:
         rows, columns = np.divmod(keys, max(count, 1))
         stages = np.arange(size)
         lines, places = np.broadcast_arrays(
-            size * rows + stages[:, None, None], size * columns + stages[:, None]
+            size * rows[:, None, None] + stages[:, None], size * columns[:, None, None] + stages
         )
-        self._order = np.lexsort((places.ravel(), lines.ravel()))
-        entries = np.ones(lines.size), (lines.ravel(), places.ravel())
-        repeated = layout.repeated(size)
-        self.pattern = Matrix(repeated, repeated, sparse.csr_array(entries, (size * count,) * 2))
-        units = free / np.sqrt(mass.diagonal)
-        self.units, ghosted = np.repeat(units, size), layout.with_ghosts(units[None])[:, 0]
+        entries, repeated = (
+            (np.ones(lines.size), (lines.ravel(), places.ravel())),
+            layout.repeated(size),
+        )
+        matrix = Matrix(repeated, repeated, sparse.csr_array(entries, (size * count,) * 2))
+        order, units = np.lexsort((places.ravel(), lines.ravel())), free / np.sqrt(mass.diagonal)
+        self.pattern = BlockPattern(matrix, size, order, np.repeat(units, size))
+        ghosted = layout.with_ghosts(units[None])[:, 0]
         self._scaling = ghosted[rows] * ghosted[columns]
         self._identity = (rows == columns) & (rows < layout.size) & (ghosted[rows] == 0)
-        self._inertia = system.grid.scheme.derivative[:, :, None] * self._sum([(1.0, mass)])
+        self._inertia = self._sum([(1.0, mass)])[:, None, None] * system.grid.scheme.derivative
 
     def places(self, matrix: Matrix) -> Array | None:
         """Of its entries among all; None if some are not there."""
@@ -69,8 +71,8 @@ class _Sparsity:
     def entries(self, stages: list[Terms], step: float) -> Array:
         blocks = self._inertia.copy()
         for stage, terms in enumerate(stages):
-            blocks[stage, stage] += step * self._sum(terms) + self._identity
-        return blocks.ravel()[self._order]
+            blocks[:, stage, stage] += step * self._sum(terms) + self._identity
+        return blocks.ravel()
 
 
 class IntervalSolvers:
@@ -111,12 +113,14 @@ class IntervalSolvers:
         interrupt_if_late()
         sparsity = self._sparsity_for(system, [matrix for terms in stages for _, matrix in terms])
         slot, entries = min(interval, self._room - 1), sparsity.entries(stages, step)
+        if slot in self._solvers and self._solvers[slot][1].has_failed:
+            self._solvers.pop(slot)[1].close()
         if slot in self._solvers:
             solver = self._solvers[slot][1]
             solver.refill(entries)
         else:
             solver = RefilledSolver(
-                sparsity.pattern, entries, sparsity.units, system.dimension, self._settings.petsc
+                sparsity.pattern, entries, system.dimension, self._settings.petsc
             )
             self._room = max(int(self._settings.memory_budget / solver.bytes), slot + 1)
             if system.mass.comm.size > 1:
