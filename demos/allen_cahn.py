@@ -33,7 +33,7 @@ with mpc.Controller(problem, horizon=END, grid=mpc.Uniform(flags.nodes)) as cont
         plant.advance(plan, until)
         states.append(gathered(plant.state))
         fields.append(gathered(plan.control(until)))
-say(f"With control the cost is {cost:.4g}, and without it {free.cost:.4g}.")
+say(f"With control:    cost {cost:.4g}\nWithout control: cost {free.cost:.4g}")
 
 rows = {"uncontrolled": [gathered(free.state(t)) for t in times], "controlled": states}
 if MPI.COMM_WORLD.rank == 0:

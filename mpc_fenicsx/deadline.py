@@ -1,5 +1,6 @@
 """The time limit of one step. Solvers at any depth look at it between their iterations."""
 
+import gc
 import math
 import time
 from collections.abc import Iterator
@@ -57,6 +58,19 @@ class Deadline:
 
 
 _running: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
+
+
+@contextmanager
+def undisturbed(is_timed: bool) -> Iterator[None]:
+    """A pass of the garbage collector can take longer than a step, so it has to wait."""
+    was_enabled = is_timed and gc.isenabled()
+    if was_enabled:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def interrupt_if_late() -> None:

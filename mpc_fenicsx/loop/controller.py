@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
 from mpc_fenicsx.adapt.refinement import Adapted
-from mpc_fenicsx.deadline import Deadline
+from mpc_fenicsx.deadline import Deadline, undisturbed
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
@@ -78,6 +78,8 @@ def solve(
     first = None if guess is None else FirstGuess(guess, model.spaces)
     with closing(Planner(model, PlanSettings(*choices, None), settings)) as planner:
         model.move_to(start, horizon)
+        if first is not None:
+            first.check(start)
         initial = InitialState(model, model.initial_state(), _initial_control(model), first)
         plan = functools.partial(planner.plan, start, initial, horizon, Previous())
         return trajectory_of(answer(planner, plan, Deadline(model.comm, None)), planner)
@@ -197,7 +199,15 @@ class Controller:
         Rates are taken from `control`, the actuators that act now. By default that is what the
         last plan has at `t`, and before the first plan the problem's `initial_control`.
         """
-        planner, model = self._planner, self._planner.model
+        with undisturbed(self._seconds is not None):
+            adapted = self._optimum(t, state, control)
+            plan = trajectory_of(adapted, self._planner)
+        if (acting := adapted.optimum.transcription.start.control) is not None:
+            self._acting = acting, plan.details.segment.control
+        return plan
+
+    def _optimum(self, t: float, state: fem.Function, control: Any) -> Adapted:
+        model = self._planner.model
         deadline = Deadline(model.comm, self._seconds)
         with collectively(model.comm):
             time = finite_number("t", t)
@@ -210,13 +220,12 @@ class Controller:
             acting = self._planned_control(time)
         elif anywhere(model.comm, acting != model.comm.bcast(acting)):
             raise ValueError(f"control differs between the ranks at t = {time:g}.")
+        if self._guess is not None:
+            self._guess.check(time)
         adapted = self._answer(time, InitialState(model, values, acting, self._guess), deadline)
         self._guess = None
         self._previous = Previous(adapted.optimum.grid.times, adapted.optimum)
-        plan = trajectory_of(adapted, planner)
-        if acting is not None:
-            self._acting = acting, plan.details.segment.control
-        return plan
+        return adapted
 
     def _answer(self, time: float, start: InitialState, deadline: Deadline) -> Adapted:
         planner, previous, foreseen = self._planner, self._previous, None

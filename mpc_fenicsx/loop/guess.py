@@ -28,7 +28,6 @@ class FirstGuess:
         if isinstance(given, Trajectory):
             start, end = given.times[[0, -1]]
             self._at = lambda t: self._values(given.control(float(np.clip(t, start, end))))
-            self._at(start)
         elif callable(given) and not isinstance(given, fem.Function | fem.Constant):
             self._at = lambda t: self._values(self._called(given, t))
         else:
@@ -41,6 +40,10 @@ class FirstGuess:
         if plan is not None and plan.state(plan.times[0]).function_space == spaces.space:
             y = Tensor.of(spaces.state, plan.details.segment.state.at(grid.stage_times).dense())
         return y, Tensor.of(spaces.control, u)
+
+    def check(self, time: float) -> None:
+        """A linear problem never asks for it."""
+        self._at(time)
 
     def _called(self, function: Callable[[float], Any], time: float) -> Any:
         with collectively(self._spaces.comm):

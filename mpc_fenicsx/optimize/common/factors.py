@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 from petsc4py import PETSc
 
+from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.linalg.ksp import PetscOptions, SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.optimize.common import exact_steps
@@ -72,6 +73,7 @@ class Factors:
         )
 
     def _get(self, key: Hashable, build: Callable[[], SpatialSolver]) -> SpatialSolver:
+        interrupt_if_late()
         if key not in self._solvers:
             self._solvers[key] = solver = build()
             while len(self._solvers) > 1 and (

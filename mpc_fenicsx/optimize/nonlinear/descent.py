@@ -3,11 +3,14 @@
 It is the method of Levenberg and Marquardt in the control alone, with a search along each step.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.system import Fields
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
 from mpc_fenicsx.optimize.nonlinear.newton import CLOSE, QUICK, ROUGH_RTOL, Patience, newton
 from mpc_fenicsx.optimize.nonlinear.steps import DAMPING_FACTOR, LEAST_DAMPING, Step, Steps
@@ -18,7 +21,7 @@ SHORTEST = 1e-7  # A share of a step so short that gains nothing shows that ther
 # Shares of the promised decrease: what a step must gain, and what shows the model to be good.
 ENOUGH, GOOD = 1e-2, 0.5
 CUTS = 0.1, 0.5  # The next share that is tried lies between these times the last.
-SHORT_OF_THE_EDGE = 0.9  # Of a good step that ends where there is no derivative.
+KEPT_ROOM = 0.1  # Of the way to a bound at which the terms have no derivative.
 BOTTOMLESS = 1e12  # A cost that falls by so many times its first size has no minimum.
 LIGHT = 0.1  # A damping that is below this share of the curvature along the step is dropped.
 # Newton's method finishes from close by. If it fails to, it is tried again from this much closer.
@@ -37,6 +40,7 @@ class Descent:
     def __init__(self, steps: Steps, point: Fields) -> None:
         self._steps, self.point, self.is_blocked = steps, point, False
         self._model: TaylorModel | None = None
+        self._shuns_bounds = False
 
     def run(self) -> Step | None:
         steps, damping, close, merit, stake = self._steps, 0.0, CLOSE, None, 0.0
@@ -64,8 +68,8 @@ class Descent:
                 return step
             length, share = (0.0, 0.0) if is_flat else self._search(step, merit, promised)
             if not length and rtol == steps.rtol and not (damping or step.is_rounded):
-                self.is_blocked = True
-                return None
+                self.is_blocked = abs(promised) > rtol * merit.stake
+                return None if self.is_blocked else _ending_at(self.point, step)
             if not length:  # Its model may have been solved too roughly, or damped too much.
                 is_rough, damping = False, 0.0
                 continue
@@ -97,20 +101,31 @@ class Descent:
             return found
         if isinstance(found, Fields) and found is not start and (end := steps.simulated(found)):
             assert steps.latest is not None
-            self.point = min(start, end, key=Merit(steps.latest, start, is_simulated=True))
+            self._moves_to(min(start, end, key=Merit(steps.latest, start, is_simulated=True)))
         steps.reached(self.point)
         return None
+
+    def _along(self, step: Step, length: float) -> Fields:
+        point, grid = self.point.plus(step.change, length), step.target.grid
+        limits = step.target.system.control_limits
+        if limits is None or not self._shuns_bounds:
+            return point
+        before, ends = (grid.at_ends(fields.u.dense()) for fields in (self.point, point))
+        band = (
+            (1 - KEPT_ROOM) * side + KEPT_ROOM * before for side in (limits.lower, limits.upper)
+        )
+        return point._replace(u=Tensor.of(point.u.layout, grid.at_stages(np.clip(ends, *band))))
 
     def _search(self, step: Step, merit: Merit, promised: float) -> tuple[float, float]:
         """Moves the point. Returns the share of the step, and that of its promise which it kept."""
         length = 1.0
         while length >= SHORTEST and length * promised > merit.noise:
-            trial = self._steps.simulated(self.point.plus(step.change, length))
+            trial = self._steps.simulated(self._along(step, length))
             gain = -np.inf if trial is None else merit.start - merit(trial)
             if trial is not None and gain >= ENOUGH * length * promised and self._moves_to(trial):
                 return length, gain / (length * promised)
-            if gain >= ENOUGH * length * promised:
-                length *= SHORT_OF_THE_EDGE
+            if gain >= ENOUGH * length * promised and not self._shuns_bounds:
+                self._shuns_bounds = True
                 continue
             # The minimum of the parabola with the model's slope, which is up to twice its promise.
             best = promised * length / (2 * promised * length - gain)
@@ -118,12 +133,19 @@ class Descent:
         return 0.0, 0.0
 
 
+def _ending_at(point: Fields, step: Step) -> Step:
+    """For a point whose model promises less than the tolerance, and cannot keep even that."""
+    target = step.target.moved_to(point, "optimal")
+    solution = replace(target.solution, residual=step.target.solution.residual)
+    return step._replace(target=replace(target, solution=solution))
+
+
 def _next_damping(step: Step, promised: float, length: float, share: float) -> float:
     """After a cut, that which would have given about so short a step."""
     system = step.target.system
     squared = float(system.grid.weights @ system.controls.squares(step.change.u).sum(axis=1))
     curvature = 2 * promised / squared if squared else 0.0
-    if length < SHORT_OF_THE_EDGE:
+    if length < 1:
         return step.damping + (1 / length - 1) * curvature / 2
     if share < GOOD:
         return step.damping
