@@ -14,9 +14,8 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
 from mpc_fenicsx.optimize.nonlinear.newton import CLOSE, QUICK, ROUGH_RTOL, Patience, newton
 from mpc_fenicsx.optimize.nonlinear.steps import DAMPING_FACTOR, LEAST_DAMPING, Step, Steps
-from mpc_fenicsx.optimize.nonlinear.taylor import TaylorModel
 
-MOST_ITERATIONS = 300  # Costs that are barely smooth take about a hundred.
+MOST_ITERATIONS = 300  # The bent valley of an unstable plant can take half as many.
 SHORTEST = 1e-7  # A share of a step so short that gains nothing shows that there is no descent.
 # Shares of the promised decrease: what a step must gain, and what shows the model to be good.
 ENOUGH, GOOD = 1e-2, 0.5
@@ -39,7 +38,6 @@ class Descent:
 
     def __init__(self, steps: Steps, point: Fields) -> None:
         self._steps, self.point, self.is_blocked = steps, point, False
-        self._model: TaylorModel | None = None
         self._shuns_bounds = False
 
     def run(self) -> Step | None:
@@ -47,29 +45,28 @@ class Descent:
         is_rough = True
         for iteration in range(1, MOST_ITERATIONS + 1):
             rtol = max(steps.rtol, is_rough * min(ROUGH_RTOL, close * CLOSE))
-            if self._model is None or self._model.point is not self.point:
-                self._model = steps.model(self.point)
-            step = steps.step(self._model, rtol, damping=damping)
+            step = steps.step(steps.model(self.point), rtol, damping=damping)
             steps.reached(self.point)
             merit = Merit(step.target, self.point, True, merit)
             promised, moved = merit.promised(step.curvature), self.point.plus(step.change)
             is_flat, stake = promised <= merit.noise, stake or merit.stake + abs(promised)
             if merit.start < -BOTTOMLESS * stake:
                 return None
+            if self._shuns_bounds and not damping and abs(promised) <= steps.rtol * merit.stake:
+                return _ending_at(self.point, step)
             if is_flat or (step.size < close and not (damping or step.is_rounded)):
                 found = self._newton(moved, FINISHING)
                 if isinstance(found, Step):
                     return found
                 steps.reached(self.point)
                 close = CLOSER * min(close, step.size)
-            # Newton's method cannot finish in a flat valley, or at a point with no derivative.
-            is_still = abs(promised) <= merit.noise or step.size <= rtol == steps.rtol
-            if is_still and not (step.damping or step.is_rounded):
+            # Newton's method cannot finish in a valley whose controls the cost does not tell apart.
+            if abs(promised) <= merit.noise and not (step.damping or step.is_rounded):
                 return step
             length, share = (0.0, 0.0) if is_flat else self._search(step, merit, promised)
             if not length and rtol == steps.rtol and not (damping or step.is_rounded):
-                self.is_blocked = abs(promised) > rtol * merit.stake
-                return None if self.is_blocked else _ending_at(self.point, step)
+                self.is_blocked = True
+                return None
             if not length:  # Its model may have been solved too roughly, or damped too much.
                 is_rough, damping = False, 0.0
                 continue
@@ -85,14 +82,6 @@ class Descent:
         except (SolverError, NotFinite):
             return point
 
-    def _moves_to(self, trial: Fields) -> bool:
-        """Not to a point with no derivative, such as the zero of a root."""
-        try:
-            self._model, self.point = self._steps.model(trial), trial
-        except NotFinite:
-            return False
-        return True
-
     def _leap(self) -> Step | None:
         """Newton's method cuts across the bent valley of an unstable plant, if it gets anywhere."""
         steps, start = self._steps, self.point
@@ -101,7 +90,9 @@ class Descent:
             return found
         if isinstance(found, Fields) and found is not start and (end := steps.simulated(found)):
             assert steps.latest is not None
-            self._moves_to(min(start, end, key=Merit(steps.latest, start, is_simulated=True)))
+            merit = Merit(steps.latest, start, is_simulated=True)
+            if merit(end) < merit.start and steps.has_derivatives(end):
+                self.point = end
         steps.reached(self.point)
         return None
 
@@ -122,11 +113,13 @@ class Descent:
         while length >= SHORTEST and length * promised > merit.noise:
             trial = self._steps.simulated(self._along(step, length))
             gain = -np.inf if trial is None else merit.start - merit(trial)
-            if trial is not None and gain >= ENOUGH * length * promised and self._moves_to(trial):
-                return length, gain / (length * promised)
-            if gain >= ENOUGH * length * promised and not self._shuns_bounds:
-                self._shuns_bounds = True
-                continue
+            if trial is not None and gain >= ENOUGH * length * promised:
+                if self._steps.has_derivatives(trial):
+                    self.point = trial
+                    return length, gain / (length * promised)
+                if not self._shuns_bounds:
+                    self._shuns_bounds = True
+                    continue
             # The minimum of the parabola with the model's slope, which is up to twice its promise.
             best = promised * length / (2 * promised * length - gain)
             length *= float(np.clip(best, *CUTS)) if np.isfinite(gain) else CUTS[1] ** 2
@@ -134,7 +127,7 @@ class Descent:
 
 
 def _ending_at(point: Fields, step: Step) -> Step:
-    """For a point whose model promises less than the tolerance, and cannot keep even that."""
+    """Beside a singular bound, to which no model leads all the way."""
     target = step.target.moved_to(point, "optimal")
     solution = replace(target.solution, residual=step.target.solution.residual)
     return step._replace(target=replace(target, solution=solution))

@@ -46,7 +46,8 @@ def way_down(steps: Steps, last: Step) -> Fields | None:
         for sign in (1, -1):
             u = start.u + direction.scaled(sign * float(np.sqrt(2 * promise / -curvature)))
             trial = steps.simulated(start._replace(u=u))
-            if trial is not None and merit(trial) <= merit.start - ENOUGH * promise:
+            is_lower = trial is not None and merit(trial) <= merit.start - ENOUGH * promise
+            if trial is not None and is_lower and steps.has_derivatives(trial):
                 return trial
         promise *= SHORTER**2
     return None

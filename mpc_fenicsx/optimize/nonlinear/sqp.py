@@ -110,13 +110,15 @@ class _Sqp:
         self._transcription, self._guess, self._is_part = transcription, guess, is_part
         self._active_set = guess.solution.active_set if guess else None
         self._steps = Steps(transcription, solvers, rtol, self._active_set)
+        # The user's guess chooses a valley, which only the safeguard is sure to stay in.
+        self._is_chosen = guess is None and transcription.start.guess is not None
         self._descent: Descent | None = None
         self._error: Exception | None = None
 
     def run(self, cheap: Solve | None) -> Optimum:
         transcription, steps = self._transcription, self._steps
         first = first_point(transcription, self._guess)
-        if cheap is not None:
+        if cheap is not None and not self._is_chosen:
             solvers = steps.solvers._replace(solve=cheap)
             found = self._newton(Steps(transcription, solvers, steps.rtol, self._active_set), first)
             if isinstance(found, Step):
@@ -134,9 +136,7 @@ class _Sqp:
 
     def _stationary(self, first: Fields) -> Step:
         steps = self._steps
-        # The user's guess chooses a valley, which only the safeguard is sure to stay in.
-        is_chosen = self._guess is None and self._transcription.start.guess is not None
-        if is_chosen and (start := steps.simulated(first)) is not None:
+        if self._is_chosen and (start := steps.simulated(first)) is not None:
             return self._from(start, first)
         found = self._newton(steps, first)
         if isinstance(found, Step):
@@ -146,7 +146,7 @@ class _Sqp:
             if isinstance(found := self._newton(steps, first), Step):
                 return found
         points = [first] if found is first else [first, found]
-        starts = list(filter(None, map(steps.simulated, points)))
+        starts = list(filter(steps.has_derivatives, filter(None, map(steps.simulated, points))))
         if not starts and self._guess is not None:
             starts = list(filter(None, [steps.simulated(first_point(self._transcription, None))]))
         if not starts and not self._is_part:

@@ -121,11 +121,22 @@ class Steps:
         self._iterations = self._active_set_iterations = 0
         self._first_residual = self._rounding = 0.0
         self._first: tuple[Array, Array] | None = None
+        self._model: TaylorModel | None = None
         self.latest: Optimum | None = None
         self.obstacle: float | None = None
 
     def model(self, point: Fields) -> TaylorModel:
-        return TaylorModel(self.transcription, point, self._active_set)
+        """The last one is kept, since a point is often tried before it is taken."""
+        if self._model is None or not self._model.origin is self._model.point is point:
+            self._model = TaylorModel(self.transcription, point, self._active_set)
+        return self._model
+
+    def has_derivatives(self, point: Fields) -> bool:
+        try:
+            self.model(point)
+        except NotFinite:
+            return False
+        return True
 
     def step(
         self,

@@ -19,7 +19,7 @@ MISJUDGED = 0.5  # A step is taken again if the cost has this share more curvatu
 class TaylorModel:
     """Computes the systems of SQP. Points have the whole state.
 
-    Its matrices are those of the first point. Moved to another, it takes that one's values and
+    Its matrices are those of its `origin`. Moved to another point, it takes that one's values and
     gradients, so that Newton's method goes on with the same factors, and has the same limit.
 
     Attributes:
@@ -30,7 +30,8 @@ class TaylorModel:
     def __init__(
         self, transcription: Transcription, point: Fields, active_set: ActiveSet | None
     ) -> None:
-        self._transcription, self.point, (y, u, p) = transcription, point, point
+        self._transcription, (y, u, p) = transcription, point
+        self.origin = self.point = point
         remainder, sampling = transcription.assembled.remainder, transcription.sampling
         self._tangent = remainder.dynamics(sampling, y, u)
         self._running = remainder.cost("cost", sampling, y, u)
