@@ -107,6 +107,23 @@ def test_a_saddle_is_left_on_a_mesh_that_is_too_large_to_factorise(is_field, mon
     assert plan.cost == pytest.approx(least_cost(0.5, 0.005, 0, (0, 2.25)), rel=1e-6)
 
 
+@pytest.mark.parametrize("solver", ["subspace", "full"])
+@pytest.mark.long
+def test_a_symmetric_plan_is_left_if_a_lopsided_one_is_better(solver):
+    """The actuator pushes one half up and the other down. Either way serves, but not neither."""
+    V = fem.functionspace(box(1, 8), ("Lagrange", 1))
+    y, v, u = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, 0)
+    push = u * (ufl.SpatialCoordinate(V.mesh)[0] - 0.5)
+    problem = mpc.Problem(
+        state=y,
+        control=u,
+        dynamics=(0.1 * y.dx(0) * v.dx(0) + (y**3 - push) * v) * dx,
+        cost=((y**2 - 1) ** 2 + 1e-3 * u**2) * dx,
+    )
+    found, pushed = (mpc.solve(problem, **EULER, solver=solver, guess=g) for g in (None, 5))
+    assert found.cost == pytest.approx(pushed.cost, rel=1e-6) and found.cost < 0.9
+
+
 def test_a_loop_leaves_zero_current_as_soon_as_that_pays():
     problem = lump(**JOULE, control_bounds=(0, 1.5))
     with mpc.Controller(problem, **EULER) as controller:

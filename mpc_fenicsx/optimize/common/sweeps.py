@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.linalg.ksp import DIRECT_LIMIT
 from mpc_fenicsx.linalg.matrix import Terms
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.intervals import Marching
@@ -25,11 +26,16 @@ def stretches(system: System) -> list[slice]:
     return [slice(left, right) for left, right in zip(edges[:-1], edges[1:], strict=True)]
 
 
+def is_small(system: System) -> bool:
+    size = system.mass.rows.global_size
+    return size <= min(SMALL[system.dimension], DIRECT_LIMIT[system.dimension])
+
+
 def sweeps_for(
     system: System, factors: Factors, damping: Callable[[slice], Terms]
 ) -> "Sweeps | Marching":
     """Exact ones, if each interval needs a factor of its own in any case and that is cheap."""
-    if not system.dynamics.A.local or system.mass.rows.global_size > SMALL[system.dimension]:
+    if not (system.dynamics.A.local and is_small(system)):
         return Sweeps(system, factors, damping)
     added: list[Terms] = []
     for stages in stretches(system):

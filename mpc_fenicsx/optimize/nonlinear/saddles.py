@@ -8,11 +8,9 @@ from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.factors import Factors
-from mpc_fenicsx.optimize.common.intervals import Marching
 from mpc_fenicsx.optimize.common.rates import state_stiffness
-from mpc_fenicsx.optimize.common.sweeps import Sweeps
+from mpc_fenicsx.optimize.common.sweeps import is_small, sweeps_for
 from mpc_fenicsx.optimize.nonlinear.merit import Merit
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, dense
 from mpc_fenicsx.optimize.nonlinear.steps import Step, Steps
@@ -30,11 +28,11 @@ SHORTER, LEAST_PROMISE = 0.25, 1e-7
 ENOUGH = 0.05  # Of the promise.
 
 
-def way_down(steps: Steps, last: Step) -> Fields | None:
+def way_down(steps: Steps, last: Step, is_warm: bool) -> Fields | None:
     """A simulated point that is better than the step's stationary target, if one is found."""
     optimum = last.target
     try:
-        found = _negative_curvature(steps, last)
+        found = _negative_curvature(steps, last, is_warm)
     except NotFinite:
         return None
     if found is None or (start := steps.simulated(dense(optimum.fields))) is None:
@@ -53,15 +51,17 @@ def way_down(steps: Steps, last: Step) -> Fields | None:
     return None
 
 
-def _negative_curvature(steps: Steps, last: Step) -> tuple[Tensor, float] | None:
+def _negative_curvature(steps: Steps, last: Step, is_warm: bool) -> tuple[Tensor, float] | None:
     optimum, solution = last.target, last.target.solution
     system = optimum.system
     if not last.is_exact or last.damping:
         system = steps.model(dense(optimum.fields)).system()
     elif solution.convexity is not None:
         return solution.convexity.downhill()
-    elif solution.method == "subspace" and system.has_actuators:
-        return None  # Its factorisation has succeeded, and holds all actuators.
+    elif (
+        solution.method == "subspace" and system.has_actuators and is_warm and not is_small(system)
+    ):
+        return None  # It is convex in the basis, and sweeps would cost several times the solve.
     cost, count = system.objective, system.grid.count
     parts = (cost.Q, system.states), (cost.R, system.controls)
     if cost.S.is_zero and all(part.is_dominant(count, metric.free) for part, metric in parts):
@@ -93,9 +93,7 @@ def _by_lanczos(system: System, optimum: Optimum, factors: Factors) -> tuple[Ten
     loose[: system.held] = loose[: system.held].all(axis=0)
     volumes = np.where(metric.free, metric.scale * metric.matrix.diagonal * metric.lumping, 1.0)
     units = loose / np.sqrt(np.outer(grid.spans, volumes))
-    sweeps: Marching | Sweeps = Marching(system, factors.intervals)
-    if not exact_steps.can_factorise(system):
-        sweeps = Sweeps(system, factors, lambda _: [])
+    sweeps = sweeps_for(system, factors, lambda _: [])
 
     def control(vector: Array) -> Tensor:
         return Tensor.of(u.layout, system.hold(grid.at_stages(units * vector)))

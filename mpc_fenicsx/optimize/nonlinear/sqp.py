@@ -126,7 +126,7 @@ class _Sqp:
         last = self._stationary(first)
         for _ in range(MOST_SADDLES):
             offer(last.target)
-            if (lower := way_down(steps, last)) is None:
+            if (lower := way_down(steps, last, self._guess is not None)) is None:
                 return last.target
             saddle, last = last.target, self._from(lower, lower)
             merit = Merit(last.target, dense(last.target.fields), is_simulated=True)

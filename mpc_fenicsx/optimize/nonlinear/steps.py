@@ -88,14 +88,17 @@ def allowed(
     """The point with the nearest control that meets all exact limits. `system` gives the metric."""
     u = clipped(transcription, point.u.in_time(system.hold, point.u.count))
     for _ in range(MOST_PROJECTIONS):
-        rows, wish = transcription.limits.exact_rows(point.y, u), u
+        rows = transcription.limits.exact_rows(point.y, u)
         if all(_is_met(part, transcription, point.y, u) for part in rows):
             break
-        limited = replace(system, rows=tuple(rows))
-        u = clipped(transcription, within_limits(lambda s, u=wish: nearest(s, u), limited)[1])  # type: ignore[misc]
+        u = clipped(transcription, _projected(nearest, replace(system, rows=tuple(rows)), u))
         if all(part.rank != TANGENTS for part in rows):
             break
     return with_control(transcription, point, u)
+
+
+def _projected(nearest: Nearest, system: System, u: Tensor) -> Tensor:
+    return within_limits(lambda limited: nearest(limited, u), system)[1]
 
 
 def _is_met(rows: Rows, transcription: Transcription, y: Tensor, u: Tensor) -> bool:
@@ -149,9 +152,8 @@ class Steps:
         """To the model's minimum, once that heeds the corners of the cost on the way."""
         model.rounding = self._rounding
         step = self._convex_step(model, rtol, is_exact, damping, reduction)
-        while step.size > NOISE_IN_RTOL * rtol and model.round_off_corners(
-            step.change, step.curvature
-        ):
+        noise = NOISE_IN_RTOL * rtol
+        while step.size > noise and model.round_off_corners(step.change, step.curvature):
             step = self._convex_step(model, rtol, step.is_exact, step.damping, reduction)
         self._rounding = model.rounding / SHARPER * (model.rounding > LEAST_ROUNDING)
         return step
