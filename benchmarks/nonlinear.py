@@ -26,6 +26,7 @@ import mpc_fenicsx as mpc
 LARGE = {"burgers": 1000, "schloegl": 1000, "chafee_infante": 1000, "reactor": 1000}
 LARGE |= {"allen_cahn": 32, "reactor_2d": 22}
 FEW_STEPS = 3
+PLANT_TOL = 1e-3  # The plant is not timed, and would take most of the run.
 
 
 def built(classic: Classic, cells: int | None = None) -> mpc.Problem:
@@ -38,7 +39,8 @@ def built(classic: Classic, cells: int | None = None) -> mpc.Problem:
 
 def loop(classic: Classic, problem: mpc.Problem, **options) -> mpc.Run:
     settings = {"horizon": classic.horizon, "until": classic.until, "apply": classic.apply}
-    return mpc.simulate(problem, **settings | {"grid": mpc.Adaptive(classic.nodes)} | options)
+    settings |= {"grid": mpc.Adaptive(classic.nodes), "plant": mpc.Plant(problem, tol=PLANT_TOL)}
+    return mpc.simulate(problem, **settings | options)
 
 
 def rows(field: Callable[[float], fem.Function | np.ndarray], times: np.ndarray) -> np.ndarray:
@@ -158,7 +160,7 @@ def deadline(classic: Classic) -> np.ndarray:
     hits = blows(problem, plan, until)
 
     def disturbed(**options) -> mpc.Run:
-        plant = mpc.Plant(problem, disturbances=hits)
+        plant = mpc.Plant(problem, tol=PLANT_TOL, disturbances=hits)
         return loop(classic, problem, until=until, plant=plant, on_failure="continue", **options)
 
     free = disturbed()

@@ -6,6 +6,8 @@ paper's problem, and the sweeps are shifted by H = G P. For that problem this is
 preconditioner of Pearson, Stoll and Wathen in triangular form, with eigenvalues in [1/2, 1].
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
@@ -13,7 +15,7 @@ from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.rates import growth_rate, nodes_with_volume
-from mpc_fenicsx.optimize.common.sweeps import Sweeps, quantised, stretches, sweeps_for
+from mpc_fenicsx.optimize.common.sweeps import Sweeps, is_small, quantised, stretches, sweeps_for
 from mpc_fenicsx.optimize.full.penalty import ActuatorSolver, ControlSolver, Penalty, stiffening
 from mpc_fenicsx.parallel import Array, anywhere
 
@@ -75,6 +77,18 @@ class Isotropic:
         )
 
 
+def _control_solver(system: System, factors: Factors, penalty: Penalty) -> Callable[[Array], Array]:
+    """For R with the penalty."""
+    R, free = system.objective.R, system.controls.free
+    if system.has_actuators and penalty.rows is not None:
+        return ActuatorSolver(system, penalty.rows, penalty.control)
+    is_plain = penalty.control is None and system.held < 2 and len(R.shared) == 1 and not R.local
+    if system.has_actuators or not (is_plain and is_small(system) and R.shared[0][0].min() > 0):
+        return ControlSolver(system, penalty.control)
+    ((weights, matrix),) = R.shared
+    return lambda loads: factors.mass_like(matrix, free).solve_all(loads) / weights[:, None]
+
+
 class Local:
     """The matching preconditioner for all other systems.
 
@@ -83,11 +97,7 @@ class Local:
 
     def __init__(self, system: System, factors: Factors, damping: float, penalty: Penalty) -> None:
         self._system = system
-        self._control = (
-            ActuatorSolver(system, penalty.rows, penalty.control)
-            if system.has_actuators and penalty.rows is not None
-            else ControlSolver(system, penalty.control)
-        )
+        self._control = _control_solver(system, factors, penalty)
         self._riccati = np.zeros((system.grid.count, system.mass.rows.size))
         self._damping: list[tuple[Array, Matrix]] = []
         uniform: Terms = [(damping, system.mass)] if damping else []
