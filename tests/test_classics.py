@@ -100,15 +100,16 @@ def test_an_independent_simulation_confirms_the_cost(name):
 @pytest.mark.thorough
 @each
 def test_closed_loop_starts_with_optimal_steps(name):
-    classic = CLASSICS[name]
+    classic, violations = CLASSICS[name], []
     run = mpc.simulate(
         classic.build(classic.few_cells),
         horizon=classic.horizon,
         until=4 * classic.apply,
         grid=mpc.Adaptive(classic.nodes),
         apply=classic.apply,
+        on_step=lambda step: violations.extend(step.plan.violations),
     )
     assert list(run.steps["status"]) == ["optimal"] * 4
-    assert not run.steps["violation"].any()
+    assert not violations
     # The first window is a part of what the first plan foresaw, and no cost is negative.
     assert 0 < run.steps["cost"][0] < run.steps["predicted_cost"][0]
