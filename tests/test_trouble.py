@@ -283,11 +283,37 @@ def test_a_late_plan_keeps_its_limits_wherever_it_is_cut(grid, options, monkeypa
     assert (0.5, "optimal") not in found and (1e9, "late") not in found
 
 
+@pytest.mark.long
+def test_the_way_from_full_cooling_does_not_end_at_the_edge_of_ignition():
+    V = fem.functionspace(box(1, 2), ("Lagrange", 1))
+    T, v, valve = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, 0)
+    problem = mpc.Problem(
+        state=T,
+        control=valve,
+        dynamics=(0.01 * valve * (T - 290) - 0.1 * ufl.exp(1e4 * (1 / 350 - 1 / T))) * v * dx,
+        cost=((T - 375) ** 2 + 10 * valve**2) * dx,
+        initial=350.0,
+        control_bounds=(0, 1),
+        state_bounds=(None, 370),
+    )
+    plan = mpc.solve(problem, horizon=600, grid=mpc.Uniform(13), guess=1)
+    holding = 0.1 * np.exp(1e4 * (1 / 350 - 1 / 370)) / (0.01 * 80)
+    assert plan.control(400) == pytest.approx(holding, rel=1e-2)
+    assert plan.statistics.newton_iterations < 60
+
+
+def test_a_state_that_must_blow_up_is_held_back_for_as_long_as_it_can_be():
+    problem = lump(**RUNAWAY)
+    with mpc.Controller(problem, **EULER, on_failure="continue") as controller:
+        plan = controller.step(0, filled(problem, 1.5))
+    assert plan.statistics.status == "stalled" and plan.times[-1] < 0.7
+    assert plan.control(0.05) == pytest.approx(-0.05)
+
+
 def test_late_steps_are_counted_and_stored(monkeypatch, folder):
     tick_on_last_rank(monkeypatch)
     problem = lump(square=1, gain=1, initial=0.5)
     run = mpc.simulate(problem, **EULER, until=1.5, deadline=0.5, output=folder)
     assert "15 late, of 15" in str(run)
     assert list(mpc.load(folder).steps["status"]) == ["late"] * 15
-    # A plan that has run out is not carried over again.
-    assert np.count_nonzero(run.steps["newton_iterations"]) == 2
+    assert np.flatnonzero(run.steps["newton_iterations"]).tolist() == [0, 4, 8, 12]

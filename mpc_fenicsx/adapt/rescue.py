@@ -66,7 +66,8 @@ def _on_a_finer_grid(
         try:
             return optimizer.solve(failure.transcription.on(grid), guess, rtol)
         except Stalled as error:
-            failure.optimum = failure.optimum or error.optimum
+            # A finer grid tells better when the state blows up.
+            failure.optimum, failure.args = failure.optimum or error.optimum, error.args
             if not error.blames_grid:
                 break
     return None

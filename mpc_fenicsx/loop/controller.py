@@ -38,6 +38,8 @@ from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
 from mpc_fenicsx.timegrid.schemes import scheme_named
 
 GridChoice = Uniform | Adaptive | Sequence[float] | Array
+# After so many steps with no new plan the next overruns its deadline, or the loop would stay open.
+MOST_CARRIED = 3
 
 
 @single_threaded
@@ -162,7 +164,7 @@ class Controller:
         self._planner = Planner(Semidiscrete(problem), self.settings, settings)
         self._guess = None if guess is None else FirstGuess(guess, self._planner.model.spaces)
         self._previous = Previous()
-        self._foreseen = -np.inf  # The end of the last plan that was not carried over.
+        self._carried = 0  # How many plans in a row have been the rest of the one before.
         self._acting: tuple[Array | None, Piecewise | None] = None, None  # Before and in the plan.
         self._transfer: Transfer | None = None
         self._automatic = None if length else AutomaticHorizon(self._planner)
@@ -228,7 +230,7 @@ class Controller:
         return adapted
 
     def _answer(self, time: float, start: InitialState, deadline: Deadline) -> Adapted:
-        planner, previous, foreseen = self._planner, self._previous, None
+        planner, previous, carried = self._planner, self._previous, 0
 
         def plan() -> Adapted:
             if self._automatic is None:
@@ -237,17 +239,17 @@ class Controller:
             return adapted
 
         def rest() -> Optimum:
-            nonlocal foreseen
+            nonlocal carried
             assert previous.optimum is not None
-            foreseen = self._foreseen
+            carried = self._carried + 1
             return planner.carried_over(time, start, self._horizon, previous.optimum)
 
-        if previous.optimum is not None and (applied := previous.optimum.transcription.applied):
-            began = previous.optimum.grid.times[0]
-            if began <= time <= self._foreseen - (applied.until - began):
+        if previous.optimum is not None and self._carried < MOST_CARRIED:
+            began, end = previous.optimum.grid.times[[0, -1]]
+            if began <= time < end:
                 deadline.allow_no_answer()
         adapted = answer(planner, plan, deadline, self._goes_on, rest if previous.optimum else None)
-        self._foreseen = adapted.optimum.grid.times[-1] if foreseen is None else foreseen
+        self._carried = carried
         return adapted
 
     def _checked_control(self, control: Any) -> Array:

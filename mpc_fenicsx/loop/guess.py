@@ -1,6 +1,6 @@
 """The user's first control, on any grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
-from mpc_fenicsx.errors import finite_number, finite_numbers
+from mpc_fenicsx.errors import finite_number, finite_numbers, instance_of
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array, anywhere, collectively
 from mpc_fenicsx.results.trajectory import Trajectory
@@ -62,6 +62,7 @@ class FirstGuess:
         with collectively(comm):
             if isinstance(given, Real) or (isinstance(given, np.ndarray) and not given.ndim):
                 given = np.full(counts[0], finite_number("guess", given))
+            instance_of("guess", given, Iterable, WANTED)
             values = finite_numbers("guess", given, WANTED)
             if len(values) not in counts:
                 what = (
@@ -78,10 +79,7 @@ class FirstGuess:
     def _of_function(self, function: fem.Function) -> Array:
         source, target = function.function_space, self._spaces.control_space
         if target is None:
-            raise TypeError(
-                f"guess is a field, but the control is {self._spaces.actuators} actuators. "
-                "Give a number, or one for each."
-            )
+            raise TypeError("guess is a field, but this problem has actuators. Give numbers.")
         values = owned_values(function)
         if anywhere(self._spaces.comm, ~np.isfinite(values)):
             raise ValueError("guess is not finite everywhere.")

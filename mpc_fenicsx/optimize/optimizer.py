@@ -72,7 +72,8 @@ class Optimizer:
             dynamics, cost = transcription.dynamics(y, u), transcription.cost(y, u)
         system = transcription.system(dynamics, cost, transcription.limits.rows(y, u))
         solution = replace(earlier.solution, forces=None, iterations=0, active_set_iterations=0)
-        return Optimum(transcription, system, solution).moved_to(point, earlier.status)
+        carried = Optimum(transcription, system, solution, damping=earlier.damping)
+        return carried.moved_to(point, earlier.status)
 
     def surrogate(self, transcription: Transcription, guess: Optimum | None) -> Surrogate:
         """For solving the same problem on many grids."""

@@ -31,22 +31,24 @@ BETWEEN_LEAPS = 15  # Most descents have ended by then.
 class Descent:
     """Computes a stationary point from a simulated one.
 
+    Unless that `is_answer`, a step that is short of time does better with its last plan.
+
     Attributes:
         point: The best so far.
         is_blocked: Whether it ended for want of any better point, while more were allowed.
     """
 
-    def __init__(self, steps: Steps, point: Fields) -> None:
+    def __init__(self, steps: Steps, point: Fields, is_answer: bool) -> None:
         self._steps, self.point, self.is_blocked = steps, point, False
-        self._shuns_bounds = False
+        self._shuns_bounds, self._is_answer = False, is_answer
 
-    def run(self) -> Step | None:
-        steps, damping, close, merit, stake = self._steps, 0.0, CLOSE, None, 0.0
+    def run(self, damping: float) -> Step | None:
+        steps, close, merit, stake = self._steps, CLOSE, None, 0.0
         is_rough = True
         for iteration in range(1, MOST_ITERATIONS + 1):
             rtol = max(steps.rtol, is_rough * min(ROUGH_RTOL, close * CLOSE))
             step = steps.step(steps.model(self.point), rtol, damping=damping)
-            steps.reached(self.point)
+            self._offer(damping)
             merit = Merit(step.target, self.point, True, merit)
             promised, moved = merit.promised(step.curvature), self.point.plus(step.change)
             is_flat, stake = promised <= merit.noise, stake or merit.stake + abs(promised)
@@ -58,7 +60,7 @@ class Descent:
                 found = self._newton(moved, FINISHING)
                 if isinstance(found, Step):
                     return found
-                steps.reached(self.point)
+                self._offer(damping)
                 close = CLOSER * min(close, step.size)
             # Newton's method cannot finish in a valley whose controls the cost does not tell apart.
             if abs(promised) <= merit.noise and not (step.damping or step.is_rounded):
@@ -70,11 +72,18 @@ class Descent:
             if not length:  # Its model may have been solved too roughly, or damped too much.
                 is_rough, damping = False, 0.0
                 continue
-            steps.reached(self.point)
-            damping = _next_damping(step, promised, length, share)
+            if length < 1 or step.damping:
+                curvature = 2 * promised / (steps.squared_length(step) or np.inf)
+                damping = _next_damping(step, curvature, length, share)
+            self._is_answer = True
+            self._offer(damping)
             if not iteration % BETWEEN_LEAPS and (last := self._leap()) is not None:
                 return last
         return None
+
+    def _offer(self, damping: float) -> None:
+        if self._is_answer:
+            self._steps.reached(self.point, damping)
 
     def _newton(self, point: Fields, patience: Patience) -> Step | Fields:
         try:
@@ -93,7 +102,7 @@ class Descent:
             merit = Merit(steps.latest, start, is_simulated=True)
             if merit(end) < merit.start and steps.has_derivatives(end):
                 self.point = end
-        steps.reached(self.point)
+        self._offer(0.0)
         return None
 
     def _along(self, step: Step, length: float) -> Fields:
@@ -133,11 +142,8 @@ def _ending_at(point: Fields, step: Step) -> Step:
     return step._replace(target=replace(target, solution=solution))
 
 
-def _next_damping(step: Step, promised: float, length: float, share: float) -> float:
+def _next_damping(step: Step, curvature: float, length: float, share: float) -> float:
     """After a cut, that which would have given about so short a step."""
-    system = step.target.system
-    squared = float(system.grid.weights @ system.controls.squares(step.change.u).sum(axis=1))
-    curvature = 2 * promised / squared if squared else 0.0
     if length < 1:
         return step.damping + (1 / length - 1) * curvature / 2
     if share < GOOD:

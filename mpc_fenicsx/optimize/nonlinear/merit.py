@@ -12,6 +12,9 @@ from mpc_fenicsx.parallel import Array
 
 MARGIN = 2  # A penalty is exact once its price is above the multiplier.
 MEMORY = 0.3  # A price falls by no more than this factor, so that a limit is not forgotten at once.
+# A limit that the model does not reach may be all that stands before an ignition. Passing it by its
+# own size costs so many times what is at stake.
+UNFORESEEN = 10
 ROUND_OFF = 1e-12  # At the optimum the cost changes by no more than this share of its terms.
 
 
@@ -38,16 +41,19 @@ class Merit:
         then = self._violations(
             y, {rows: rows.excess(limits.values(rows, y, u)) for rows in excess}
         )
-        self.prices: dict[str, Array] = {}
-        for name, left in then.items():
-            norms, sizes = pressures[name]
-            is_met = left <= now[name] / 2 + BOUND_TOLERANCE * sizes.max() * self._unit(name)
-            remembered = MEMORY * earlier.prices[name] if earlier else 0.0
-            self.prices[name] = np.where(is_met, np.maximum(MARGIN * norms, remembered), norms)
-        self._relief = sum(float(self.prices[name] @ (now[name] - then[name])) for name in now)
         costs = self._transcription.costs(*point[:2])
         self.stake = float(np.abs(costs.state).sum() + np.abs(costs.control).sum())
         self.stake += abs(costs.terminal)
+        self.prices: dict[str, Array] = {}
+        for name, left in then.items():
+            norms, sizes = pressures[name]
+            whole = (sizes if len(sizes) == len(norms) else sizes.max()) * self._unit(name)
+            is_met = left <= now[name] / 2 + BOUND_TOLERANCE * whole
+            remembered = MEMORY * earlier.prices[name] if earlier else 0.0
+            unforeseen = UNFORESEEN * self.stake / np.where(whole > 0, whole, np.inf) * is_simulated
+            least = np.maximum(np.where(norms > 0, MARGIN * norms, unforeseen), remembered)
+            self.prices[name] = np.where(is_met, least, norms)
+        self._relief = sum(float(self.prices[name] @ (now[name] - then[name])) for name in now)
         self.start, self.noise = costs.total + self._penalty(point, now), ROUND_OFF * self.stake
 
     def __call__(self, point: Fields) -> float:

@@ -28,6 +28,8 @@ class Optimum:
     solution: Solution
     newton_iterations: int = 0
     status: str = "optimal"
+    # That of the safeguard, if it was cut short. The next solve goes on with it.
+    damping: float | None = None
 
     @property
     def grid(self) -> Grid:

@@ -1,5 +1,7 @@
 """The optimum on one grid. A nonlinear problem goes through SQP: quickly if it can, else safely."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpc_fenicsx.deadline import interrupt_if_late, offer, withheld
@@ -113,6 +115,8 @@ class _Sqp:
         # The user's guess chooses a valley, which only the safeguard is sure to stay in.
         self._is_chosen = guess is None and transcription.start.guess is not None
         self._descent: Descent | None = None
+        # If the state must blow up, this plan for the window at least puts that off.
+        self._longest_part: Optimum | None = None
         self._error: Exception | None = None
 
     def run(self, cheap: Solve | None) -> Optimum:
@@ -136,8 +140,9 @@ class _Sqp:
 
     def _stationary(self, first: Fields) -> Step:
         steps = self._steps
-        if self._is_chosen and (start := steps.simulated(first)) is not None:
-            return self._from(start, first)
+        damping = self._guess.damping if self._guess else None
+        if (self._is_chosen or damping is not None) and (start := steps.simulated(first)):
+            return self._from(start, first, damping or 0.0)
         found = self._newton(steps, first)
         if isinstance(found, Step):
             return found
@@ -175,14 +180,16 @@ class _Sqp:
                     found = shorter.run(None)
             except (Stalled, ValueError):  # The limits for the horizon's end may not fit a part.
                 return []
-            point = first_point(transcription, found)
+            point, applied = first_point(transcription, found), transcription.applied
+            if applied is not None and applied.until <= part.grid.times[-1]:
+                self._longest_part = replace(found, status="stalled")
         return [start]
 
-    def _from(self, start: Fields | None, last_resort: Fields) -> Step:
+    def _from(self, start: Fields | None, last_resort: Fields, damping: float = 0.0) -> Step:
         if start is not None:
-            self._descent = Descent(self._steps, start)
+            self._descent = Descent(self._steps, start, self._is_chosen)
             try:
-                if (last := self._descent.run()) is not None:
+                if (last := self._descent.run(damping)) is not None:
                     return last
             except (SolverError, NotFinite) as error:
                 self._error, self._descent.is_blocked = error, True
@@ -204,7 +211,7 @@ class _Sqp:
     def _stalled(self) -> Stalled:
         transcription, steps, descent = self._transcription, self._steps, self._descent
         times, kinks = transcription.grid.times, transcription.assembled.remainder.kinks
-        is_slow, best = descent is not None and not descent.is_blocked, None
+        is_slow, best = descent is not None and not descent.is_blocked, self._longest_part
         if descent is not None and steps.latest is not None:
             best = steps.latest.moved_to(descent.point, "stalled")
         what = "did not converge" if is_slow else "found no descent"
@@ -215,8 +222,8 @@ class _Sqp:
             advice = f"Its terms must be differentiable, and {kinks} of y or u is not. Smooth it."
         elif steps.obstacle is not None:
             advice = (
-                f"No state follows the step from t = {steps.obstacle:.6g}. It may blow up, or "
-                "outrun this grid: try more nodes, a shorter horizon or a guess."
+                f"No state follows the step from t = {steps.obstacle:.6g}. It may blow up: try "
+                "wider bounds, a shorter horizon or a guess."
             )
         elif self._error is not None:
             advice = cause

@@ -125,6 +125,7 @@ class Steps:
         self._first_residual = self._rounding = 0.0
         self._first: tuple[Array, Array] | None = None
         self._model: TaylorModel | None = None
+        self._state_weights: Array | None = None
         self.latest: Optimum | None = None
         self.obstacle: float | None = None
 
@@ -177,7 +178,9 @@ class Steps:
                 interior(self.transcription, model.point), self._active_set, True, reduction
             )
             try:
-                found = self._minimum(model.system(share, damping), model.point, rtol, warm)
+                found = self._minimum(
+                    model.system(share, damping, self._state_weights), model.point, rtol, warm
+                )
                 return Step(*found, damping, share == 1, model.rounding > 0)
             except (NotConvex, SolverError) as error:
                 failures += isinstance(error, SolverError)
@@ -231,10 +234,25 @@ class Steps:
         drift = max(y.max(), p.max(), u.max() if reads_control else 0.0)
         return float(max(y.max(), u.max())), float(drift)
 
-    def reached(self, point: Fields) -> None:
-        """It is the answer if time runs out."""
+    def squared_length(self, step: Step) -> float:
+        """In the metric of the damping. The first step to be measured has half of it in the state.
+
+        Near an ignition a tiny change of the control moves the state far. Damping the control
+        enough for that would halt all other changes too.
+        """
+        system, weights = step.target.system, step.target.grid.weights
+        of_state = weights @ system.states.squares(step.change.y)
+        of_control = float(weights @ system.controls.squares(step.change.u).sum(axis=1))
+        if self._state_weights is None:
+            scales = Scales(system, step.target.solution.fields, self.rtol, FINEST_COMPARED).state
+            relative = ratios(np.ones(len(scales)), scales**2, unscaled=0.0)
+            self._state_weights = relative * of_control / (relative @ of_state or np.inf)
+        return of_control + float(self._state_weights @ of_state)
+
+    def reached(self, point: Fields, damping: float | None = None) -> None:
+        """It is the answer if time runs out. The safeguard gives its `damping`."""
         if self.latest is not None:
-            offer(self.latest.moved_to(point, "late"))
+            offer(replace(self.latest.moved_to(point, "late"), damping=damping))
 
     def simulated(self, point: Fields) -> Fields | None:
         """With the nearest allowed control, and its state; None if there is no such state."""

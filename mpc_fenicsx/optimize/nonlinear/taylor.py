@@ -12,6 +12,7 @@ from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.solution import ActiveSet
+from mpc_fenicsx.parallel import Array
 
 MISJUDGED = 0.5  # A step is taken again if the cost has this share more curvature along it.
 
@@ -94,9 +95,11 @@ class TaylorModel:
         self.rounding = min(max(2 * self.rounding, missing / offered), 1.0)
         return True
 
-    def system(self, share: float = 1.0, damping: float = 0.0) -> System:
+    def system(
+        self, share: float = 1.0, damping: float = 0.0, weights: Array | None = None
+    ) -> System:
         """With this share of the curvature that the dynamics and the constraints add, and with
-        `damping` times the control's metric on top.
+        `damping` times a metric on top: the control's, and with `weights` the state's too.
         """
         transcription, (y, u, _) = self._transcription, self.point
         fixed, (by_y, by_u) = transcription.fixed_cost, self._slopes
@@ -108,6 +111,11 @@ class TaylorModel:
             metric = self.system(0.0).controls
             factors = np.full(u.count, damping * metric.scale)
             R += Operator(u.layout, u.layout, ((factors, metric.matrix),))
+        if damping and weights is not None:
+            states = transcription.model.states
+            roots = np.sqrt(states.scale * weights)[states.components.labels]
+            term = np.full(y.count, damping), states.matrix.scaled(roots, roots)
+            Q += Operator(y.layout, y.layout, (term,))
         return transcription.system(
             transcription.fixed_dynamics + self._tangent,
             fixed + self._cost,
