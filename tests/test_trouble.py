@@ -284,7 +284,9 @@ def test_a_late_plan_keeps_its_limits_wherever_it_is_cut(grid, options, monkeypa
 
 
 @pytest.mark.long
-def test_the_way_from_full_cooling_does_not_end_at_the_edge_of_ignition():
+@pytest.mark.parametrize(("horizon", "guess", "most"), [(600, None, 15), (200, 1, 60)])
+def test_a_reactor_is_held_where_it_would_ignite(horizon, guess, most):
+    """On its limit a disturbance grows by a factor of e in 30 s."""
     V = fem.functionspace(box(1, 2), ("Lagrange", 1))
     T, v, valve = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, 0)
     problem = mpc.Problem(
@@ -296,10 +298,10 @@ def test_the_way_from_full_cooling_does_not_end_at_the_edge_of_ignition():
         control_bounds=(0, 1),
         state_bounds=(None, 370),
     )
-    plan = mpc.solve(problem, horizon=600, grid=mpc.Uniform(13), guess=1)
+    plan = mpc.solve(problem, horizon=horizon, grid=mpc.Uniform(13), guess=guess)
     holding = 0.1 * np.exp(1e4 * (1 / 350 - 1 / 370)) / (0.01 * 80)
-    assert plan.control(400) == pytest.approx(holding, rel=1e-2)
-    assert plan.statistics.newton_iterations < 60
+    assert plan.control(0.7 * horizon) == pytest.approx(holding, rel=1e-2)
+    assert plan.statistics.newton_iterations < most
 
 
 def test_a_state_that_must_blow_up_is_held_back_for_as_long_as_it_can_be():

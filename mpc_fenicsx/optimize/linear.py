@@ -1,6 +1,7 @@
 """The choice between the subspace and the full space, for one linear-quadratic system."""
 
 import logging
+import math
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.errors import SolverError
@@ -74,14 +75,16 @@ class LinearSolver:
         try:
             solution = self._in_a_basis(system, rtol, warm, most)
         except NotConvex:
-            # Only the responses tell whether the limits make up for a negative curvature.
+            # Only solvers on the mesh tell whether the limits make up for a negative curvature.
             if work is None or not warm.is_model:
                 raise
             if work.exact() > WORTH_OF_SIGNS * work.subspace(self.subspace.rank):
                 raise
-            if (solution := self._by_responses(system, rtol, warm)) is None:
+            if (solution := self._by_responses(system, rtol, warm)) is not None:
+                return solution
+            if not system.is_bounded or work.sweeps() == math.inf:
                 raise
-            return solution
+            return self._by_krylov(system, rtol, warm)
         except Breakdown as error:
             if choice == "subspace":
                 raise SolverError(f'{error} Use solver="auto" or "full".') from None

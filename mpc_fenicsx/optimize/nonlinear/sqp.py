@@ -21,7 +21,7 @@ from mpc_fenicsx.optimize.nonlinear.steps import Solvers, Step, Steps, within_li
 from mpc_fenicsx.timegrid.schemes import Grid
 
 MOST_OVERRUNS = 8  # Each weakens a token curvature by up to 1e8. Then there is no minimum.
-STUBBORN = Patience(50, 1e-3)  # Newton's method as the last resort, where the safeguard is blocked.
+STUBBORN = Patience(50, 1e-3)  # Newton's method as the last resort, where the safeguard fails.
 SHORTER_RTOL = 1e-3  # The optimum on a part of the horizon is only a start.
 INWARD = 0.1  # Of the way between the bounds.
 MOST_SADDLES = 20  # One way down leaves all the saddles that it can see.
@@ -77,13 +77,21 @@ def _linear(
 
 def first_point(transcription: Transcription, guess: Optimum | None) -> Fields:
     """An earlier optimum; or else the user's guess, or no control, and the initial state."""
-    spaces, grid, start = transcription.model.spaces, transcription.grid, transcription.start
+    grid, given = transcription.grid, transcription.start.guess
     if guess is not None:
         point = guess.on(grid)
+    elif given is not None:
+        rest, (y, u) = _at_rest(transcription), given(grid)
+        point = Fields(y or rest.y, u, rest.p)
     else:
-        y, u = start.guess(grid) if start.guess else (None, Tensor(spaces.control, grid.count))
-        y = y or Tensor.of(spaces.state, np.tile(start.whole, (grid.count, 1)))
-        point = Fields(y, u, Tensor(spaces.state, grid.count))
+        return _at_rest(transcription)
+    return with_control(transcription, point, clipped(transcription, point.u))
+
+
+def _at_rest(transcription: Transcription) -> Fields:
+    spaces, count = transcription.model.spaces, transcription.grid.count
+    y = Tensor.of(spaces.state, np.tile(transcription.start.whole, (count, 1)))
+    point = Fields(y, Tensor(spaces.control, count), Tensor(spaces.state, count))
     return with_control(transcription, point, clipped(transcription, point.u))
 
 
@@ -153,7 +161,7 @@ class _Sqp:
         points = [first] if found is first else [first, found]
         starts = list(filter(steps.has_derivatives, filter(None, map(steps.simulated, points))))
         if not starts and self._guess is not None:
-            starts = list(filter(None, [steps.simulated(first_point(self._transcription, None))]))
+            starts = list(filter(None, [steps.simulated(_at_rest(self._transcription))]))
         if not starts and not self._is_part:
             starts = self._by_shorter_horizons(first)
         if len(starts) > 1 and steps.latest is not None:
@@ -193,10 +201,15 @@ class _Sqp:
                     return last
             except (SolverError, NotFinite) as error:
                 self._error, self._descent.is_blocked = error, True
-        if not self._is_part and (self._descent is None or self._descent.is_blocked):
-            found = self._newton(self._steps, last_resort, STUBBORN)
+        descent, resorts = self._descent, []
+        if descent is None or descent.is_blocked:
+            resorts.append(last_resort)
+        if self._guess is not None or self._is_chosen:
+            resorts.append(_at_rest(self._transcription))
+        for point in [] if self._is_part else resorts:
+            found = self._newton(self._steps, point, STUBBORN)
             if isinstance(found, Step) and not (
-                self._descent and is_worse(found.target, self._descent.point, self._steps.rtol)
+                descent and is_worse(found.target, descent.point, self._steps.rtol)
             ):
                 return found
         raise self._stalled()
