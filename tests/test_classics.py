@@ -10,6 +10,7 @@ import ufl
 from cases import gauss_points, values
 from dolfinx import fem
 from launching import ROOT
+from marks import long_but
 from references import Semidiscrete, compiled
 from scipy import integrate
 
@@ -73,7 +74,7 @@ def solved(name, grid, **options):
     return plan
 
 
-@pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.parametrize("name", long_but(OPTIMA, "chafee_infante"))
 def test_euler_optimum_equals_that_of_ipopt(name):
     plan = solved(name, mpc.Uniform(CLASSICS[name].nodes), scheme="euler")
     assert plan.cost == pytest.approx(OPTIMA[name], rel=1e-5)

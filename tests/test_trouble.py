@@ -66,6 +66,7 @@ def filled(problem, value):
     return state
 
 
+@pytest.mark.long
 def test_a_plant_at_rest_stays_there_until_it_is_disturbed():
     problem = lump(square=-1, gain=1)
     with mpc.Controller(problem, horizon=1, grid=mpc.Uniform(11), apply=0.1) as controller:
@@ -75,11 +76,13 @@ def test_a_plant_at_rest_stays_there_until_it_is_disturbed():
 
 
 @pytest.mark.parametrize("grid", [mpc.Uniform(11), mpc.Adaptive(10), mpc.Adaptive(tol=1e-3)])
+@pytest.mark.long
 def test_a_valve_with_no_effect_stays_shut(grid):
     problem = lump(valve=1, target=18, initial=20.0, control_bounds=(0, 3))
     assert mpc.solve(problem, horizon=1, grid=grid).cost == pytest.approx(2, abs=1e-9)
 
 
+@pytest.mark.long
 def test_a_barely_smooth_cost_comes_close_to_the_absolute_value():
     found = mpc.solve(lump(decay=1, gain=1, target=1, price=0.1), **EULER).cost
     assert 0 < found - least_cost(0, 0.1, 0.005, (0, None)) < 0.1 * 1e-3
@@ -132,6 +135,7 @@ def test_a_loop_leaves_zero_current_as_soon_as_that_pays():
     assert cool.cost == pytest.approx(least_cost(0.5, 0.005, 0, (0, 2.25)), rel=1e-6)
 
 
+@pytest.mark.long
 def test_squared_controls_are_found_that_prevent_a_blow_up():
     """With no control, y' = y² - u² blows up at t = 0.5."""
     problem = lump(square=1, joule=-1, initial=2.0, control_bounds=(0, 4))
@@ -188,6 +192,7 @@ def test_convexifying_keeps_the_curvature_along_binding_rows():
 
 
 @pytest.mark.parametrize("is_field", [False, True])
+@pytest.mark.long
 def test_a_guess_chooses_among_the_optima(is_field):
     problem = lump(is_field, **JOULE)
     first = mpc.solve(problem, **EULER, guess=-1)
@@ -212,6 +217,7 @@ def test_a_guess_chooses_among_the_optima(is_field):
         ({"on_failure": "ignore"}, ValueError, "on_failure must be one of"),
     ],
 )
+@pytest.mark.long
 def test_a_wrong_option_is_named(option, error, words):
     with pytest.raises(error, match=words):
         mpc.simulate(lump(**JOULE), **EULER, until=0.1, **option)
@@ -244,6 +250,7 @@ def test_a_failure_holds_the_best_plan(monkeypatch):
     assert np.abs(np.diff(controls, prepend=0)).max() <= 0.9 + 1e-9
 
 
+@pytest.mark.long
 def test_a_controller_goes_on_with_its_last_plan_if_told_to(caplog):
     problem = lump(**RUNAWAY)
     settings = {"horizon": 1, "grid": mpc.Uniform(6), "apply": 0.2}
@@ -304,6 +311,7 @@ def test_a_reactor_is_held_where_it_would_ignite(horizon, guess, most):
     assert plan.statistics.newton_iterations < most
 
 
+@pytest.mark.long
 def test_a_state_that_must_blow_up_is_held_back_for_as_long_as_it_can_be():
     problem = lump(**RUNAWAY)
     with mpc.Controller(problem, **EULER, on_failure="continue") as controller:

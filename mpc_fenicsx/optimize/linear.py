@@ -16,7 +16,7 @@ from mpc_fenicsx.optimize.full.program import solve_bounded
 from mpc_fenicsx.optimize.nonlinear.steps import Solvers
 from mpc_fenicsx.optimize.reduced.actuated import ActuatedSolver
 from mpc_fenicsx.optimize.reduced.bounded_field import BoundedFieldSolver
-from mpc_fenicsx.optimize.reduced.mesh_responses import MeshResponseSolver
+from mpc_fenicsx.optimize.reduced.mesh_program import MeshResponseSolver
 from mpc_fenicsx.optimize.reduced.nearest import nearest_actuators
 from mpc_fenicsx.optimize.reduced.subspace import MOST_RANK, SubspaceSolver
 from mpc_fenicsx.optimize.work import Work

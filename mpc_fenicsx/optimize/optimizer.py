@@ -13,9 +13,9 @@ from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.solution import COLD
 from mpc_fenicsx.optimize.linear import LinearSolver
+from mpc_fenicsx.optimize.nonlinear.exact_limits import allowed
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import first_point, optimize
-from mpc_fenicsx.optimize.nonlinear.steps import allowed
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import total
 

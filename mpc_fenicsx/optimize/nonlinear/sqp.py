@@ -13,11 +13,12 @@ from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.solution import NotConvex, Solve, WarmStart
 from mpc_fenicsx.optimize.nonlinear.descent import Descent
+from mpc_fenicsx.optimize.nonlinear.exact_limits import within_limits
 from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
 from mpc_fenicsx.optimize.nonlinear.newton import QUICK, Patience, newton
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled, clipped, dense, with_control
 from mpc_fenicsx.optimize.nonlinear.saddles import way_down
-from mpc_fenicsx.optimize.nonlinear.steps import Solvers, Step, Steps, within_limits
+from mpc_fenicsx.optimize.nonlinear.steps import Solvers, Step, Steps
 from mpc_fenicsx.timegrid.schemes import Grid
 
 MOST_OVERRUNS = 8  # Each weakens a token curvature by up to 1e8. Then there is no minimum.
@@ -242,9 +243,9 @@ class _Sqp:
             advice = cause
         else:
             advice = "The cost may have no minimum: try bounds, or a larger penalty on the control."
-        is_suspect = steps.latest is not None and (
-            steps.obstacle is not None or not (is_slow or kinks)
-        )
+        is_suspect = steps.obstacle is not None or not (is_slow or kinks)
+        if steps.latest is None and isinstance(self._error, NotFinite):
+            is_suspect = False
         return Stalled(
             f"Newton's method {what} on [{times[0]:.6g}, {times[-1]:.6g}]. {advice}",
             transcription,

@@ -1,19 +1,16 @@
 """What Newton's method and its safeguard share: models, their minima, and simulated points."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from mpc_fenicsx.deadline import offer
-from mpc_fenicsx.discretize.conflicts import Conflict
 from mpc_fenicsx.discretize.remainder import NotFinite
-from mpc_fenicsx.discretize.rows import TANGENTS, Rows
+from mpc_fenicsx.discretize.rows import TANGENTS
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import (
     FINEST_COMPARED,
@@ -23,19 +20,16 @@ from mpc_fenicsx.optimize.common.scales import (
     ratios,
 )
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Nearest, NotConvex, Solve, WarmStart
+from mpc_fenicsx.optimize.nonlinear.exact_limits import allowed, within_limits
 from mpc_fenicsx.optimize.nonlinear.forward import NOISE_IN_RTOL
 from mpc_fenicsx.optimize.nonlinear.optimum import (
     Optimum,
-    clipped,
     dense,
     interior,
-    with_control,
 )
 from mpc_fenicsx.optimize.nonlinear.simulation import NoTrajectory, simulated
 from mpc_fenicsx.optimize.nonlinear.taylor import TaylorModel
 from mpc_fenicsx.parallel import Array
-
-Found = TypeVar("Found")
 
 # Damping is relative to the control's own penalty. It grows from the least by this factor or more,
 # and above the most the step is a pure gradient's.
@@ -43,8 +37,6 @@ LEAST_DAMPING, DAMPING_FACTOR, MOST_DAMPING = 0.25, 4.0, 1e12
 MOST_LINEAR_FAILURES = 3  # For one model. Each is costly, and damping has then not helped.
 # From one model to the next the corners of the cost get so much sharper, and from the least exact.
 SHARPER, LEAST_ROUNDING = 3.0, 1e-3
-MOST_PROJECTIONS = 20  # Onto the tangents of curved limits, which converge like Newton's method.
-MET = 1e-9  # Of the terms of an exact limit.
 
 
 class Solvers(NamedTuple):
@@ -66,46 +58,6 @@ class Step(NamedTuple):
     damping: float
     is_exact: bool  # Whether the model had the Lagrangian's own curvature.
     is_rounded: bool
-
-
-def within_limits(solve: Callable[[System], Found], system: System) -> tuple[System, Found]:
-    """Where the actuators' limits contradict each other, those give way that may."""
-    try:
-        return system, solve(system)
-    except Conflict as conflict:
-        system = replace(system, rows=tuple(conflict.rows))
-    try:
-        return system, solve(system)
-    except Conflict:
-        raise SolverError(
-            f"The actuators' limits leave too little room at t = {system.grid.times[0]:.6g}."
-        ) from None
-
-
-def allowed(
-    transcription: Transcription, system: System, nearest: Nearest, point: Fields
-) -> Fields:
-    """The point with the nearest control that meets all exact limits. `system` gives the metric."""
-    u = clipped(transcription, point.u.in_time(system.hold, point.u.count))
-    for _ in range(MOST_PROJECTIONS):
-        rows = transcription.limits.exact_rows(point.y, u)
-        if all(_is_met(part, transcription, point.y, u) for part in rows):
-            break
-        u = clipped(transcription, _projected(nearest, replace(system, rows=tuple(rows)), u))
-        if all(part.rank != TANGENTS for part in rows):
-            break
-    return with_control(transcription, point, u)
-
-
-def _projected(nearest: Nearest, system: System, u: Tensor) -> Tensor:
-    return within_limits(lambda limited: nearest(limited, u), system)[1]
-
-
-def _is_met(rows: Rows, transcription: Transcription, y: Tensor, u: Tensor) -> bool:
-    places, columns, factors = rows.actuators
-    sizes = u.layout.components.maxima(np.abs(u.dense()))
-    terms = np.bincount(places, np.abs(factors) * sizes[columns % len(sizes)], rows.count)
-    return bool(np.all(rows.excess(transcription.limits.values(rows, y, u)).ravel() <= MET * terms))
 
 
 class Steps:
