@@ -50,7 +50,7 @@ def verdict(seed, comm=MPI.COMM_SELF):
     return "optimal"
 
 
-@pytest.mark.parametrize("seed", long_but(SAMPLE, 10, 34, 69))
+@pytest.mark.parametrize("seed", long_but(SAMPLE, 10, 69, 95))
 def test_a_plan_is_a_local_minimum(seed):
     assert verdict(seed, WORLD) == "optimal"
 
