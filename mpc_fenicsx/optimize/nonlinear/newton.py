@@ -18,6 +18,9 @@ REDUCTION = 1e-2  # Of the residual in one step. The next model mends the rest w
 CLOSE = 1e-2  # Steps below this that shrink are Newton's, and a line search would only cut them.
 # A model's matrices serve within this distance of its point, while the steps shrink by this factor.
 NEAR, FAST = 0.25, 0.2
+# An adjoint that has shrunk by more, as after a conflict of limits, made the model too stiff to
+# move. Less can be the round-off of a component that vanishes.
+STALE = 3.0
 SLOWEST_CONTRACTION = 0.5  # Assumed of the steps to come, unless the last ones shrank faster.
 TRUSTED_LENGTH = 0.2  # After a shorter step the adjoint is too poor to weigh the curvature.
 
@@ -51,9 +54,10 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
             step.target.solution.residual > rtol or step.is_rounded
         )
         # This model judges the optimum's curvature, so it must have about that adjoint.
+        is_current = is_near or (before <= NEAR and step.drift <= STALE)
         if (
             is_accurate
-            and (is_near or before <= NEAR)
+            and is_current
             and _has_converged(step, before / (1 + is_reused), rtol)
         ):
             return step
