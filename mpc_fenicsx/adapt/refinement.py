@@ -13,6 +13,7 @@ from mpc_fenicsx.adapt.rescue import finer_grids, solve_with_help
 from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled
 from mpc_fenicsx.optimize.optimizer import Optimizer
@@ -33,6 +34,7 @@ DIVISIBLE = 1e-3  # With a smaller share of the error in steps that can be halve
 ROUNDS_IN_ONE, LAST_NODES = 3, 2
 # With no earlier grid, the jumps of so many rough solutions may each ask for another.
 FIRST_REGRIDS, ROUGH_RTOL = 3, 1e-3
+FAR_OUTSIDE = 1e-3  # Of the state's size: more than the error in time of a plant on its bound.
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,8 @@ class Refiner:
             self._optimizer, problem.transcribe(offsets), guess, rtol, regridded
         )
         for left in reversed(range(FIRST_REGRIDS if earlier is None else 1)):
+            if found.transcription.assembled.is_nonlinear and _starts_outside(found):
+                break
             if (better := jumps.better_grid(first, found, offsets, near)) is None:
                 break
             try:
@@ -159,6 +163,15 @@ class Refiner:
     ) -> "_Cycle":
         estimator = self._estimators.residual(transcription, surrogate)
         return _Cycle(self._settings, problem, transcription, surrogate, estimator)
+
+
+def _starts_outside(optimum: Optimum) -> bool:
+    """Then the jumps ask for ever shorter first steps, in which no control can meet the bounds."""
+    limits, start = optimum.transcription.limits.of_state, optimum.transcription.start.whole
+    if limits is None:
+        return False
+    excess = limits.expanded(1).violations(Tensor.of(optimum.fields.y.layout, start[None]))
+    return bool(np.any(excess > FAR_OUTSIDE * optimum.solution.pressures["state_bounds"].sizes))
 
 
 @dataclass(frozen=True)

@@ -55,11 +55,7 @@ def newton(steps: Steps, point: Fields, patience: Patience, is_warm: bool) -> St
         )
         # This model judges the optimum's curvature, so it must have about that adjoint.
         is_current = is_near or (before <= NEAR and step.drift <= STALE)
-        if (
-            is_accurate
-            and is_current
-            and _has_converged(step, before / (1 + is_reused), rtol)
-        ):
+        if is_accurate and is_current and _has_converged(step, before / (1 + is_reused), rtol):
             return step
         length = 1.0
         if not (size < before and (size < CLOSE or is_reused or (is_warm and is_near))):
