@@ -1,7 +1,8 @@
 """The classic nonlinear problems of the field, with P1 elements, and settings that resolve them.
 
-Where a problem is "after" a source, it has that source's equation. The weights, the limits and
-the targets are our choice.
+Where a problem is "after" a source, it is of the kind that those authors study. Only the neuron's
+parameters were checked against a publication, the MOR Wiki's page. The weights, the limits and the
+targets are our choice.
 """
 
 from collections.abc import Callable
