@@ -14,7 +14,7 @@ from test_nonlinear import reacting
 from ufl import dx
 
 import mpc_fenicsx as mpc
-from mpc_fenicsx.optimize.nonlinear import descent
+from mpc_fenicsx.optimize.nonlinear import descent, sqp
 
 SHORT = {"horizon": 0.5, "grid": mpc.Uniform(5)}
 
@@ -212,6 +212,7 @@ def test_a_failed_solve_is_never_returned():
 
 def test_advice_fits_the_problem(monkeypatch):
     monkeypatch.setattr(descent, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(sqp, "STUBBORN", sqp.Patience(1, 1.0))
     kinked = stated(dynamics=lambda s: s.diffusion + (abs(s.y) - s.u) * s.v * dx)
     explosive = stated(
         dynamics=lambda s: s.diffusion - (1e3 * (1 + s.y**2) + s.u) * s.v * dx,

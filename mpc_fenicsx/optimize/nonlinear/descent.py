@@ -13,12 +13,20 @@ from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.nonlinear.merit import Merit, is_worse
 from mpc_fenicsx.optimize.nonlinear.newton import CLOSE, QUICK, ROUGH_RTOL, Patience, newton
-from mpc_fenicsx.optimize.nonlinear.steps import DAMPING_FACTOR, LEAST_DAMPING, Step, Steps
+from mpc_fenicsx.optimize.nonlinear.steps import (
+    DAMPING_FACTOR,
+    LEAST_DAMPING,
+    MOST_DAMPING,
+    Step,
+    Steps,
+)
 
 MOST_ITERATIONS = 300  # The bent valley of an unstable plant can take half as many.
-SHORTEST = 1e-7  # A share of a step so short that gains nothing shows that there is no descent.
-# Shares of the promised decrease: what a step must gain, and what shows the model to be good.
-ENOUGH, GOOD = 1e-2, 0.5
+# Mostly the search ends sooner, in round-off. But a cost with no curvature has steps of any length.
+SHORTEST = 1e-20
+# Shares of the promised decrease: what a step must gain, and what shows the model to be good,
+# or next to exact.
+ENOUGH, GOOD, EXACT = 1e-2, 0.5, 0.9
 CUTS = 0.1, 0.5  # The next share that is tried lies between these times the last.
 KEPT_ROOM = 0.1  # Of the way to a bound at which the terms have no derivative.
 BOTTOMLESS = 1e12  # A cost that falls by so many times its first size has no minimum.
@@ -145,10 +153,10 @@ def _ending_at(point: Fields, step: Step) -> Step:
 def _next_damping(step: Step, curvature: float, length: float, share: float) -> float:
     """After a cut, that which would have given about so short a step."""
     if length < 1:
-        return step.damping + (1 / length - 1) * curvature / 2
+        return min(step.damping + (1 / length - 1) * curvature / 2, MOST_DAMPING)
     if share < GOOD:
         return step.damping
-    damping = step.damping / DAMPING_FACTOR
+    damping = step.damping / DAMPING_FACTOR ** (1.5 if share > EXACT else 1)
     return (
         damping
         if damping > LIGHT * curvature or (damping > LEAST_DAMPING and step.size > CLOSE)

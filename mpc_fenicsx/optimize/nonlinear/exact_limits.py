@@ -53,6 +53,12 @@ def allowed(
     return with_control(transcription, point, u)
 
 
+def passes_curved_limits(transcription: Transcription, point: Fields) -> bool:
+    """From far outside them `allowed` does not get back: each projection only halves the way."""
+    rows = [part for part in transcription.limits.exact_rows(*point[:2]) if part.rank == TANGENTS]
+    return not all(_is_met(part, transcription, *point[:2]) for part in rows)
+
+
 def _projected(nearest: Nearest, system: System, u: Tensor) -> Tensor:
     return within_limits(lambda limited: nearest(limited, u), system)[1]
 

@@ -22,9 +22,9 @@ RIPPLE = 0.1  # On the first direction, so that no symmetry hides a negative cur
 FLAT = 1e-8  # Of the largest curvature. A smaller one has no sign.
 BINDING = 1e-9  # Of the largest force of a limit.
 RIGID = 100  # A state that a limit holds is so much stiffer than the whole.
-# The first step promises all that is at stake, each later one is so much shorter, and the last
-# promises this share.
-SHORTER, LEAST_PROMISE = 0.25, 1e-7
+# The first step promises all that is at stake, each later one this share of the one before, and
+# the last this share of the first.
+SHORTER, LEAST_PROMISE = 1 / 16, 1e-7
 ENOUGH = 0.05  # Of the promise.
 
 
@@ -47,7 +47,7 @@ def way_down(steps: Steps, last: Step, is_warm: bool) -> Fields | None:
             is_lower = trial is not None and merit(trial) <= merit.start - ENOUGH * promise
             if trial is not None and is_lower and steps.has_derivatives(trial):
                 return trial
-        promise *= SHORTER**2
+        promise *= SHORTER
     return None
 
 
@@ -67,9 +67,8 @@ def _negative_curvature(steps: Steps, last: Step, is_warm: bool) -> tuple[Tensor
     if cost.S.is_zero and all(part.is_dominant(count, metric.free) for part, metric in parts):
         return None  # It is convex even without the dynamics.
     try:
-        with np.errstate(over="raise", invalid="raise"):
-            return _by_lanczos(system, optimum, steps.solvers.factors)
-    except (FloatingPointError, SolverError):  # The plant is too unstable for a free sweep.
+        return _by_lanczos(system, optimum, steps.solvers.factors)
+    except (np.linalg.LinAlgError, SolverError):  # The plant is too unstable for a free sweep.
         return None
 
 

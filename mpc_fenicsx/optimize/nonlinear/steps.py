@@ -20,7 +20,7 @@ from mpc_fenicsx.optimize.common.scales import (
     ratios,
 )
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Nearest, NotConvex, Solve, WarmStart
-from mpc_fenicsx.optimize.nonlinear.exact_limits import allowed, within_limits
+from mpc_fenicsx.optimize.nonlinear.exact_limits import allowed, passes_curved_limits, within_limits
 from mpc_fenicsx.optimize.nonlinear.forward import NOISE_IN_RTOL
 from mpc_fenicsx.optimize.nonlinear.optimum import (
     Optimum,
@@ -212,6 +212,8 @@ class Steps:
         try:
             system = self.latest.system if self.latest else self.model(point).system(0.0)
             point = allowed(transcription, system, self.solvers.nearest, point)
+            if passes_curved_limits(transcription, point):
+                return None
             return simulated(transcription, self.solvers.factors.intervals, point)
         except NoTrajectory as error:
             self.obstacle = error.time
