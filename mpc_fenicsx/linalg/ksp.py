@@ -19,6 +19,8 @@ from mpc_fenicsx.parallel import Array, total
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
 DIRECT_LIMIT = {1: np.inf, 2: 600_000, 3: 15_000}
+# The same for a matrix that needs pivoting. Its factors come quicker, and its iterations slower.
+PIVOTING_LIMIT = {1: np.inf, 2: 600_000, 3: 60_000}
 # A parallel solve takes 0.4 ms however small it is, so each rank factorises such a matrix itself.
 TINY = 4000
 # Condition numbers that choose the preconditioner: Jacobi's for a mass matrix, an incomplete
@@ -30,6 +32,8 @@ MOST_ITERATIONS = 500  # A preconditioner that suits the matrix needs under a th
 # For a preconditioner of the user's, of which nothing is known.
 CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
 PIVOTING = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+ROOMY_PIVOTING = PIVOTING | {"mat_mumps_icntl_14": 100}
+FEW_SIDES = 3  # Fewer right sides are not worth a dense matrix of their own.
 DEFAULT_PREFIX = "mpc_fenicsx_"
 
 
@@ -109,11 +113,26 @@ def equilibration(matrix: Matrix) -> tuple[Array, Array]:
     used = (sizes > 0) & np.isfinite(sizes)
     logarithms, counts = components.sums(np.array([np.log2(np.where(used, sizes, 1.0)), used]))
     left = right = np.exp2(-np.round(logarithms / np.maximum(counts, 1) / 2))
-    if not matrix.symmetric and components.count > 1:
+    if components.count > 1 and not (matrix.symmetric and counts.all()):
         blocks = components.sums(matrix.absolute().sums_by_component).T
+        if counts.any() and not counts.all():
+            left, right = _with_multipliers(blocks, left, counts > 0)
+            # Pivots are then chosen inside the pair of a multiplier and what it constrains.
+            return left[components.labels], right[components.labels]
         units = balancing_units(left[:, None] * blocks * right)
         left, right = left / units, right * units
     return left[components.labels], right[components.labels]
+
+
+def _with_multipliers(blocks: Array, factors: Array, has_diagonal: Array) -> tuple[Array, Array]:
+    """A component with no diagonal gets couplings as large as the others' own blocks."""
+    own = np.where(has_diagonal, factors * np.diag(blocks), np.inf)
+    sides = [(table / own).max(axis=1) for table in (blocks, blocks.T)]
+    left, right = (
+        np.where(has_diagonal, factors, np.exp2(-np.round(np.log2(np.where(side > 0, side, 1.0)))))
+        for side in sides
+    )
+    return left, right
 
 
 def restricted(matrix: Matrix, left: Array, right: Array) -> Any:
@@ -139,6 +158,7 @@ class SpatialSolver:
     """Solves with `matrix` on the free unknowns. It must be closed, collectively.
 
     `condition` is about its condition number. Multigrid pays only where that is large.
+    A matrix that `pivots` may be indefinite, and may have zeros on its diagonal.
     """
 
     def __init__(
@@ -149,8 +169,10 @@ class SpatialSolver:
         options: PetscOptions = PetscOptions(),
         condition: float = np.inf,
         rtol: float = EXACT_RTOL,
+        pivots: bool = False,
     ) -> None:
-        self._symmetric, self._options = matrix.symmetric, options
+        self._symmetric, self._options = matrix.symmetric and not pivots, options
+        self._pivots = pivots
         self._factors = [free * factors for factors in equilibration(matrix)]
         self.matrix = restricted(matrix, *self._factors)
         self._set_up(matrix, dimension, self._iteration(condition, rtol))
@@ -158,12 +180,12 @@ class SpatialSolver:
     def _set_up(self, matrix: Matrix, dimension: int, iteration: dict[str, Any]) -> None:
         """`iteration` is for a matrix that is too large to factorise."""
         comm, size = matrix.comm, matrix.rows.global_size
-        is_copied = comm.size > 1 and size <= TINY
+        is_copied = comm.size > 1 and size <= TINY and not self._pivots
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric and not is_copied)
         self._input, self._output = self.matrix.createVecs()
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(self.matrix)
-        direct = size <= DIRECT_LIMIT[dimension]
+        direct = size <= (PIVOTING_LIMIT if self._pivots else DIRECT_LIMIT)[dimension]
         if not direct:
             defaults = iteration
         elif is_copied:
@@ -180,6 +202,7 @@ class SpatialSolver:
         self._factor_bytes = 12 * entries * (1 + fill_in(size, dimension)) / comm.size
         self.bytes = self._factor_bytes if direct else 36 * entries / comm.size
         self._comm, self._may_recover = comm, True
+        self._takes_blocks = direct and self._pivots and not self._options.advice
 
     def _recover(self) -> bool:
         """Turn to a factorisation that pivots, unless the failed solver is the user's choice."""
@@ -189,10 +212,12 @@ class SpatialSolver:
         self._ksp.destroy()
         self._ksp, self.bytes = PETSc.KSP().create(self._comm), self._factor_bytes
         self._ksp.setOperators(self.matrix)
-        self._options.configure(self._ksp, PIVOTING | {"mat_mumps_icntl_14": 100})
+        self._options.configure(self._ksp, ROOMY_PIVOTING)
         return True
 
     def _factorisation(self, comm: MPI.Comm) -> dict[str, Any]:
+        if self._pivots:
+            return ROOMY_PIVOTING
         defaults = {"ksp_type": "preonly", "pc_type": "cholesky" if self._symmetric else "lu"}
         if comm.size > 1:
             return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
@@ -204,6 +229,8 @@ class SpatialSolver:
             "ksp_rtol": rtol,
             "ksp_max_it": MOST_ITERATIONS,
         }
+        if self._pivots:
+            return ROOMY_PIVOTING
         low, high = INCOMPLETE_FACTOR_RANGE
         if self._symmetric and low < condition < high:
             return defaults | {"pc_type": "bjacobi", "sub_pc_type": "icc"}
@@ -246,7 +273,28 @@ class SpatialSolver:
         return [(side != 0) / np.where(side != 0, side, 1.0) for side in self._factors]
 
     def solve_all(self, block: Array, transposed: bool = False) -> Array:
+        if self._takes_blocks and len(block) >= FEW_SIDES:
+            found = self._at_once(block, transposed)
+            if found is not None:
+                return found
         return np.array([self.solve(vector, transposed) for vector in block]).reshape(block.shape)
+
+    def _at_once(self, block: Array, transposed: bool) -> Array | None:
+        """MUMPS then reads its factors once, and is six times as fast. None if it fails."""
+        left, right = self._factors[:: -1 if transposed else 1]
+        arrays = np.ascontiguousarray(block * left), np.empty(block.shape)
+        size = (block.shape[1], None), (None, len(block))
+        sides = [PETSc.Mat().createDense(size, None, a.ravel(), self._comm) for a in arrays]
+        try:
+            (self._ksp.matSolveTranspose if transposed else self._ksp.matSolve)(*sides)
+        except PETSc.Error:
+            return None
+        finally:
+            for side in sides:
+                side.destroy()
+        if self._ksp.getConvergedReason() < 0:
+            return None
+        return np.multiply(arrays[1], right, out=arrays[1])
 
     def close(self) -> None:
         for item in (self._ksp, self._input, self._output, self.matrix):

@@ -2,20 +2,18 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
 
 from mpc_fenicsx.linalg.ksp import (
     CAUTIOUS_ITERATION,
     DIRECT_LIMIT,
+    FEW_SIDES,
     PetscOptions,
     SpatialSolver,
     petsc_matrix,
 )
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array
-
-FEW_SIDES = 4  # Fewer right sides are not worth a dense matrix of their own.
 
 
 class BlockPattern(NamedTuple):
@@ -34,14 +32,20 @@ class RefilledSolver(SpatialSolver):
     """
 
     def __init__(
-        self, pattern: BlockPattern, entries: Array, dimension: int, options: PetscOptions
+        self,
+        pattern: BlockPattern,
+        entries: Array,
+        dimension: int,
+        options: PetscOptions,
+        pivots: bool,
     ) -> None:
         whole, block, self._order, units = pattern
         layout, local = whole.rows, whole.local
         self._symmetric, self._options, self._factors = False, options, [units, units]
+        self._pivots = pivots
         # PETSc's own factorisation is over twice as fast in blocks. Other solvers may refuse them.
         is_own = layout.comm.size == 1 and layout.size <= DIRECT_LIMIT[dimension]
-        self._is_blocked = block > 1 and is_own and not options.advice
+        self._is_blocked = block > 1 and is_own and not (options.advice or pivots)
         if self._is_blocked:
             local = local[::block, ::block]
         self._csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
@@ -72,15 +76,9 @@ class RefilledSolver(SpatialSolver):
         self.matrix.assemble()
 
     def solve_all(self, block: Array, transposed: bool = False) -> Array:
-        if transposed or len(block) < FEW_SIDES or self._comm.size > 1:
-            return super().solve_all(block, transposed)
-        arrays = block * self._factors[0], np.empty(block.shape)
-        sides = [
-            PETSc.Mat().createDense(block.shape[::-1], None, a.ravel(), self._comm) for a in arrays
-        ]
-        self._ksp.matSolve(*sides)
-        for side in sides:
-            side.destroy()
-        if self._ksp.getConvergedReason() < 0:
-            return super().solve_all(block)
-        return np.multiply(arrays[1], self._factors[1], out=arrays[1])
+        # PETSc's own factors take many right sides too, but not transposed.
+        if not (transposed or self._pivots) and len(block) > FEW_SIDES and self._comm.size == 1:
+            found = self._at_once(block, transposed)
+            if found is not None:
+                return found
+        return super().solve_all(block, transposed)

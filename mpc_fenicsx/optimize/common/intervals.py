@@ -120,7 +120,7 @@ class IntervalSolvers:
             solver.refill(entries)
         else:
             solver = RefilledSolver(
-                sparsity.pattern, entries, system.dimension, self._settings.petsc
+                sparsity.pattern, entries, system.dimension, self._settings.petsc, False
             )
             self._room = max(int(self._settings.memory_budget / solver.bytes), slot + 1)
             if system.mass.comm.size > 1:
