@@ -1,8 +1,5 @@
 """Fields as lines and triangles on rank 0, for drawing. A 3D field is cut through its middle."""
 
-from typing import Any
-
-import basix
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -10,36 +7,55 @@ from mpc_fenicsx.parallel import Array, largest
 
 OFF_CENTRE = 1e-7  # The cut is shifted by this share of the height, to miss a layer of nodes.
 SLIVER = 1e-4  # Triangles below this share of their cell's extent are what that shift cuts off.
+FINE = 5000  # With so many cells each is a few pixels wide, and looks straight anyway.
+# A cell as lines, triangles or tetrahedra, by the numbers of its corners.
+SIMPLICES = {
+    "interval": [[0, 1]],
+    "triangle": [[0, 1, 2]],
+    "quadrilateral": [[0, 1, 2], [1, 2, 3]],
+    "tetrahedron": [[0, 1, 2, 3]],
+    "hexahedron": [[0, a, a + b, 7] for a in (1, 2, 4) for b in (1, 2, 4) if a != b],
+    "prism": [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]],
+    "pyramid": [[0, 1, 2, 4], [1, 2, 3, 4]],
+}
+# A cell as smaller ones of its kind, by the numbers of a quadratic element's nodes.
+HALVED = {
+    "interval": [[0, 2], [2, 1]],
+    "triangle": [[0, 5, 4], [1, 3, 5], [2, 4, 3], [3, 4, 5]],
+    "quadrilateral": [[0, 4, 5, 8], [4, 1, 8, 6], [5, 8, 2, 7], [8, 6, 7, 3]],
+}
 
 
 class Section:
-    """Pieces with corners `points`, in shape (pieces, corners, 1 or 2). Only rank 0 has any."""
+    """Pieces with corners `points`, in shape (pieces, corners, 1 or 2). Only rank 0 has any.
 
-    def __init__(self, domain: mesh.Mesh) -> None:
+    If the cells or the fields are curved, a coarse mesh in 1D or 2D has its edges halved.
+    """
+
+    def __init__(self, domain: mesh.Mesh, is_curved: bool = False) -> None:
         self.comm, self.dimension = domain.comm, domain.topology.dim
-        self._linear = fem.Function(fem.functionspace(domain, ("Discontinuous Lagrange", 1)))
-        space = self._linear.function_space
-        dofs = space.dofmap.list[: domain.topology.index_map(self.dimension).size_local]
+        cell, cells = domain.basix_cell().name, domain.topology.index_map(self.dimension)
+        is_halved = is_curved and cell in HALVED and cells.size_global < FINE
+        space = fem.functionspace(domain, ("Discontinuous Lagrange", 2 if is_halved else 1))
+        self._nodal = fem.Function(space)
+        dofs = space.dofmap.list[: cells.size_local]
+        if is_halved:
+            dofs = np.vstack([dofs[:, nodes] for nodes in HALVED[cell]])
+        dofs = np.vstack([dofs[:, corners] for corners in SIMPLICES[cell]])
         coordinates = space.tabulate_dof_coordinates()
         # Each corner lies between two nodes.
         if self.dimension == 3:
-            self._ends, self._shares = self._cut(dofs, coordinates[:, 2], domain.basix_cell())
+            self._ends, self._shares = self._cut(dofs, coordinates[:, 2])
         else:
-            if dofs.shape[1] == 4:
-                dofs = np.vstack([dofs[:, :3], dofs[:, 1:]])
             self._ends, self._shares = np.array([dofs, dofs]), np.zeros(dofs.shape)
         axes = range(min(self.dimension, 2))
         if self.dimension == 3:
             self._drop_slivers(coordinates[:, :2])
         self.points = np.stack([self._gathered(coordinates[:, axis]) for axis in axes], axis=-1)
 
-    def _cut(self, dofs: Array, heights: Array, cell: Any) -> tuple[Array, Array]:
+    def _cut(self, simplices: Array, heights: Array) -> tuple[Array, Array]:
         top, bottom = largest(self.comm, heights, -np.inf), -largest(self.comm, -heights, -np.inf)
         heights = heights - (top + bottom) / 2 - OFF_CENTRE * (top - bottom)
-        simplices = dofs
-        if cell == basix.CellType.hexahedron:
-            paths = [[0, a, a + b, 7] for a in (1, 2, 4) for b in (1, 2, 4) if a != b]
-            simplices = dofs[:, paths].reshape(-1, 4)
         simplices = np.take_along_axis(simplices, np.argsort(heights[simplices], axis=1), axis=1)
         below = np.sum(heights[simplices] < 0, axis=1)
         # The edges that the plane meets, by the number of corners below it.
@@ -74,8 +90,9 @@ class Section:
         return np.concatenate(self.comm.gather(values) or [values[:0]])
 
     def values(self, function: fem.Function) -> Array:
-        """The first component at the corners."""
-        while function.function_space.num_sub_spaces:
-            function = function.sub(0)
-        self._linear.interpolate(function)
-        return self._gathered(self._linear.x.array)
+        """At the corners, with the components along a last axis."""
+        count = function.function_space.num_sub_spaces
+        if count:
+            return np.concatenate([self.values(function.sub(i)) for i in range(count)], axis=-1)
+        self._nodal.interpolate(function)
+        return self._gathered(self._nodal.x.array)[..., None]

@@ -1,12 +1,13 @@
 """Snapshots for ParaView. Each has its own files, so a kill can spoil none but the last."""
 
+import functools
 from pathlib import Path
 
 from dolfinx import fem, io
 
-from mpc_fenicsx.discretize.transfer import unmixed
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array, collectively
+from mpc_fenicsx.results.parts import named_parts
 from mpc_fenicsx.results.storage import folder as files
 
 OPENING = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
@@ -20,6 +21,11 @@ class Snapshots:
         self._folder, self._name, self._comm = folder, name, space.mesh.comm
         self._function = fem.Function(space, name=name)
         self._index = folder / f"{name}.pvd"
+
+    @functools.cached_property
+    def _copies(self) -> list[tuple[fem.Function, fem.Function]]:
+        """Made at the first snapshot, since a run may write none."""
+        return _copies(self._function, self._name)
 
     def _line(self, number: int, time: float) -> str:
         file = f"{files.PARAVIEW}/{self._name}{number}_000000.pvtu"
@@ -39,7 +45,10 @@ class Snapshots:
 
     def write(self, number: int, time: float, values: Array) -> None:
         path = self._folder / files.PARAVIEW / f"{self._name}{number}_.pvd"
-        parts = _parts(assign(self._function, values), self._name)
+        assign(self._function, values)
+        for part, copy in self._copies:
+            copy.interpolate(part)
+        parts = [copy for _, copy in self._copies] or [self._function]
         with collectively(self._comm), io.VTKFile(self._comm, path, "w") as file:
             file.write_function(parts, time)
         with collectively(self._comm):
@@ -59,23 +68,27 @@ def _require_whole(path: Path) -> None:
             raise OSError(f"{path} could not be written in full. Is the disk full?")
 
 
-def _parts(function: fem.Function, name: str) -> list[fem.Function]:
-    """VTK takes no mixed element, so each part goes into one Lagrange space that holds them all."""
-    element = function.ufl_element()
+def _copies(function: fem.Function, name: str) -> list[tuple[fem.Function, fem.Function]]:
+    """Each part of a mixed function, and the function that is written in its place.
+
+    VTK takes no mixed element, and one set of nodes for a file. So all parts go into a Lagrange
+    element that holds each of them, and the shape of the cells.
+    """
+    element, domain = function.ufl_element(), function.function_space.mesh
     if not element.is_mixed:
-        return [function]
-    family = (
-        "Discontinuous Lagrange"
-        if any(part.ufl_element().discontinuous for part in unmixed(function))
-        else "Lagrange"
-    )
-    parts = []
-    for number, source in enumerate(unmixed(function)):
-        shape = source.ufl_element().reference_value_shape
-        space = fem.functionspace(
-            function.function_space.mesh,
-            (family, max(element.embedded_superdegree, 1), shape or None),
-        )
-        parts.append(fem.Function(space, name=f"{name}_{number}"))
-        parts[-1].interpolate(source)
-    return parts
+        return []
+    parts = named_parts(function, name)
+    has_jumps = any(part.ufl_element().discontinuous for part in parts.values())
+    family = "Discontinuous Lagrange" if has_jumps else "Lagrange"
+    geometry = domain.ufl_domain().ufl_coordinate_element()
+    degree = max(element.embedded_superdegree, geometry.embedded_superdegree)
+    shapes = [tuple(part.ufl_element().reference_value_shape) for part in parts.values()]
+    # In a fixed order, as making a space is collective.
+    spaces = {
+        shape: fem.functionspace(domain, (family, degree, shape or None))
+        for shape in sorted(set(shapes))
+    }
+    return [
+        (part, fem.Function(spaces[shape], name=title))
+        for (title, part), shape in zip(parts.items(), shapes, strict=True)
+    ]
