@@ -60,7 +60,7 @@ def takes_jumps(grid: Adaptive, model: Semidiscrete) -> bool:
     is_bounded_field = model.assembled.has_bounds and not model.spaces.has_actuators
     is_default = grid == Adaptive(grid.nodes or 2, warm_start=grid.warm_start)
     is_costly = model.assembled.has_many_limited_actuators or model.assembled.is_nonlinear
-    return is_default and (is_bounded_field or is_costly)
+    return is_default and (is_bounded_field or is_costly or model.states.has_multipliers)
 
 
 def _choose(grid: Adaptive, transcription: Transcription) -> str:

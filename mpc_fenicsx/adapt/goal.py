@@ -14,9 +14,10 @@ import numpy as np
 from mpc_fenicsx.adapt.saturation import clipping_errors
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
 from mpc_fenicsx.optimize.surrogate import Surrogate
-from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.schemes import SCHEMES
 
 # ∫ e² over an interval of "dg1" is about this, times its length, times the squared jump.
@@ -37,7 +38,7 @@ class Comparison:
         window: float | None,
         tol: float = 1.0,
     ) -> None:
-        self._window, self._tol = window, tol
+        self._surrogate, self._window, self._tol = surrogate, window, tol
         self.grid = grid = transcription.grid.bisected(SCHEMES["dg1"])
         coarse = surrogate.solve(transcription)
         self.fine = surrogate.solve(transcription.on(grid))
@@ -113,7 +114,29 @@ class Comparison:
             np.maximum(self._mean(spread.squares), size**2 / self.grid.length)
             for spread, size in pairs
         ]
-        return [1 / np.where(size > 0, size, np.inf) for size in sizes]
+        weights = [1 / np.where(size > 0, size, np.inf) for size in sizes]
+        if self._has_impulses:
+            assert self.system.states.algebraic is not None
+            weights[0][self.system.states.algebraic.multipliers] = 0
+        return weights
+
+    @functools.cached_property
+    def _has_impulses(self) -> bool:
+        """Whether the load on a constraint can jump. Its multiplier then has no L2 norm."""
+        system, times = self.system, self.grid.times
+        states, model = system.states, self.fine.transcription.model
+        if states.algebraic is None or not states.has_multipliers:
+            return False
+        rows, own = (
+            states.algebraic.multipliers,
+            states.algebraic.multipliers[states.components.labels],
+        )
+        if rates.control_gains(system)[rows].any():
+            return True
+        loads = system.dynamics.f.dense(np.flatnonzero(own))
+        return bool(len(model.timeline.jumps(times[0], times[-1]))) and anywhere(
+            model.comm, loads != loads[0]
+        )
 
     @functools.cached_property
     def _squares(self) -> Array:
@@ -143,9 +166,11 @@ class Comparison:
 
         first = np.zeros((grid.count, 1))
         first[:2] = 1
-        state = system.states.squares(
-            y.in_time(forward) - system.initial.in_time(lambda row: first * row), self._has_offset
-        )
+        jumps = y.in_time(forward) - system.initial.in_time(lambda row: first * row)
+        if self._has_impulses:
+            jumps = self._surrogate.without_impulses(system, jumps)
+        # What has no mass may jump with the control and the data.
+        state = system.states.squares(jumps, self._has_offset) * ~rates.algebraic_components(system)
         jumps = p.in_time(backward)
         if system.strokes is not None or any(rows.reads_control for rows in system.rows):
             # The adjoint's jumps do not pass on to a control that is held by its limits.

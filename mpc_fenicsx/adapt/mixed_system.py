@@ -26,7 +26,7 @@ from mpc_fenicsx.linalg.ksp import reason_name
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
-from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.factors import Factors, condition_of
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.optimize.common.sweeps import quantised
 from mpc_fenicsx.parallel import Array, total
@@ -140,7 +140,8 @@ class MixedSystem:
         for shift in np.unique(shifts):
             modes = np.flatnonzero(shifts == shift)
             first, second = residual[modes], residual[count + modes]
-            solver = self._factors.shifted([(1.0, A)], shift, M, free, A.largest_ratio(M))
+            condition = condition_of(A.largest_ratio(M), shift)
+            solver = self._factors.shifted([(1.0, A), (shift, M)], free, condition)
             half = solver.solve_all(first - shift * second)
             result[modes] = solver.solve_all(M.apply(half) + second)
             result[count + modes] = half - shift * result[modes]

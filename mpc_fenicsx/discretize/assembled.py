@@ -5,23 +5,21 @@ from typing import Any
 
 from mpc_fenicsx import compat
 from mpc_fenicsx.discretize.absolute_values import AbsoluteValues
-from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, needed_at
+from mpc_fenicsx.discretize.assembly import Interpolator, needed_at
 from mpc_fenicsx.discretize.bound_series import BoundSeries
 from mpc_fenicsx.discretize.boundary_values import BoundaryValues
 from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.expansion import FixedTerms
+from mpc_fenicsx.discretize.masses import Masses
 from mpc_fenicsx.discretize.quantities import quantity_of
 from mpc_fenicsx.discretize.rate_rows import Rates
 from mpc_fenicsx.discretize.remainder import Remainder
 from mpc_fenicsx.discretize.spaces import Spaces
-from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.discretize.whole_cost import WholeCost
-from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.model.diffusion import Diffusion
 from mpc_fenicsx.model.forms import Forms
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.quadrature import Rules, shared_rules
-from mpc_fenicsx.parallel import anywhere
 from mpc_fenicsx.timegrid.timeline import probe_points
 
 FEW_ACTUATORS = 8  # The responses to more would fill the solver's recycled basis.
@@ -39,10 +37,8 @@ class AssembledProblem:
         self.spaces = spaces = Spaces(problem)
         self.discretizer = discretizer = Discretizer(problem, spaces, rules)
         self.forms = forms = Forms.of(problem, discretizer.splitter)
-        self.mass = Cached(
-            discretizer.watch.inputs_of([problem.mass]),
-            functools.partial(_mass, Assembler(problem.mass, spaces.layouts("yy"), [])),
-        )
+        self.masses = Masses(problem, discretizer, forms.mass)
+        self.mass = self.masses.constant
         terms = functools.partial(FixedTerms, discretizer, self.mass)
         self.dynamics = terms(forms.dynamics, is_dynamics=True)
         self.cost = terms(forms.cost, is_dynamics=False)
@@ -99,13 +95,3 @@ class AssembledProblem:
             for owner in owners:
                 for value in owner.cached_values():
                     value()
-
-
-def _mass(assembler: Assembler) -> Matrix:
-    mass = assembler.matrix()
-    if anywhere(mass.comm, ~(mass.diagonal > 0)) or not mass.symmetric:
-        raise ValueError(
-            "mass must be finite, symmetric and positive definite. Equations with no time "
-            "derivative (algebraic constraints) are not supported."
-        )
-    return mass

@@ -130,7 +130,7 @@ def _tracking_curvature(system: System) -> Array:
         (abs(c) * matrix.apply(units) for c, matrix in system.typical(dynamics.B)),
         np.zeros((len(units), len(system.states.free))),
     )
-    moves = grid.steps.mean() * loads * system.states.free / system.mass.diagonal
+    moves = grid.steps.mean() * loads * system.states.free / system.definite_mass.diagonal
     curvatures = sum(
         (
             abs(c) * (moves * matrix.apply(moves)).sum(axis=1)

@@ -18,24 +18,41 @@ from mpc_fenicsx.model.forms import Parts
 from mpc_fenicsx.parallel import Array
 
 
-def _sum(one: Any, other: Any) -> Any:
-    return replace(
-        one, **{f.name: getattr(one, f.name) + getattr(other, f.name) for f in fields(one)}
-    )
-
-
 @dataclass(frozen=True)
 class LinearDynamics:
-    """M y_t + A y = B u + f."""
+    """M y_t + A y = B u + f. `M` is None if the mass is constant."""
 
     A: Operator
     B: Operator
     f: Tensor
+    M: Operator | None = None
 
-    __add__ = _sum
+    def __add__(self, other: "LinearDynamics") -> "LinearDynamics":
+        M = self.M + other.M if self.M and other.M else self.M or other.M
+        return LinearDynamics(self.A + other.A, self.B + other.B, self.f + other.f, M)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the operators on the state are."""
+        return self.M is None and self.A.is_constant
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether those have matrices that were assembled for one stage."""
+        return bool(self.A.local or (self.M and self.M.local))
+
+    @property
+    def key(self) -> object:
+        """Equal for the same operators."""
+        return self.A.key, self.B.key, self.M and self.M.key
 
     def apply(self, y: Tensor, u: Tensor) -> Tensor:
         return self.A.apply(y) - self.B.apply(u) - self.f
+
+    def through(self, y: Tensor, u: Tensor, rate: Tensor | None, value: Tensor) -> "LinearDynamics":
+        """With the f for which M rate + A y - B u - f has this value."""
+        f = self.A.apply(y) - self.B.apply(u) - value
+        return replace(self, f=f + self.M.apply(rate) if self.M and rate else f)
 
 
 @dataclass(frozen=True)
@@ -48,7 +65,10 @@ class QuadraticCost:
     q: Tensor
     r: Tensor
 
-    __add__ = _sum
+    def __add__(self, other: "QuadraticCost") -> "QuadraticCost":
+        return QuadraticCost(
+            *(getattr(self, f.name) + getattr(other, f.name) for f in fields(self))
+        )
 
     def gradient(self, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         return (
@@ -100,6 +120,10 @@ class FixedTerms:
     def cached_values(self) -> list[Cached[Any]]:
         matrices = [matrix for terms in self._matrices.values() for _, matrix in terms]
         return [*self._loads.values(), *matrices]
+
+    def matrices(self, variables: str) -> list[Matrix]:
+        """Those of one operator, whatever their signals."""
+        return [matrix for _, cached in self._matrices[variables] for c, matrix in [cached()] if c]
 
     def load(self, variable: str) -> Series:
         return self._loads[variable]()
@@ -158,9 +182,14 @@ def final_factors(sampling: Sampling) -> Array:
     return factors
 
 
+def fixed_matrix(assembler: Assembler) -> Matrix:
+    matrix = assembler.matrix()
+    return matrix.pruned() if matrix.rows.components.count > 1 else matrix
+
+
 def _assemble(assembler: Assembler, mass: Cached[Matrix]) -> tuple[float, Matrix]:
     """A multiple of the mass matrix is kept as such: the solvers make use of that."""
-    matrix = assembler.matrix()
+    matrix = fixed_matrix(assembler)
     require_finite_data(matrix.comm, matrix.local.data)
     multiple = matrix.multiple_of(mass())
     return (1.0, matrix) if multiple is None else (multiple, mass())

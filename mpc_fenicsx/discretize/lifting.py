@@ -1,38 +1,52 @@
 """Dirichlet values, as y = z + lift(t) + gain u with z zero on the boundary.
 
 The lift is orthogonal to all such z in the mass product. The state equation then holds no
-time derivative of the boundary values, and Dirichlet control is ordinary control.
+time derivative of the boundary values, and Dirichlet control is ordinary control. A mass that is
+no inner product may allow no such lift. Without Dirichlet control none is then sought: the lift
+is zero inside, and its time derivative is a load.
 """
 
 import numpy as np
 
 from mpc_fenicsx.discretize.boundary_values import BoundaryValues
+from mpc_fenicsx.discretize.masses import Masses
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array, anywhere
 
+ORTHOGONAL = 1e-8  # Of a row's terms: well above what an iterative solver leaves.
+
 
 class Projector:
     """The mass-orthogonal projection onto the functions that are zero where not `free`."""
 
-    def __init__(self, mass: Cached[Matrix], free: Array, dimension: int) -> None:
-        self._mass, self._free, self._dimension = mass, free, dimension
+    def __init__(self, masses: Masses, boundary: BoundaryValues, dimension: int) -> None:
+        self._masses, self._boundary, self._dimension = masses, boundary, dimension
         self._solver: tuple[Matrix, SpatialSolver] | None = None
+
+    @property
+    def is_orthogonal(self) -> bool:
+        """If not, it only sets the boundary values to zero."""
+        return self._masses.are_plain or self._boundary.gain() is not None
 
     def lift(self, vector: Array) -> Array:
         """What the projection takes away. It depends on the boundary values alone."""
-        mass, values = self._mass(), np.where(self._free, 0.0, vector)
-        if not anywhere(mass.comm, values != 0) or anywhere(mass.comm, ~np.isfinite(values)):
+        mass, free = self._masses.constant(), self._boundary.free
+        values = np.where(free, 0.0, vector)
+        if not (self.is_orthogonal and anywhere(mass.comm, values != 0)):
+            return values
+        if anywhere(mass.comm, ~np.isfinite(values)):
             return values
         if self._solver is None or self._solver[0] is not mass:
             self.close()
-            self._solver = (
-                mass,
-                SpatialSolver(mass, self._free, self._dimension, condition=1.0),
-            )
-        return values - self._solver[1].solve(mass.apply(values[None])[0])
+            regular = free & (mass.diagonal != 0)
+            self._solver = mass, SpatialSolver(mass, regular, self._dimension, condition=1.0)
+        lift = values - self._solver[1].solve(mass.apply(values[None])[0])
+        if not self._masses.are_plain:
+            _require_orthogonal(mass, free, lift)
+        return lift
 
     def close(self) -> None:
         if self._solver is not None:
@@ -40,12 +54,23 @@ class Projector:
             self._solver = None
 
 
+def _require_orthogonal(mass: Matrix, free: Array, lift: Array) -> None:
+    maxima = mass.rows.components.maxima
+    rest, terms = mass.apply(lift[None]), mass.absolute().apply(np.abs(lift[None]))
+    if np.any(maxima(np.abs(rest) * free) > ORTHOGONAL * maxima(terms)):
+        raise ValueError(
+            "Dirichlet control is not supported with this mass, in which the time derivative of "
+            "the boundary values enters an equation that has no mass of its own. Use a Robin "
+            "condition with a large coefficient."
+        )
+
+
 class Lifting:
     """Computes the lift and the gain, by extending the boundary values into the domain."""
 
-    def __init__(self, spaces: Spaces, mass: Cached[Matrix], boundary: BoundaryValues) -> None:
-        self.free = boundary.free
-        self.projector = projector = Projector(mass, self.free, spaces.dimension)
+    def __init__(self, spaces: Spaces, masses: Masses, boundary: BoundaryValues) -> None:
+        self.free, mass = boundary.free, masses.constant
+        self.projector = projector = Projector(masses, boundary, spaces.dimension)
 
         def gain() -> Matrix | None:
             rows = boundary.gain()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from mpc_fenicsx.deadline import interrupt_if_late
@@ -31,7 +32,10 @@ class NotFinite(ArithmeticError):
 
 
 class Remainder:
-    """Computes those terms' values, tangents and Hessians along a trajectory."""
+    """Computes those terms' values, tangents and Hessians along a trajectory.
+
+    A `rate` is the scheme's y_t, which the terms of a varying mass read; None if there are none.
+    """
 
     def __init__(
         self, discretizer: Discretizer, forms: dict[str, Any], has_nonlinear_dynamics: bool = False
@@ -55,6 +59,9 @@ class Remainder:
             "terminal": forms.terminal.remainder,
             "curvature": tested(dynamics.remainder) if dynamics.nonlinear else None,
         }
+        named["inertia"] = (
+            tested(forms.mass.remainder) if forms.mass and forms.mass.nonlinear else None
+        )
         return cls(discretizer, named, dynamics.nonlinear)
 
     @property
@@ -62,14 +69,24 @@ class Remainder:
         splitter, present = self._discretizer.splitter, list(filter(None, self._forms.values()))
         return kinks(present, splitter.state, splitter.control)
 
-    def dynamics_value(self, sampling: Sampling, y: Tensor, u: Tensor) -> Tensor:
-        return self._assemble("dynamics", ("",), sampling, y, u)[0]
+    def dynamics_value(
+        self, sampling: Sampling, y: Tensor, u: Tensor, rate: Tensor | None
+    ) -> Tensor:
+        return self._assemble("dynamics", ("",), sampling, y, u, rate=rate)[0]
 
     def stage_dynamics(
-        self, sampling: Sampling, first: int, y: Tensor, u: Tensor, derivative: str
-    ) -> Any:
-        """For a few stages from the `first` on: the value, or with "y" the operator A."""
-        return self._assemble("dynamics", (derivative,), sampling, y, u, first=first)[0]
+        self,
+        sampling: Sampling,
+        first: int,
+        point: tuple[Tensor, Tensor, Tensor | None],
+        derivatives: tuple[str, ...],
+    ) -> list[Any]:
+        """For a few stages from the `first` on, at their y, u and rate.
+
+        The derivative "" is the value, "y" the operator A and "w" the mass.
+        """
+        y, u, rate = point
+        return self._assemble("dynamics", derivatives, sampling, y, u, rate=rate, first=first)
 
     def cost_values(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> Array:
         """The running cost or the terminal cost at each stage."""
@@ -80,13 +97,14 @@ class Remainder:
                 values[stage] = assembler.number()
         return values
 
-    def dynamics(self, sampling: Sampling, y: Tensor, u: Tensor) -> LinearDynamics:
+    def dynamics(
+        self, sampling: Sampling, y: Tensor, u: Tensor, rate: Tensor | None
+    ) -> LinearDynamics:
         """The tangent at (y, u)."""
-        value, A, B = self._assemble("dynamics", ("", "y", "u"), sampling, y, u)
-        B = B.scaled(-1.0)
-        if not self._has_nonlinear_dynamics:
-            return LinearDynamics(A, B, Tensor(y.layout, y.count))
-        return LinearDynamics(A, B, A.apply(y) - B.apply(u) - value)
+        derivatives = ("", "y", "u") if rate is None else ("", "y", "u", "w")
+        value, A, B, *M = self._assemble("dynamics", derivatives, sampling, y, u, rate=rate)
+        tangent = LinearDynamics(A, B.scaled(-1.0), Tensor(y.layout, y.count), *M)
+        return tangent.through(y, u, rate, value) if self._has_nonlinear_dynamics else tangent
 
     def cost(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> QuadraticCost:
         """The Taylor polynomial of the running or the terminal cost at (y, u)."""
@@ -115,22 +133,42 @@ class Remainder:
         return self._assemble("above", HESSIANS, sampling, y, u)
 
     def curvature(self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor) -> QuadraticCost:
-        """What the dynamics add to the Hessian of the Lagrangian, cost - p.F."""
-        Q, S, R = self._assemble("curvature", HESSIANS, sampling, y, u, p.scaled(-1.0))
+        """What the dynamics add to the Hessian of the Lagrangian, cost - p.F.
+
+        A mass c(y) adds 2 p c' δy δy_t, which joins the stages. Integrated by parts it does not,
+        and only the small products of the scheme's jumps are lost.
+        """
+        still = Tensor(y.layout, y.count) if self._forms.get("inertia") else None
+        Q, S, R = self._assemble("curvature", HESSIANS, sampling, y, u, p.scaled(-1.0), rate=still)
+        if still is not None:
+            change = p.in_time(sampling.grid.adjoint_derivative, p.count).scaled(-1.0)
+            Q += self._assemble("inertia", ("yy",), sampling, y, u, change)[0]
         return centred(
             QuadraticCost(Q, S, R, Tensor(y.layout, y.count), Tensor(u.layout, u.count)), y, u
         )
 
-    def gradient(self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor) -> list[Tensor]:
+    def gradient(
+        self, sampling: Sampling, y: Tensor, u: Tensor, p: Tensor, rate: Tensor | None
+    ) -> list[Tensor]:
         """Of the costs, less p.F if the dynamics are nonlinear; by y and by u."""
         parts = [self._assemble(name, ("y", "u"), sampling, y, u) for name in ("cost", "terminal")]
-        parts.append(self._assemble("curvature", ("y", "u"), sampling, y, u, p.scaled(-1.0)))
-        return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
+        variables = ("y", "u") if rate is None else ("y", "u", "w")
+        by_y, by_u, *by_rate = self._assemble(
+            "curvature", variables, sampling, y, u, p.scaled(-1.0), rate=rate
+        )
+        for part in by_rate:
+            by_y += part.in_time(sampling.grid.adjoint_derivative, y.count)
+        return [sum(terms[1:], terms[0]) for terms in zip(*parts, (by_y, by_u), strict=True)]
 
     def _assembler(self, name: str, variables: str) -> Assembler | None:
         if (name, variables) not in self._assemblers:
             form = self._forms[name]
-            back = {b: a for a, b in self._stand_ins.items()} if name == "above" else None
+            back, symbols = None, self._discretizer.splitter
+            if name in ("above", "inertia"):
+                back = {b: a for a, b in self._stand_ins.items()}
+            if name == "inertia":  # Its Hessian is the symmetric part of the derivative by y and w.
+                moved = symbols.state - self._stand_ins[symbols.state]
+                form = ufl.replace(form, {symbols.rate: moved / 2})
             derived = form and self._discretizer.assembler(
                 form, variables, name == "dynamics", back
             )
@@ -142,6 +180,9 @@ class Remainder:
         for variables in ("y", "u", *HESSIANS):
             if assembler := self._assembler("curvature", variables):
                 assembler.compile()
+        for key in (("curvature", "w"), ("inertia", "yy")) if self._forms["inertia"] else ():
+            if assembler := self._assembler(*key):
+                assembler.compile()
         for variables in HESSIANS if self.has_roots else ():
             if assembler := self._assembler("above", variables):
                 assembler.compile()
@@ -152,6 +193,7 @@ class Remainder:
         derivatives: tuple[str, ...],
         sampling: Sampling,
         *point: Tensor,
+        rate: Tensor | None = None,
         first: int = 0,
     ) -> list[Any]:
         """For each derivative, a Tensor or an Operator."""
@@ -163,7 +205,7 @@ class Remainder:
         ]
         found: list[list[Any]] = [[] for _ in derivatives]
         for stage, factor in (
-            self._stages(name, sampling, *point, first=first) if any(assemblers) else ()
+            self._stages(name, sampling, *point, rate=rate, first=first) if any(assemblers) else ()
         ):
             finite = True
             for assembler, shape, entries in zip(assemblers, shapes, found, strict=True):
@@ -189,18 +231,26 @@ class Remainder:
         return results
 
     def _stages(
-        self, name: str, sampling: Sampling, *point: Tensor, first: int = 0
+        self,
+        name: str,
+        sampling: Sampling,
+        *point: Tensor,
+        rate: Tensor | None = None,
+        first: int = 0,
     ) -> Iterator[tuple[int, float]]:
         """Put each stage's values into the forms' symbols, and yield the stage and its factor."""
         symbols, terminal = self._discretizer.splitter, name == "terminal"
         signals = sampling.signals[sampling.size :] if terminal else sampling.stage_signals
         y, u, *p = (tensor.dense() for tensor in point)
+        rates = None if rate is None else rate.dense()
         for stage in range(len(y) - 1 if terminal else 0, len(y)):
             interrupt_if_late()
             symbols.clock.show(signals[first + stage])
             self._discretizer.show(y[stage], u[stage])
             if p:
                 assign(symbols.adjoint, p[0][stage])
+            if rates is not None:
+                assign(symbols.rate, rates[stage])
             yield stage, final_factors(sampling)[-1] if terminal else 1.0
 
 

@@ -1,25 +1,33 @@
 """A problem discretised in space, as one controller or one plant sees it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.economics import Economics
+from mpc_fenicsx.discretize.inertia import Inertia, Jacobians, inertia_of
 from mpc_fenicsx.discretize.lifting import Lifting
+from mpc_fenicsx.discretize.masses import require_forward
 from mpc_fenicsx.discretize.metrics import control_metric, state_metric
+from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.model.problem import Problem, derived
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.panels import split_at
-from mpc_fenicsx.timegrid.schemes import Grid
+from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid, instant_after
 from mpc_fenicsx.timegrid.timeline import Timeline
+
+NUDGE = 1e-3  # A nonlinear term that vanishes at the start shows at this distance from it.
 
 
 class Semidiscrete:
@@ -38,22 +46,71 @@ class Semidiscrete:
         self.timeline = Timeline(
             assembled.discretizer.splitter, problem.breakpoints, assembled.probe_points
         )
-        self.lifting = Lifting(self.spaces, assembled.mass, assembled.boundary)
+        self.lifting = Lifting(self.spaces, assembled.masses, assembled.boundary)
         self.version: int | None = None
         self._states = Cached(
             assembled.mass.inputs, lambda: state_metric(assembled.mass(), assembled.boundary.free)
         )
+        self._inertia: Inertia | None = None  # None while the mass is an inner product.
         self.controls: Metric | Economics | None = None
 
-    def move_to(self, start: float, horizon: float) -> None:
-        """Turn to the times that come next, and take up whatever the user has changed."""
+    def move_to(self, start: float, horizon: float, state: Array | None = None) -> None:
+        """Turn to the times that come next, and take up whatever the user has changed.
+
+        The `state`, by default the initial one, is where a mass or an operator is typical.
+        """
         self.timeline.focus(start, horizon)
         version = self.assembled.discretizer.watch.look()
         if version != self.version:
             self.timeline.reset()
             self.controls = None
             self.assembled.check(start)
+            self._look_at_the_mass(start, state)
             self.version = version
+
+    def _look_at_the_mass(self, time: float, state: Array | None) -> None:
+        masses, free = self.assembled.masses, self.lifting.free
+        if masses.are_plain:
+            self._inertia = None
+            return
+        y, mass = self.initial_state() if state is None else state, masses.constant()
+        sampling = self.sampling(
+            Grid(np.array([time, time + instant_after(time)]), SCHEMES["euler"])
+        )
+        operator = Operator(mass.rows, mass.rows, ((np.ones(1), mass),))
+        if fixed := masses.fixed_terms(sampling):
+            try:
+                operator = fixed + self._remainder(sampling, y, 0.0, "w")
+            except NotFinite:
+                raise ValueError(f"mass is not finite for the state at t = {time:.6g}.") from None
+            mass = Matrix.combination([(0.0, mass), *operator.averaged(np.ones(1))])
+        require_forward(operator, free, np.array([time]))
+        product = Metric(masses.product(), 1.0, free)
+        found = inertia_of(
+            mass, product, self.spaces, lambda: self._jacobians(sampling, y), masses.varies
+        )
+        if self._inertia is not None and self._inertia.serves_for(found):
+            found = found._replace(metric=self._inertia.metric)
+        self._inertia = found
+
+    def _remainder(self, sampling: Sampling, y: Array, u: float, derivative: str) -> Operator:
+        state, control = self.spaces.layouts("yu")
+        point = Tensor.of(state, y[None]), Tensor.of(control, np.full((1, control.size), u))
+        return self.assembled.remainder.stage_dynamics(
+            sampling, 0, (*point, Tensor(state, 1)), (derivative,)
+        )[0]
+
+    def _jacobians(self, sampling: Sampling, y: Array) -> Jacobians:
+        components, mass = self.spaces.state.components, self.assembled.mass()
+        terms = [(0.0, mass), *self.assembled.dynamics.dynamics(sampling).A.averaged(np.ones(1))]
+        possible, sizes = self.assembled.dynamics.matrices("y"), components.maxima(np.abs(y))
+        with suppress(NotFinite):
+            terms += self._remainder(sampling, y, 0.0, "y").averaged(np.ones(1))
+        with suppress(NotFinite):
+            beside = y + NUDGE * np.where(sizes > 0, sizes, 1.0)[components.labels]
+            possible += [term[-1] for term in self._remainder(sampling, beside, NUDGE, "y").local]
+        typical = Matrix.combination(terms)
+        return Jacobians(typical, [typical, *possible])
 
     def initial_state(self) -> Array:
         values = self.assembled.initial()
@@ -77,7 +134,12 @@ class Semidiscrete:
 
     @property
     def states(self) -> Metric:
-        return self._states()
+        return self._states() if self._inertia is None else self._inertia.metric
+
+    @property
+    def mass(self) -> Matrix:
+        """If it varies, a typical one."""
+        return self.assembled.mass() if self._inertia is None else self._inertia.mass
 
     def with_control_metric(self, system: System, R: Operator, B: Operator) -> System:
         """From the first R that is seen, so that a basis can outlast a horizon."""

@@ -42,7 +42,7 @@ class Spaces:
         return points[: self.state.size, : self.space.mesh.geometry.dim]
 
     def layouts(self, variables: str) -> tuple[Layout, ...]:
-        return tuple(self.state if variable == "y" else self.control for variable in variables)
+        return tuple(self.control if variable == "u" else self.state for variable in variables)
 
 
 def _numbered_alike(one: fem.FunctionSpace, other: fem.FunctionSpace) -> bool:

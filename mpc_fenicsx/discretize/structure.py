@@ -22,7 +22,9 @@ def structure_of(transcription: Transcription) -> Structure:
     model = transcription.model
     system = (
         transcription.linear_system()
-        if model.assembled.remainder.is_empty and not model.assembled.has_rows
+        if model.assembled.remainder.is_empty
+        and model.assembled.masses.are_plain
+        and not model.assembled.has_rows
         else None
     )
     reason = _common_obstacle(model, system)
@@ -43,6 +45,8 @@ def structure_of(transcription: Transcription) -> Structure:
 def _common_obstacle(model: Semidiscrete, system: System | None) -> str | None:
     if model.assembled.is_nonlinear:
         return "is nonlinear"
+    if not model.assembled.masses.are_plain:
+        return "has a mass that is singular, unsymmetric or not constant"
     if model.assembled.has_rows:
         return "has constraints, limits on rates or absolute values"
     if system is None or not (

@@ -1,7 +1,7 @@
 """The linear-quadratic problem on one time grid, and its optimality system:
 
      M y_t + A y - B u - f                = 0    (state)
-    -M p_t + Aᵀ p - Q y - S u + q - μ_y   = 0    (adjoint)
+-(Mᵀ p)_t + Aᵀ p - Q y - S u + q - μ_y    = 0    (adjoint)
      R u + Sᵀ y + Bᵀ p - r + μ_u          = 0    (control)
 
 Here y is zero on the Dirichlet boundary, and μ are the forces of the bounds.
@@ -47,8 +47,11 @@ class Isotropy(NamedTuple):
 class System:
     """The operators, data and bounds on one grid. It computes the residuals of any fields.
 
-    `mass` is the M of the equations. `states` and `controls` only measure: they are the metrics of
-    norms and bases. Without a `cost` it is the state equation alone, and the control is part of f.
+    `mass` is the M of the equations, or a typical one if `dynamics` has its own. It `is_plain` if
+    it is constant, symmetric and positive definite. `states` and `controls` only measure: they
+    are the metrics of norms and bases.
+
+    Without a `cost` it is the state equation alone, and the control is part of f.
     """
 
     grid: Grid
@@ -70,6 +73,23 @@ class System:
     rows: tuple[Rows, ...] = ()
     # About how far each actuator goes whose cost has no curvature; infinite for the others.
     strokes: Array | None = None
+    is_plain: bool = True
+
+    @functools.cached_property
+    def masses(self) -> Operator:
+        """M at each stage."""
+        layout, ones = self.mass.rows, np.ones(self.grid.count)
+        return self.dynamics.M or Operator(layout, layout, ((ones, self.mass),))
+
+    @property
+    def definite_mass(self) -> Matrix:
+        """The mass, or what stands in for it where an inner product is needed."""
+        return self.mass if self.is_plain else self.states.matrix
+
+    @property
+    def pivots(self) -> bool:
+        """Whether a factorisation of A + s M must."""
+        return self.states.algebraic is not None
 
     @property
     def objective(self) -> QuadraticCost:
@@ -108,8 +128,8 @@ class System:
     def is_staged(self) -> bool:
         """Whether it has matrices that were assembled for one stage, as if it is nonlinear."""
         cost = self.cost
-        operators = self.dynamics.A, self.dynamics.B, *((cost.Q, cost.S, cost.R) if cost else ())
-        return any(operator.local for operator in operators)
+        operators = self.dynamics.B, *((cost.Q, cost.S, cost.R) if cost else ())
+        return self.dynamics.is_staged or any(operator.local for operator in operators)
 
     @property
     def has_actuators(self) -> bool:
@@ -120,7 +140,12 @@ class System:
         """Whether A is one symmetric matrix plus a multiple of the mass, at all times."""
         A = self.dynamics.A
         others = [matrix for _, matrix in A.shared if matrix is not self.mass]
-        return not A.local and len(others) <= 1 and all(matrix.symmetric for matrix in others)
+        return (
+            self.is_plain
+            and not A.local
+            and len(others) <= 1
+            and all(matrix.symmetric for matrix in others)
+        )
 
     def typical(self, operator: Operator) -> Terms:
         """The terms of one matrix that can stand for all stages."""
@@ -153,8 +178,8 @@ class System:
 
     def driven_by(self, u: Tensor) -> "System":
         """The state equation for a given control."""
-        A, B, f = self.dynamics.A, self.dynamics.B, self.dynamics.f
-        dynamics = LinearDynamics(A, B.nothing(), f + B.apply(u))
+        B, f = self.dynamics.B, self.dynamics.f
+        dynamics = replace(self.dynamics, B=B.nothing(), f=f + B.apply(u))
         lift = self.whole_state(self.zeros().y, u)
         return replace(
             self,
@@ -187,10 +212,14 @@ class System:
     @functools.cached_property
     def inflow(self) -> Tensor:
         column = self.grid.inflow()
+        if self.dynamics.M is not None:
+            return self.masses.apply(self.initial.in_time(lambda row: column * row))
         return self.initial.image(self.mass).in_time(lambda rows: column * rows, self.grid.count)
 
     def inertia(self, y: Tensor) -> Tensor:
         """M y_t."""
+        if self.dynamics.M is not None:
+            return self.masses.apply(y.in_time(self.grid.derivative, y.count)) - self.inflow
         return y.image(self.mass).in_time(self.grid.derivative, y.count) - self.inflow
 
     def residuals(
@@ -203,7 +232,8 @@ class System:
         by_y, by_u = self.cost.gradient(y, u)
         if forces is not None:
             by_y, by_u = by_y + forces[0], by_u + forces[1]
-        change = p.image(self.mass).in_time(self.grid.adjoint_derivative, p.count)
+        momentum = p.image(self.mass) if self.is_plain else self.masses.apply(p, transposed=True)
+        change = momentum.in_time(self.grid.adjoint_derivative, p.count)
         adjoint = change + self.dynamics.A.apply(p, transposed=True) - by_y
         if not with_control:
             return Fields(state, Tensor(u.layout, u.count), adjoint)
@@ -215,6 +245,7 @@ class System:
         cost = self.cost
         if (
             cost is None
+            or not self.is_plain
             or self.held > 1
             or self.gain is not None
             or not (cost.S.is_zero and cost.r.is_zero)
@@ -245,7 +276,7 @@ def homogeneous_dynamics(
     A, B = dynamics.A, dynamics.B
     if gain is not None:
         B += A.mapped(B.rows, B.columns, lambda matrix: matrix.times(gain), -1.0)
-    return LinearDynamics(A, B, dynamics.f - A.apply(lift))
+    return replace(dynamics, B=B, f=dynamics.f - A.apply(lift))
 
 
 def homogeneous_cost(cost: QuadraticCost, lift: Tensor, gain: Matrix | None) -> QuadraticCost:

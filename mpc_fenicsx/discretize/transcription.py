@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpc_fenicsx.discretize.expansion import FixedTerms, LinearDynamics, QuadraticCost
+from mpc_fenicsx.discretize.levels import require_balance, require_free_levels
 from mpc_fenicsx.discretize.limits import Applied, Limits
+from mpc_fenicsx.discretize.masses import require_forward
 from mpc_fenicsx.discretize.rows import Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics
+from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.schemes import Grid
@@ -40,8 +43,18 @@ class InitialState:
     ) -> None:
         self.whole, self.control, self.guess = whole, control, guess
         # As Vectors, whose products are kept from grid to grid.
-        interior = Vectors(model.spaces.state, (whole - model.lifting.projector.lift(whole))[None])
-        self.interior = Tensor.spanned(interior, np.ones((1, 1)))
+        layout, boundary = model.spaces.state, model.lifting.projector.lift(whole)
+        self.interior = _single(layout, whole - boundary)
+        self.boundary = _single(layout, boundary)
+        # A multiplier has no history, and so no basis needs it.
+        self.carried, algebraic = self.interior, model.states.algebraic
+        if algebraic is not None and algebraic.multipliers.any():
+            kept = ~algebraic.multipliers[layout.components.labels]
+            self.carried = _single(layout, (whole - boundary) * kept)
+
+
+def _single(layout: Layout, vector: Array) -> Tensor:
+    return Tensor.spanned(Vectors(layout, vector[None]), np.ones((1, 1)))
 
 
 class CostIntegrals(NamedTuple):
@@ -75,9 +88,10 @@ class Transcription:
         self.assembled = model.assembled
         dynamics = self.assembled.dynamics.dynamics(sampling)
         f = sum((source.load(sampling) for source in sources), dynamics.f)
-        self.fixed_dynamics = replace(dynamics, f=f)
+        self.fixed_dynamics = replace(dynamics, f=f, M=self.assembled.masses.fixed_terms(sampling))
         self.lift = sampling.boundary_values(model.lifting.values())
-        self.gain = model.lifting.gain()
+        self.gain, mass = model.lifting.gain(), self.assembled.forms.mass
+        self.reads_rate = mass is not None and mass.remainder is not None
         self.limits = Limits(self.assembled, sampling, start.whole, start.control, applied)
 
     def on(self, grid: Grid) -> "Transcription":
@@ -99,11 +113,26 @@ class Transcription:
     def boundary_part(self, u: Tensor) -> Tensor:
         return self.lift if self.gain is None else self.lift + u.image(self.gain)
 
+    def _change(self, values: Tensor, before: Tensor) -> Tensor:
+        """The scheme's time derivative of what starts from `before`."""
+        column, count = self.grid.inflow(), self.grid.count
+        return values.in_time(self.grid.derivative, count) - before.in_time(
+            lambda row: column * row, count
+        )
+
+    def rate(self, y: Tensor) -> Tensor | None:
+        """y_t, if any terms that are assembled at each stage read it."""
+        return (
+            self._change(y, self.start.interior + self.start.boundary) if self.reads_rate else None
+        )
+
     def dynamics(self, y: Tensor, u: Tensor) -> LinearDynamics:
         """The tangent at (y, u)."""
         if self.assembled.remainder.is_empty:
             return self.fixed_dynamics
-        return self.fixed_dynamics + self.assembled.remainder.dynamics(self.sampling, y, u)
+        return self.fixed_dynamics + self.assembled.remainder.dynamics(
+            self.sampling, y, u, self.rate(y)
+        )
 
     def running_cost(self, y: Tensor, u: Tensor) -> QuadraticCost:
         """The Taylor polynomial at (y, u)."""
@@ -140,6 +169,7 @@ class Transcription:
             held=self.limits.held,
             rows=tuple(part.homogeneous(self.grid, self.lift, self.gain) for part in rows),
         )
+        require_free_levels(system)
         return _with_held_limits(self.model.with_control_metric(system, cost.R, dynamics.B))
 
     def linear_system(self) -> System:
@@ -153,30 +183,49 @@ class Transcription:
 
     def equation(self, dynamics: LinearDynamics) -> System:
         model = self.model
-        return System(
+        system = System(
             self.grid,
-            self.assembled.mass(),
+            model.mass,
             model.states,
             model.states,
             model.spaces.dimension,
             model.spaces.actuators,
-            self.start.interior,
+            self.start.carried,
             homogeneous_dynamics(dynamics, self.lift, self.gain),
             lift=None if self.lift.is_zero else self.lift,
             gain=self.gain,
+            is_plain=self.assembled.masses.are_plain,
         )
+        if model.lifting.projector.is_orthogonal:
+            return system
+        pushed = system.masses.apply(self.boundary_rate)
+        return replace(system, dynamics=replace(system.dynamics, f=system.dynamics.f - pushed))
+
+    @functools.cached_property
+    def boundary_rate(self) -> Tensor:
+        """Of the lift. Boundary values that stay as they were at the start have none."""
+        first = self.lift.rows([0]) - self.start.boundary
+        if self.model.lifting.values().is_constant and not anywhere(self.model.comm, first.dense()):
+            return Tensor(self.lift.layout, self.grid.count)
+        return self._change(self.lift, self.start.boundary)
 
     def forces(self, y: Tensor, u: Tensor) -> Tensor:
-        """The form `dynamics` at each stage."""
+        """The form `dynamics` at each stage, and the terms of the mass that are assembled there."""
         return self.fixed_dynamics.apply(y, u) + self.assembled.remainder.dynamics_value(
-            self.sampling, y, u
+            self.sampling, y, u, self.rate(y)
         )
 
     def defect(self, y: Tensor, u: Tensor) -> Tensor:
         """The residual of the nonlinear state equation."""
-        return self.equation(self.fixed_dynamics).inertia(y - self.boundary_part(u)) + self.forces(
-            y, u
-        )
+        rate = self._change(y, self.start.interior + self.start.boundary)
+        return self.equation(self.fixed_dynamics).masses.apply(rate) + self.forces(y, u)
+
+    def require_well_posed(self, system: System, y: Tensor, u: Tensor) -> None:
+        """What only a solution can tell. `system` is the tangent there."""
+        if system.dynamics.M is not None:
+            require_forward(system.masses, system.states.free, self.grid.stage_times)
+        if system.pivots:
+            require_balance(system, y - self.boundary_part(u), u)
 
     def costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
         sampling, grid = self.sampling, self.grid

@@ -31,7 +31,7 @@ class Matrix:
         self.rows, self.columns, self.local = rows, columns, local
         self.comm, self._transpose = rows.comm, transpose
         self.key = object()  # Names the matrix in a cache without keeping it alive.
-        self._largest_ratio: float | None = None
+        self._largest_ratio: tuple[object, float] = None, 0.0
         self._latest: dict[bool, tuple[weakref.ref[Array], Array]] = {}
 
     @functools.cached_property
@@ -129,6 +129,12 @@ class Matrix:
         local.data = np.abs(local.data)
         return Matrix(self.rows, self.columns, local)
 
+    def pruned(self) -> "Matrix":
+        """Without its zeros. A mixed space has room for all blocks, and most forms fill few."""
+        local = self.local.copy()
+        local.eliminate_zeros()
+        return Matrix(self.rows, self.columns, local)
+
     def squared(self) -> "Matrix":
         """With the square of each rank's share of an entry."""
         return Matrix(self.rows, self.columns, self.local.power(2))
@@ -156,12 +162,12 @@ class Matrix:
         return self.columns.noise(0) * self.columns.components.masks
 
     def largest_ratio(self, mass: "Matrix") -> float:
-        """The largest ratio of the diagonals. A matrix is only ever compared with one mass."""
-        if self._largest_ratio is None:
+        """The largest ratio of the diagonals."""
+        if self._largest_ratio[0] is not mass.key:
             used = mass.diagonal > 0
             ratios = np.abs(self.diagonal[used]) / mass.diagonal[used]
-            self._largest_ratio = largest(self.comm, ratios)
-        return self._largest_ratio
+            self._largest_ratio = mass.key, largest(self.comm, ratios)
+        return self._largest_ratio[1]
 
     def multiple_of(self, other: "Matrix") -> float | None:
         if self.rows is not other.rows or self.columns is not other.columns:
@@ -173,6 +179,11 @@ class Matrix:
 
 
 Terms = list[tuple[float, Matrix]]  # A linear combination.
+
+
+def applied(terms: Terms, block: Array, transposed: bool = False) -> Array:
+    """For square matrices."""
+    return sum((c * matrix.apply(block, transposed) for c, matrix in terms), 0 * block)
 
 
 @functools.lru_cache(maxsize=16)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpc_fenicsx.linalg.algebraic import Algebraic
 from mpc_fenicsx.linalg.components import Components
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.norms import WeightedNorm
@@ -37,12 +38,14 @@ class Metric:
     """The inner product `scale * matrix` on the unknowns that are `free`.
 
     It is symmetric and positive definite, joins no two components, and is no coefficient of any
-    equation. Norms come one for each component, along the last axis.
+    equation. Norms come one for each component, along the last axis. That of a state whose mass
+    is singular tells of its `algebraic` part.
     """
 
     matrix: Matrix
     scale: float
     free: Array
+    algebraic: Algebraic | None = None
     _couplings: "weakref.WeakKeyDictionary[Matrix, dict[object, Array]]" = field(
         default_factory=weakref.WeakKeyDictionary, init=False, repr=False
     )
@@ -50,6 +53,17 @@ class Metric:
     @property
     def components(self) -> Components:
         return self.matrix.rows.components
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self.algebraic is not None and bool(self.algebraic.multipliers.any())
+
+    def levelled(self, tensor: Tensor) -> Tensor:
+        """With the mean zero in each component whose level is free."""
+        if self.algebraic is None or not self.algebraic.floating.any():
+            return tensor
+        means = self.scale * tensor.tested(self.ones.image(self.matrix)) / self.volumes
+        return tensor - Tensor.spanned(self.ones, means * self.algebraic.floating)
 
     def squares(self, tensor: Tensor, cancels: bool = False) -> Array:
         """`cancels` is that of `Tensor.dots`."""

@@ -82,6 +82,11 @@ class Operator:
                 products[stage] += c * (matrix.oriented(transposed) @ values[stage])
         return target.sum_ghosts(products.T)
 
+    @property
+    def matrices(self) -> list[Matrix]:
+        """The shared ones, and one of the others for all that were assembled from its form."""
+        return [term[1] for term in self.shared] + [term[2] for term in self.local[-1:]]
+
     def by_stage(self, count: int) -> list[Terms]:
         found = [[(float(c[s]), m) for c, m in self.shared if c[s]] for s in range(count)]
         for stage, coefficient, matrix in self.local:

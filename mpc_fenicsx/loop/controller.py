@@ -82,7 +82,9 @@ def solve(
         model.move_to(start, horizon)
         if first is not None:
             first.check(start)
-        initial = InitialState(model, model.initial_state(), _initial_control(model), first)
+        acting = _initial_control(model)
+        state = planner.consistency.at_start(start, model.initial_state(), acting)
+        initial = InitialState(model, state, acting, first)
         plan = functools.partial(planner.plan, start, initial, horizon, Previous())
         return trajectory_of(answer(planner, plan, Deadline(model.comm, None)), planner)
 
@@ -217,13 +219,14 @@ class Controller:
             require_float64("state", state)
             acting = None if control is None else self._checked_control(control)
         values = self._measured(state, time)
-        model.move_to(time, self._horizon)
+        model.move_to(time, self._horizon, values)
         if acting is None:
             acting = self._planned_control(time)
         elif anywhere(model.comm, acting != model.comm.bcast(acting)):
             raise ValueError(f"control differs between the ranks at t = {time:g}.")
         if self._guess is not None:
             self._guess.check(time)
+        values = self._planner.consistency.at_start(time, values, acting, is_measured=True)
         adapted = self._answer(time, InitialState(model, values, acting, self._guess), deadline)
         self._guess = None
         self._previous = Previous(adapted.optimum.grid.times, adapted.optimum)

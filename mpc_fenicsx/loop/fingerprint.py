@@ -135,6 +135,14 @@ class _Probe:
             limits = read(series, model.sampling(grid))
             return self._size(limits.lower, weights) + self._size(limits.upper, weights)
 
+        def mass() -> list[float]:
+            if not model.assembled.masses.varies:
+                return self._size(model.assembled.mass().apply(self._y[None]), self._y)
+            probe = Tensor.of(spaces.state, self._y[None])
+            tangents = [at(y).dynamics(*tensors(y, u)) for y, u in points[::2]]
+            images = [tangent.M.apply(probe).dense() for tangent in tangents if tangent.M]
+            return [number for image in images for number in self._size(image, self._y)]
+
         def constraints() -> list[float]:
             numbers = [KINDS.index(quantity.when) + 1.0 for quantity in model.assembled.quantities]
             for y, u in points if numbers else ():
@@ -161,7 +169,7 @@ class _Probe:
 
         return {
             "initial": lambda: self._size(self._initial, self._y),
-            "mass": lambda: self._size(model.assembled.mass().apply(self._y[None]), self._y),
+            "mass": mass,
             "bcs": lambda: (
                 self._size(~model.lifting.free, self._y)
                 + self._size(

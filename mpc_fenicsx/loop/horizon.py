@@ -13,14 +13,13 @@ from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, clipped
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.panels import SAME_TIME
-from mpc_fenicsx.timegrid.schemes import SCHEMES, SHORTEST_IN_ULPS, Grid
+from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid, instant_after
 
 FIRST = 1.0  # Any length near the plant's own times would do: the search doubles and halves it.
 # Those run from its fastest mode's to about this many times that of one as wide as the mesh.
 SLOWEST = 1e3
 MOST_WINDOWS = 100  # In the first horizon. A control at its bounds never shortens it.
 DEFAULT_TOLERANCE = 1e-3  # For a grid that has none.
-INSTANT = 1e-20  # A step on which the operator is read, shorter than that of any plant.
 MOST_CHANGES = 30  # A factor of a billion. A plant that needs more cannot be stabilised.
 TAIL = np.array([1.25, 1.5, 1.75, 2.0])  # The nodes that double a horizon.
 # Changes of the applied control, in units of tol. The horizon doubles above the first. Halving
@@ -80,7 +79,7 @@ class AutomaticHorizon:
     def _own_times(self, time: float, start: InitialState) -> tuple[float, float]:
         """The range of the plant's time scales, for a unit of time that is far from them."""
         model = self._planner.model
-        instant = max(INSTANT, LEAST_STEPS * SHORTEST_IN_ULPS * float(np.spacing(abs(time))))
+        instant = LEAST_STEPS * instant_after(time)
         model.timeline.focus(time, instant)
         transcription = Transcription(
             model, Grid(np.array([time, time + instant]), SCHEMES["euler"]), start

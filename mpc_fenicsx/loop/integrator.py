@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpc_fenicsx.discretize.consistency import Consistency
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.sources import Source
@@ -46,10 +47,15 @@ class Integrator:
     """Computes the state under a given control, in steps whose local error is within `tol`."""
 
     def __init__(
-        self, model: Semidiscrete, scheme: Scheme, tol: float | None, solver: LinearSolver
+        self,
+        model: Semidiscrete,
+        scheme: Scheme,
+        tol: float | None,
+        solver: LinearSolver,
+        consistency: Consistency,
     ) -> None:
         self._model, self._scheme, self._tol, self._solver = model, scheme, tol, solver
-        self._length = np.inf
+        self._consistency, self._length = consistency, np.inf
         self._expected = self._sizes = np.zeros(0)
 
     def begin_window(self, expected: Array, least: Array) -> None:
@@ -71,7 +77,7 @@ class Integrator:
             transcription = Transcription(
                 self._model,
                 Grid(np.array([start, end]), self._scheme),
-                InitialState(self._model, state),
+                self._beginning(start, state, control),
                 None,
                 sources,
             )
@@ -86,7 +92,7 @@ class Integrator:
         margin = max(
             NEAREST_STOP * (end - start), Grid(np.array([start, end]), self._scheme).shortest_step
         )
-        time, beginning = start, InitialState(self._model, state)
+        time, beginning = start, self._beginning(start, state, control)
         for _ in range(MOST_STEPS):
             stop = min([end, *stops[(stops > time + margin) & (stops < end - margin)][:1]])
             count = max(np.ceil((stop - time) / self._length - ONE_STEP_MORE), 1)
@@ -103,11 +109,21 @@ class Integrator:
                 yield step
                 if until == end:
                     return
-                time, beginning = until, InitialState(self._model, step.final)
+                time, beginning = until, self._beginning(until, step.final, control, until == stop)
         raise SolverError(
             f"The plant needs more than the limit of {MOST_STEPS} steps in the window at t = "
             f"{start:g}."
         )
+
+    def _beginning(
+        self, time: float, state: Array, control: Piecewise, may_jump: bool = True
+    ) -> InitialState:
+        """What has no mass jumps with the control and the data, and no step could follow that."""
+        if may_jump and self._model.states.algebraic is not None:
+            state = self._consistency.after_a_jump(
+                time, state, control.vector(time, from_left=False)
+            )
+        return InitialState(self._model, state)
 
     def _solve(
         self, transcription: Transcription, control: Piecewise, guess: Tensor | None = None
@@ -157,7 +173,8 @@ class Integrator:
         errors = np.sqrt(
             states.squares(values - rougher.at(checks), cancels=True).max(axis=0) / states.volumes
         )
-        excess = float(ratios(errors, self._tol * self._sizes).max())
+        sizes = states.algebraic.pooled(self._sizes) if states.algebraic else self._sizes
+        excess = float(ratios(errors, self._tol * sizes).max())
         factor = SAFETY * excess ** (-1 / (scheme.order + 1)) if excess else MOST_FACTOR
         self._length = (end - start) * np.clip(factor, LEAST_FACTOR, MOST_FACTOR)
         if not excess <= 1:
@@ -193,6 +210,12 @@ class Integrator:
         lefts = Tensor.stacked([transcription.start.interior, ends]) + boundary.in_time(
             lambda rows: grid.scheme.start @ grid.by_interval(rows), len(grid.steps)
         )
+        if (algebraic := transcription.model.states.algebraic) is not None:
+            # The value before a step says nothing about a multiplier.
+            own = y.in_time(
+                lambda rows: grid.scheme.start @ grid.by_interval(rows), len(grid.steps)
+            )
+            lefts = Tensor.of(y.layout, np.where(algebraic.pushed, own.dense(), lefts.dense()))
         order = np.column_stack(
             [np.arange(lefts.count), lefts.count + grid.by_interval(np.arange(y.count))]
         )

@@ -10,6 +10,7 @@ from mpc_fenicsx.adapt.estimators import takes_jumps
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, node_cap
 from mpc_fenicsx.adapt.refinement import Adapted, HorizonProblem, Refiner
 from mpc_fenicsx.adapt.rescue import solve_with_help
+from mpc_fenicsx.discretize.consistency import Consistency
 from mpc_fenicsx.discretize.limits import Applied
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
@@ -51,6 +52,7 @@ class Planner:
         # A fixed grid has indicators too.
         nodes = grid.nodes if isinstance(grid, Uniform | Adaptive) else len(grid)
         self.adaptive = grid if isinstance(grid, Adaptive) else Adaptive(nodes)
+        self.consistency = Consistency(model)
         factors = Factors(solver, model.spaces.dimension)
         keeps_grid = settings.window is not None and not isinstance(grid, Adaptive)
         self.optimizer = Optimizer(
@@ -143,4 +145,5 @@ class Planner:
 
     def close(self) -> None:
         self.optimizer.close()
+        self.consistency.close()
         self.model.close()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from mpc_fenicsx.discretize.consistency import Consistency, moment_after
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.errors import finite_number, instance_of, refuse_new_option, tolerance
@@ -18,12 +19,12 @@ from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.optimize.linear import LinearSolver
-from mpc_fenicsx.parallel import collectively, single_threaded
+from mpc_fenicsx.parallel import Array, collectively, single_threaded
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.panels import SAME_TIME, split_at
 from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
-from mpc_fenicsx.timegrid.schemes import Scheme, scheme_named
+from mpc_fenicsx.timegrid.schemes import Scheme, instant_after, scheme_named
 
 RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
 SMALLEST_TOL = 1e-10  # The solver must do a hundred times better, and that is round-off.
@@ -104,7 +105,8 @@ class Plant:
         self._model = Semidiscrete(problem)
         self._schedule = Schedule(disturbances, problem, self._model)
         self._solver = LinearSolver(settings, Factors(settings, self._model.spaces.dimension))
-        self._integrator = Integrator(self._model, method, tol, self._solver)
+        self._consistency = Consistency(self._model)
+        self._integrator = Integrator(self._model, method, tol, self._solver, self._consistency)
         self._transfer: Transfer | None = None
         self.reset()
 
@@ -126,8 +128,21 @@ class Plant:
                     raise ValueError("state must be a Function on the plant's own state space.")
                 if not np.isfinite(owned_values(state)).all():
                     raise ValueError(f"state is not finite at t = {time:g}.")
-        self._state = self._model.initial_state() if state is None else owned_values(state)
+        values = self._model.initial_state() if state is None else owned_values(state)
+        self._state = values if state is not None else self._consistent(time, values)
         self.time, self.cost, self._is_new = time, 0.0, state is None
+
+    def _consistent(self, time: float, state: Array) -> Array:
+        model = self._model
+        model.assembled.discretizer.watch.look()
+        if model.assembled.masses.are_plain:
+            return state
+        model.move_to(time, instant_after(time), state)
+        if (algebraic := model.states.algebraic) is None:
+            return state
+        model.move_to(time, moment_after(time, algebraic))
+        acting = model.assembled.rates.initial() if model.spaces.has_actuators else None
+        return self._consistency.at_start(time, state, acting)
 
     @property
     def state(self) -> fem.Function:
@@ -146,7 +161,7 @@ class Plant:
                 f"The plant cannot go from t = {start:g} to until = {end:g} with a plan for "
                 f"[{plan.times[0]:g}, {plan.times[-1]:g}]."
             )
-        self._model.move_to(start, horizon)
+        self._model.move_to(start, horizon, self._state)
         sources = self._schedule.sources(start, horizon)
         kept, applied = self._control(plan, start, end)
         spans = {event: event.span(start, end, self._is_new) for event in self._schedule.events}
@@ -167,6 +182,8 @@ class Plant:
             for event, (at, _, begins) in spans.items():
                 if begins and np.argmin(np.abs(stops - at)) == number:
                     state = state + event.jump()
+                    u = applied.vector(stop, from_left=number > 0)
+                    state = self._consistency.after_a_jump(stop, state, u)
         times = np.concatenate([[start], *(step.state.times[1:] for step in steps)])
         states = Piecewise(
             times,
@@ -221,4 +238,5 @@ class Plant:
     def close(self) -> None:
         """Free the cached solvers, on all ranks at once."""
         self._solver.close()
+        self._consistency.close()
         self._model.close()

@@ -24,6 +24,10 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
     transcription, grid, (y, u, _) = optimum.transcription, optimum.grid, optimum.fields
     time, horizon, version = float(grid.times[0]), adapted.offsets[-1], model.version
     _check(adapted, planner)
+    if optimum.status == "optimal":
+        transcription.require_well_posed(optimum.system, y, u)
+    states, settings = optimum.system.states, planner.optimizer.settings
+    y = states.levelled(y)
     costs = transcription.reported_costs(y, u)
     given_way, worst = violations(optimum)
     rates, drawn = None, curves(optimum)
@@ -51,7 +55,7 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
         Details(
             Segment(Piecewise.on(grid, y), Piecewise.on(grid, u)),
             model.spaces.control_space,
-            lambda: Piecewise.on(grid, accurate_adjoint(optimum, planner.optimizer.settings)),
+            lambda: Piecewise.on(grid, states.levelled(accurate_adjoint(optimum, settings))),
             indicators,
             functools.partial(_state_sizes, optimum),
             costs.state,

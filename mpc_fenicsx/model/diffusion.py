@@ -28,6 +28,7 @@ class Diffusion:
         linearised = ufl.algorithms.expand_derivatives(
             ufl.derivative(problem.dynamics, problem.state)
         )
+        self._components = _with_mass(problem)
         # The linearised integrand and the cells of each subdomain.
         self._terms: dict[Any, tuple[Expr, Array]] = {}
         for integral in (
@@ -53,7 +54,7 @@ class Diffusion:
         samples = [
             self._in_cells(integrand, cells[:most], component, time)
             for integrand, cells in self._terms.values()
-            for component in np.ndindex(self._symbols[0].ufl_shape)
+            for component in self._components
             if len(cells)
         ]
         return np.concatenate([np.zeros(0), *map(np.ravel, samples)])
@@ -79,6 +80,19 @@ class Diffusion:
             return leaf.eval(points, cells).reshape(len(cells), *leaf.ufl_shape)[:, *index]
 
         return np.asarray(evaluate(integrand, time, np.array(at), points.T, field))
+
+
+def _with_mass(problem: Problem) -> list[tuple[int, ...]]:
+    """The components whose equation has a time derivative. Any other may have either sign."""
+    found = {
+        index
+        for integral in ufl.algorithms.expand_derivatives(problem.mass).integrals()
+        for leaf, index in map(
+            leaf_and_index, unique_pre_traversal(scalar_form_of(integral.integrand()))
+        )
+        if isinstance(leaf, ufl.Argument) and leaf.number() == 0
+    }
+    return [index for index in np.ndindex(problem.state.ufl_shape) if index in found]
 
 
 def _has_gradients(mass: ufl.Form) -> bool:

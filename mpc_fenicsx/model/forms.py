@@ -5,7 +5,8 @@ With (y_t, v) + F(t, y, u; v) = 0 and the running cost l, the parts of low degre
     F = A y - B u - f,    l = y.Q y / 2 + y.S u + u.R u / 2 - q.y - r.u + c,
 
 each a sum of signals times fixed forms. All else is the remainder, which is assembled anew
-at each time. The adjoint equation needs no forms of its own: it uses the transposes.
+at each time. A mass that varies is split alike, and its remainder joins that of F, with a
+symbol w for y_t. The adjoint equation needs no forms of its own: it uses the transposes.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from mpc_fenicsx.model.actuator_terms import AbsoluteTerms, absolute_terms
-from mpc_fenicsx.model.expressions import Expr, scalar_form_of, split_by
+from mpc_fenicsx.model.expressions import Expr, contains, scalar_form_of, split_by
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.quadrature import Rules, shared_rules
 from mpc_fenicsx.model.separation import Kind, Separator
@@ -52,6 +53,7 @@ class FormSplitter:
         self.space, self.rules = problem.space, rules
         self.domain = self.space.mesh
         self.state, self.adjoint = fem.Function(self.space), fem.Function(self.space)
+        self.rate = fem.Function(self.space)
         self.control_space = problem.control_space
         self.control: Any
         # A derivative by actuators has no argument: it is taken in a direction that is set
@@ -70,14 +72,15 @@ class FormSplitter:
         )
 
     def owns(self, leaf: Expr) -> bool:
-        own = self.state, self.adjoint, self.control, *self.directions
+        own = self.state, self.rate, self.adjoint, self.control, *self.directions
         return self.clock.owns(leaf) or any(leaf is symbol for symbol in own)
 
     def derivative(self, form: Form, variables: str, first_slot: int = 0) -> Form | None:
-        """The derivative by each letter of `variables`, "y" or "u"; None if it vanishes."""
+        """The derivative by each letter of `variables`, "y", "w" or "u"; None if it vanishes."""
         for slot, variable in enumerate(variables, first_slot):
-            if variable == "y":
-                form = ufl.derivative(form, self.state, ufl.Argument(self.space, slot))
+            if variable != "u":
+                symbol = self.state if variable == "y" else self.rate
+                form = ufl.derivative(form, symbol, ufl.Argument(self.space, slot))
             elif self.control_space is not None:
                 form = ufl.derivative(form, self.control, ufl.Argument(self.control_space, slot))
             else:
@@ -130,21 +133,39 @@ class Forms(NamedTuple):
     terminal: Parts
     tracking: Parts | None
     absolute: AbsoluteTerms
+    # None if it is constant. Its terms are bilinear, and its remainder is in the symbol w.
+    mass: Parts | None
 
     @classmethod
     def of(cls, problem: Problem, splitter: FormSplitter) -> "Forms":
         absolute = absolute_terms(problem.cost, problem.state, problem.control, problem.time)
+        dynamics, mass = splitter.sort(problem.dynamics, highest=1), _mass(problem, splitter)
+        if mass is not None and mass.remainder is not None:
+            both = [form for form in (dynamics.remainder, mass.remainder) if form is not None]
+            remainder = ufl.Form([integral for form in both for integral in form.integrals()])
+            dynamics = Parts(dynamics.by_degree, remainder, dynamics.nonlinear or mass.nonlinear)
         return cls(
-            splitter.sort(problem.dynamics, highest=1),
+            dynamics,
             splitter.sort(absolute.smooth, highest=2),
             splitter.sort(problem.terminal_cost, highest=2),
             absolute.smooth and _tracking(absolute.smooth, problem.control, splitter),
             absolute,
+            mass,
         )
 
     @property
     def is_nonlinear(self) -> bool:
         return self.dynamics.nonlinear or self.cost.nonlinear or self.terminal.nonlinear
+
+
+def _mass(problem: Problem, splitter: FormSplitter) -> Parts | None:
+    if not (contains(problem.mass, problem.state) or contains(problem.mass, problem.time)):
+        return None
+    parts = splitter.sort(problem.mass, highest=0)
+    if parts.remainder is None:
+        return parts
+    trial = parts.remainder.arguments()[1]
+    return parts._replace(remainder=ufl.replace(parts.remainder, {trial: splitter.rate}))
 
 
 def split_by_control(cost: Form, control: Expr) -> tuple[Form | None, Form | None]:

@@ -30,7 +30,8 @@ class Problem:
         time: The scalar Constant that stands for t, if anything depends on time.
         bcs: DOLFINx's `dirichletbc`s, or `Dirichlet`s. Where two overlap, the later one holds.
         initial: A number, a Function, a UFL expression or a callable `x -> UFL`.
-        mass: A symmetric, positive definite bilinear form. The default is the L2 product.
+        mass: A bilinear form, whose trial function stands for y_t. It may be singular or
+            unsymmetric, and may depend on the time and the state. The default is the L2 product.
         terminal_cost: A scalar form in the state at the horizon's end.
         control_bounds: `(lower, upper)`, each None, a number, one entry for each component,
             or a UFL expression in space and time.
@@ -156,7 +157,7 @@ class Problem:
         for name, (form, arguments) in forms.items():
             checks.check_form(name, form, arguments, self.space)
             checks.check_data(name, form, state, control, time)
-        checks.forbid("mass", self.mass, state=state, control=control, time=time)
+        checks.forbid("mass", self.mass, control=control)
         if self.terminal_cost is not None:
             checks.forbid("terminal_cost", self.terminal_cost, control=control)
         for name, bounds in (
@@ -171,6 +172,13 @@ class Problem:
             raise ValueError(
                 "control appears nowhere in dynamics or in a Dirichlet value, so it cannot act on "
                 "the state."
+            )
+        if any(contains(value, control) for value in values) and (
+            contains(self.mass, state) or contains(self.mass, time)
+        ):
+            raise ValueError(
+                "Dirichlet control is not supported with a mass that depends on the time or the "
+                "state. Use a Robin condition with a large coefficient."
             )
         limits = self.control_bounds, self.rate_bounds, self.rate_cost is not None, self.constraints
         if not contains(self.cost, control) and (self.control_space or not any(limits)):

@@ -65,6 +65,12 @@ class MeshSpace:
     def around(self, transcription: Transcription, for_modes: bool) -> ReducedSpace:
         """The paper's estimators take the mesh's own modes. Solutions need the offsets too."""
         model = transcription.model
+        algebraic = model.states.algebraic
+        if algebraic is not None and (algebraic.multipliers | algebraic.floating).any():
+            raise ValueError(
+                "coarse is not supported for a state with a multiplier, such as a pressure, or "
+                "with a component whose level is free. Leave it out."
+            )
         is_lifted = not for_modes and not (
             transcription.lift.is_zero and transcription.gain is None
         )

@@ -7,6 +7,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace
+from mpc_fenicsx.optimize.common.multipliers import Multipliers
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
@@ -91,6 +92,11 @@ class Surrogate:
         assert frame.rates is not None
         initial = frame.inverse @ basis.initial_coordinates(system.initial)
         return Eigenmodes(frame.rates[0], initial, basis.vectors, frame.vectors)
+
+    def without_impulses(self, system: System, jumps: Tensor) -> Tensor:
+        """Less what a multiplier causes when the load on its constraint jumps."""
+        multipliers = Multipliers(system.states, self._linear.solvers.factors)
+        return Tensor.of(jumps.layout, multipliers.projected(jumps.dense()))
 
     def verify(self, transcription: Transcription) -> tuple[Optimum, float]:
         """The accurate optimum, and how much of it the cheap solutions' space lacked.

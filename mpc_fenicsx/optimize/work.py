@@ -29,7 +29,9 @@ class Work:
     def __init__(self, system: System) -> None:
         self._system, self._size = system, system.mass.rows.global_size
         self._stages, self._intervals = system.grid.count, len(system.grid.steps)
-        self._entries = total(system.mass.comm, np.array([float(system.mass.local.nnz)]))[0]
+        terms = [(1.0, system.mass), *system.typical(system.dynamics.A)]
+        entries = max(matrix.local.nnz for _, matrix in terms)
+        self._entries = total(system.mass.comm, np.array([float(entries)]))[0]
         self._factor = self._entries * max(USUAL_FILL * fill_in(self._size, system.dimension), 1)
 
     def _factorisation(self, stages: int) -> float:

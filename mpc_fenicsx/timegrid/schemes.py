@@ -16,6 +16,7 @@ from mpc_fenicsx.parallel import Array
 
 # A shorter step would lose its digits beside the grid's length, or beside the time itself.
 SHORTEST_SHARE, SHORTEST_IN_ULPS = 1e-11, 1e4
+INSTANT = 1e-20  # A step that is shorter than any time of any plant.
 INSIDE = 1e-9  # Of a step: more than its round-off, and less than anyone would print.
 
 
@@ -68,6 +69,11 @@ SCHEMES = {
     "dg0": Scheme("dg0", (1.0,), True),
     "euler": Scheme("euler", (1.0,), False),
 }
+
+
+def instant_after(time: float) -> float:
+    """The shortest step from there."""
+    return max(INSTANT, SHORTEST_IN_ULPS * float(np.spacing(abs(time))))
 
 
 def scheme_named(name: object) -> Scheme:

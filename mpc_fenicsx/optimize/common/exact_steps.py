@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.ksp import DIRECT_LIMIT, SpatialSolver
+from mpc_fenicsx.linalg.ksp import DIRECT_LIMIT, PIVOTING_LIMIT, SpatialSolver
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array
@@ -16,11 +16,12 @@ Blocks = list[tuple[Array, Matrix]]
 
 
 def can_factorise(system: System) -> bool:
-    return system.grid.scheme.size * system.mass.rows.global_size <= DIRECT_LIMIT[system.dimension]
+    limit = PIVOTING_LIMIT if system.pivots else DIRECT_LIMIT
+    return system.grid.scheme.size * system.mass.rows.global_size <= limit[system.dimension]
 
 
 def blocks_of(system: System, interval: int) -> Blocks:
-    """The equations of one interval, for the values at its ends and tested there."""
+    """One interval's equations for a constant mass, in the values at its ends and tested there."""
     scheme, A, mixes = system.grid.scheme, system.dynamics.A, system.grid.scheme.from_ends
     blocks = {system.mass: mixes.T @ (scheme.weights[:, None] * scheme.derivative) @ mixes}
     for stage, mix in enumerate(mixes, interval * scheme.size):
@@ -55,7 +56,7 @@ def march(
     intervals, before = system.grid.by_interval(loads), np.zeros((1, loads.shape[1]))
     for interval in range(len(intervals))[:: -1 if backward else 1]:
         values = intervals[interval]
-        values[-1 if backward else 0] += system.mass.apply(before)[0]
+        values[-1 if backward else 0] += system.mass.apply(before, backward)[0]
         values[:] = solver_of(interval).solve(values.T.ravel(), backward).reshape(-1, len(values)).T
         before = values[:1] if backward else values[-1:]
     return loads

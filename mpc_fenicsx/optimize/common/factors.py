@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.linalg.ksp import PetscOptions, SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
+from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.intervals import IntervalSolvers
 from mpc_fenicsx.optimize.common.settings import Settings
@@ -20,6 +21,11 @@ MOST_SOLVERS = 96  # A parallel factorisation holds communicators, of which MPI 
 MULTIGRID_RTOL = 1e-5
 MASS_RTOL = 1e-12  # These results are used as they are, and the iterations are cheap.
 SAME_DIGITS = 9  # Coefficients that agree to so many digits share a solver.
+
+
+def condition_of(stiffness: float, shift: float) -> float:
+    """About that of A + shift M, if `stiffness` is the largest eigenvalue of M⁻¹A."""
+    return 1 + stiffness / shift if shift > 0 else math.inf
 
 
 class Factors:
@@ -35,10 +41,9 @@ class Factors:
         self.intervals = IntervalSolvers(settings)
 
     def shifted(
-        self, terms: Terms, shift: float, mass: Matrix, free: Array, stiffness: float
+        self, terms: Terms, free: Array, condition: float, pivots: bool = False
     ) -> SpatialSolver:
-        """For Σ terms + shift mass. `stiffness` is about the largest eigenvalue of the terms."""
-        terms = [*terms, (shift, mass)]
+        """For Σ terms, which is A + s M, with about this condition number."""
         return self._get(
             tuple((f"{c:.{SAME_DIGITS}g}", matrix.key) for c, matrix in terms),
             lambda: SpatialSolver(
@@ -46,8 +51,9 @@ class Factors:
                 free,
                 self._dimension,
                 self._options,
-                1 + stiffness / shift if shift > 0 else math.inf,
+                condition,
                 MULTIGRID_RTOL,
+                pivots,
             ),
         )
 
@@ -64,6 +70,20 @@ class Factors:
                 self._options,
             ),
         )
+
+    def saddle(self, states: Metric) -> SpatialSolver:
+        """For the metric of the constrained components, with their constraints and multipliers."""
+        algebraic, labels = states.algebraic, states.components.labels
+        assert algebraic is not None
+
+        def build() -> SpatialSolver:
+            kept = 1.0 * ~algebraic.multipliers[labels]
+            terms = [(states.scale, states.matrix.scaled(kept, kept)), (1.0, algebraic.couplings)]
+            free = states.free & (algebraic.multipliers | algebraic.constrained)[labels]
+            matrix = Matrix.combination(terms)
+            return SpatialSolver(matrix, free, self._dimension, rtol=MASS_RTOL, pivots=True)
+
+        return self._get(("saddle", states.matrix.key), build)
 
     def mass_like(self, matrix: Matrix, free: Array) -> SpatialSolver:
         """For a well-conditioned matrix, such as a mass or the control's metric."""

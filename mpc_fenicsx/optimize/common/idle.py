@@ -76,9 +76,7 @@ def _reached(system: System, loaded: Sizes, terms: Callable[[Operator], Terms]) 
     def pattern(operator: Operator, rows: Metric, columns: Metric) -> Array:
         return rows.couplings(terms(operator), columns) > 0
 
-    A = pattern(system.dynamics.A, states, states) | (
-        states.couplings([(1, system.mass)], states) > 0
-    )
+    A = pattern(system.dynamics.A, states, states) | pattern(system.masses, states, states)
     graph = A
     if cost is not None:
         B, S = (pattern(operator, states, controls) for operator in (system.dynamics.B, cost.S))

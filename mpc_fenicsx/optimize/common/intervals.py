@@ -3,18 +3,33 @@
 Its sparsity stays, so each interval keeps its PETSc matrix and its symbolic factorisation.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from mpc_fenicsx.deadline import interrupt_if_late
+from mpc_fenicsx.discretize.expansion import LinearDynamics
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.matrix import Matrix, Terms
+from mpc_fenicsx.linalg.matrix import Matrix, Terms, applied
 from mpc_fenicsx.linalg.refilled import BlockPattern, RefilledSolver
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.parallel import Array, anywhere
 
 MOST_PARALLEL_SOLVERS = 64  # Each holds communicators, of which MPI has few.
 MOST_KNOWN_PATTERNS = 32  # One for each form. More are those of matrices that are gone.
+
+
+class Stage(NamedTuple):
+    """The terms of A at one stage, and those of the mass if that varies."""
+
+    terms: Terms
+    masses: Terms | None
+
+
+def stages_of(dynamics: LinearDynamics, count: int) -> list[Stage]:
+    masses = dynamics.M.by_stage(count) if dynamics.M else [None] * count
+    return list(map(Stage, dynamics.A.by_stage(count), masses))
 
 
 def _keys(matrix: Matrix) -> Array:
@@ -41,12 +56,16 @@ class _Sparsity:
             layout.repeated(size),
         )
         matrix = Matrix(repeated, repeated, sparse.csr_array(entries, (size * count,) * 2))
-        order, units = np.lexsort((places.ravel(), lines.ravel())), free / np.sqrt(mass.diagonal)
+        order, units = (
+            np.lexsort((places.ravel(), lines.ravel())),
+            free / np.sqrt(system.definite_mass.diagonal),
+        )
         self.pattern = BlockPattern(matrix, size, order, np.repeat(units, size))
         ghosted = layout.with_ghosts(units[None])[:, 0]
         self._scaling = ghosted[rows] * ghosted[columns]
         self._identity = (rows == columns) & (rows < layout.size) & (ghosted[rows] == 0)
-        self._inertia = self._sum([(1.0, mass)])[:, None, None] * system.grid.scheme.derivative
+        self._derivative = system.grid.scheme.derivative
+        self._inertia = self._sum([(1.0, mass)])[:, None, None] * self._derivative
 
     def places(self, matrix: Matrix) -> Array | None:
         """Of its entries among all; None if some are not there."""
@@ -68,9 +87,11 @@ class _Sparsity:
             entries[self.places(matrix)] += coefficient * matrix.local.data
         return entries * self._scaling
 
-    def entries(self, stages: list[Terms], step: float) -> Array:
+    def entries(self, stages: list[Stage], step: float) -> Array:
         blocks = self._inertia.copy()
-        for stage, terms in enumerate(stages):
+        for stage, (terms, masses) in enumerate(stages):
+            if masses is not None:
+                blocks[:, stage] = self._sum(masses)[:, None] * self._derivative[stage]
             blocks[:, stage, stage] += step * self._sum(terms) + self._identity
         return blocks.ravel()
 
@@ -87,7 +108,7 @@ class IntervalSolvers:
         self,
         system: System,
         interval: int,
-        stages: list[Terms],
+        stages: list[Stage],
         loads: Array,
         transposed: bool = False,
     ) -> Array:
@@ -104,14 +125,20 @@ class IntervalSolvers:
         return found.reshape(count, width, size).transpose(0, 2, 1)
 
     def _solver(
-        self, system: System, interval: int, stages: list[Terms], step: float
+        self, system: System, interval: int, stages: list[Stage], step: float
     ) -> RefilledSolver:
-        key = step, system.states, [[(c, matrix.key) for c, matrix in terms] for terms in stages]
+        sums = [terms for stage in stages for terms in stage if terms is not None]
+        key = (
+            step,
+            system.states,
+            system.mass.key,
+            [[(c, m.key) for c, m in terms] for terms in sums],
+        )
         held = self._solvers.get(min(interval, self._room - 1))
         if held is not None and held[0] == key:
             return held[1]
         interrupt_if_late()
-        sparsity = self._sparsity_for(system, [matrix for terms in stages for _, matrix in terms])
+        sparsity = self._sparsity_for(system, [matrix for terms in sums for _, matrix in terms])
         slot, entries = min(interval, self._room - 1), sparsity.entries(stages, step)
         if slot in self._solvers and self._solvers[slot][1].has_failed:
             self._solvers.pop(slot)[1].close()
@@ -120,7 +147,7 @@ class IntervalSolvers:
             solver.refill(entries)
         else:
             solver = RefilledSolver(
-                sparsity.pattern, entries, system.dimension, self._settings.petsc, False
+                sparsity.pattern, entries, system.dimension, self._settings.petsc, system.pivots
             )
             self._room = max(int(self._settings.memory_budget / solver.bytes), slot + 1)
             if system.mass.comm.size > 1:
@@ -134,7 +161,9 @@ class IntervalSolvers:
             known = None
         if known is None or anywhere(mass.comm, any(known.places(m) is None for m in matrices)):
             self.close()
-            keys = [_keys(matrix) for matrix in (mass, *matrices)] + ([known.keys] if known else [])
+            keys = [_keys(matrix) for matrix in (mass, system.definite_mass, *matrices)] + (
+                [known.keys] if known else []
+            )
             known = self._sparsity = _Sparsity(system, np.unique(np.concatenate(keys)))
         return known
 
@@ -153,16 +182,31 @@ class Marching:
         self, system: System, solvers: IntervalSolvers, added: list[Terms] | None = None
     ) -> None:
         self._system, self._solvers, self._grid = system, solvers, system.grid
-        terms, size = system.dynamics.A.by_stage(system.grid.count), system.grid.scheme.size
+        terms, size = stages_of(system.dynamics, system.grid.count), system.grid.scheme.size
         for own, more in zip(terms, added or (), strict=False):
-            own += more
+            own.terms.extend(more)
         self._stages = [terms[first : first + size] for first in range(0, len(terms), size)]
+
+    def _momenta(self, interval: int, block: Array) -> Array:
+        """With the mass of each stage, along a new second axis."""
+        if self._system.dynamics.M is None:
+            return self._system.mass.apply(block)[:, None]
+        images = [applied(stage.masses or [], block) for stage in self._stages[interval]]
+        return np.stack(images, axis=1)
+
+    def _outflow(self, interval: int, values: Array) -> Array:
+        """The transpose of what the state before an interval gives to its stages."""
+        inflow = self._grid.scheme.inflow / self._grid.steps[interval]
+        if self._system.dynamics.M is None:
+            return self._system.mass.apply((inflow @ values)[None], True)[0]
+        pairs = zip(self._stages[interval], values, strict=True)
+        return inflow @ [applied(stage.masses or [], row[None], True)[0] for stage, row in pairs]
 
     def step(self, interval: int, loads: Array, before: Array) -> Array:
         """For many right sides. The first few have a state `before`. `loads` is overwritten."""
         if len(before):
             inflow = self._grid.scheme.inflow[:, None] / self._grid.steps[interval]
-            loads[: len(before)] += inflow * self._system.mass.apply(before)[:, None]
+            loads[: len(before)] += inflow * self._momenta(interval, before)
         return self._solvers.solve(self._system, interval, self._stages[interval], loads)
 
     def forward(self, loads: Array) -> Array:
@@ -180,6 +224,5 @@ class Marching:
                 self._system, interval, self._stages[interval], values[interval][None], True
             )[0]
             if interval:
-                outflow = grid.scheme.inflow @ values[interval] / grid.steps[interval]
-                values[interval - 1, -1] += self._system.mass.apply(outflow[None], True)[0]
+                values[interval - 1, -1] += self._outflow(interval, values[interval])
         return values.reshape(loads.shape) / weights

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.linalg.algebraic import eliminated_rate
 from mpc_fenicsx.linalg.components import spectral_radius
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array
@@ -14,11 +15,21 @@ LEAST_VOLUME = 0.1
 
 
 def inertia(system: System) -> Array:
-    """The mass of each component, in the state's metric."""
+    """The mass of each component, in the state's metric; a stand-in where there is none."""
     states = system.states
     if states.matrix is system.mass:
         return np.full(states.components.count, 1 / states.scale)
-    return states.components.sums(system.mass.diagonal) / states.traces
+    diagonal = sum(c * matrix.diagonal for c, matrix in system.typical(system.masses))
+    masses = states.components.sums(np.abs(diagonal + np.zeros(len(states.free)))) / states.traces
+    missing = 1.0 if states.algebraic is None else states.algebraic.inertia(system.grid.length)
+    return np.where(masses > 0, masses, missing)
+
+
+def algebraic_components(system: System) -> Array:
+    states = system.states
+    if states.algebraic is None:
+        return np.full(states.components.count, False)
+    return states.algebraic.components
 
 
 def cross_couplings(system: System) -> tuple[Array, Array]:
@@ -37,8 +48,11 @@ def control_gains(system: System) -> Array:
 
 def fastest_rate(system: System) -> float:
     """About the largest eigenvalue of M⁻¹A."""
-    mass, terms = system.mass, system.typical(system.dynamics.A)
+    mass, terms = system.definite_mass, system.typical(system.dynamics.A)
     rate = sum(abs(c) * matrix.largest_ratio(mass) for c, matrix in terms)
+    if (is_algebraic := algebraic_components(system)).any():
+        table = system.states.couplings(terms, system.states)
+        rate = max(rate, eliminated_rate(table, inertia(system), is_algebraic))
     return max(rate, fastest_wave(system))
 
 
@@ -46,7 +60,8 @@ def fastest_wave(system: System) -> float:
     """About the highest frequency at which components feed each other."""
     if system.mass.rows.components.count == 1:
         return 0.0
-    return spectral_radius(cross_couplings(system)[1] / inertia(system)[:, None])
+    kept = ~algebraic_components(system)
+    return spectral_radius((cross_couplings(system)[1] / inertia(system)[:, None])[kept][:, kept])
 
 
 def nodal_rates(system: System) -> Array:
@@ -57,7 +72,7 @@ def nodal_rates(system: System) -> Array:
             (abs(c) * np.abs(matrix.diagonal) for c, matrix in terms),
             np.zeros(system.mass.rows.size),
         )
-        / system.mass.diagonal
+        / system.definite_mass.diagonal
     )
 
 
@@ -67,7 +82,8 @@ def nodes_with_volume(mass: Matrix) -> Array:
 
 def growth_rate(system: System) -> float:
     """About how fast the uncontrolled state can grow, judged by the terms with no derivative."""
-    mass, components = system.mass, system.mass.rows.components
+    mass, components = system.definite_mass, system.mass.rows.components
+    kept = ~algebraic_components(system)
     terms = system.typical(system.dynamics.A)
     if not terms:
         return 0.0
@@ -75,12 +91,12 @@ def growth_rate(system: System) -> float:
     growth = np.maximum(-sum(c * matrix.row_sums for c, matrix in terms), 0) * usable
     amounts, volumes = components.sums(np.array([growth, mass.row_sums * usable]))
     peaks = components.maxima(growth / np.where(usable, mass.row_sums, 1.0))
-    rate = np.minimum(2 * amounts / volumes, peaks).max()
+    rate = np.minimum(2 * amounts / volumes, peaks)[kept].max()
     if components.count > 1:
         reactions = components.sums(
             np.sum([c * matrix.sums_by_component for c, matrix in terms], axis=0)
         )
-        rate = max(rate, -np.linalg.eigvals(reactions / volumes).real.min())
+        rate = max(rate, -np.linalg.eigvals((reactions / volumes)[kept][:, kept]).real.min())
     return float(rate) if rate > NO_GROWTH * fastest_rate(system) else 0.0
 
 

@@ -60,7 +60,36 @@ class Scales:
         self.state_spread = spread = system.states.spread(self._whole, self._weights)
         sizes = np.maximum(spread.sizes, self._least_share * spread.magnitudes)
         self.least_state = self._nil(sizes, self._others)
-        self.state: Array = np.maximum(sizes, self.least_state)
+        self.state: Array = self._shared(np.maximum(sizes, self.least_state), self._others)
+
+    def _shared(self, sizes: Array, couplings: Array) -> Array:
+        """What a constraint joins has one scale, and its multiplier at least that of its force."""
+        if (algebraic := self._system.states.algebraic) is None:
+            return sizes
+        for multiplier in np.flatnonzero(algebraic.multipliers):
+            gains = couplings[multiplier]
+            sizes = np.maximum(sizes, ratios((gains > 0) * (gains * sizes).max(), gains))
+        return np.maximum(sizes, self._fluxes(sizes, couplings) / self._forgetting)
+
+    def _fluxes(self, sizes: Array, couplings: Array) -> Array:
+        """The load that smooth fields put on each constraint; zero for the other equations."""
+        if (algebraic := self._system.states.algebraic) is None:
+            return 0 * sizes
+        return algebraic.multipliers * algebraic.smoothness * (couplings * sizes).max(axis=1)
+
+    @functools.cached_property
+    def _forgetting(self) -> Array:
+        return self._inertia * rates.forgetting_rate(self._system)
+
+    def _allowed(self, sizes: Array, couplings: Array) -> Array:
+        """The residual that would leave such errors. A constraint's shows in what it constrains."""
+        fluxes = self._fluxes(sizes, couplings)
+        return np.where(fluxes > 0, fluxes, self._forgetting * sizes)
+
+    def _resistance(self, rate: float, without_mass: Array) -> Array:
+        """That of the time derivative to a change at this rate."""
+        is_algebraic = rates.algebraic_components(self._system)
+        return np.where(is_algebraic, without_mass, self._inertia * rate)
 
     @property
     def detail(self) -> Array:
@@ -70,10 +99,9 @@ class Scales:
     def _driven(self, sizes: Array, couplings: Array, rate: float, share: float) -> Array:
         """This share of what the others would make of a component that forgets at this rate."""
         driven = np.zeros(len(sizes))
+        resistance = self._own + self._resistance(rate, self._forgetting)
         for _ in sizes[1:]:
-            driven = (
-                share * couplings @ np.maximum(sizes, driven) / (self._own + self._inertia * rate)
-            )
+            driven = share * couplings @ np.maximum(sizes, driven) / resistance
         return driven
 
     def _nil(self, sizes: Array, couplings: Array) -> Array:
@@ -136,7 +164,9 @@ class Scales:
 
     @functools.cached_property
     def adjoint(self) -> Array:
-        return self._system.states.norms(self._fields.p, self._weights)
+        return self._shared(
+            self._system.states.norms(self._fields.p, self._weights), self._others.T
+        )
 
     @functools.cached_property
     def control_spread(self) -> Spread:
@@ -166,8 +196,9 @@ class Scales:
         """What each residual is divided by. None asks for less than round-off."""
         system, grid, noise = self._system, self._system.grid, self._noise
         fast = self._stiff_rows[0] + math.sqrt((1 / grid.steps).sum() / grid.length)
-        rate, y = self._inertia * rates.forgetting_rate(system), self.state_spread.magnitudes
-        state = rate * self.state + noise * (fast * self._inertia * y + self._others @ y)
+        rate, y = self._forgetting, self.state_spread.magnitudes
+        own = self._resistance(fast, self._own)
+        state = self._allowed(self.state, self._others) + noise * (own * y + self._others @ y)
         if system.cost is None:
             return Sizes(state, np.zeros(system.controls.components.count), 0 * state)
         u, p, gains = self.control_spread.magnitudes, self.adjoint, self._gains
@@ -175,8 +206,10 @@ class Scales:
             gains = gains * self._stiff_rows[0] / self._fastest
         Q = system.states.couplings(system.typical(system.cost.Q), system.states)
         least = p + NIL * self._tracking / rate
-        adjoint = rate * np.maximum(least, self._nil(least, self._others.T))
-        adjoint += noise * (fast * self._inertia * p + p @ self._others + Q @ y)
+        least = self._shared(np.maximum(least, self._nil(least, self._others.T)), self._others.T)
+        adjoint = self._allowed(least, self._others.T) + noise * (
+            own * p + p @ self._others + Q @ y
+        )
         return Sizes(
             state + noise * gains @ (u + p @ gains),
             self.control + noise * (u + (adjoint / rate) @ gains),

@@ -6,8 +6,9 @@ import numpy as np
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.ksp import DIRECT_LIMIT
-from mpc_fenicsx.linalg.matrix import Terms
-from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.linalg.matrix import Terms, applied
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.optimize.common.factors import Factors, condition_of
 from mpc_fenicsx.optimize.common.intervals import Marching
 from mpc_fenicsx.optimize.common.rates import fastest_rate
 from mpc_fenicsx.parallel import Array
@@ -35,7 +36,7 @@ def sweeps_for(
     system: System, factors: Factors, damping: Callable[[slice], Terms]
 ) -> "Sweeps | Marching":
     """Exact ones, if each interval needs a factor of its own in any case and that is cheap."""
-    if not (system.dynamics.A.local and is_small(system)):
+    if not (system.dynamics.is_staged and is_small(system)):
         return Sweeps(system, factors, damping)
     added: list[Terms] = []
     for stages in stretches(system):
@@ -50,6 +51,15 @@ def quantised(value: float, levels: int = LEVELS_PER_OCTAVE) -> float:
     return float(np.sign(value) * 2 ** (np.round(levels * np.log2(abs(value))) / levels))
 
 
+def _standing_for(operator: Operator, stages: slice) -> Terms:
+    """One matrix for a stretch."""
+    middle = (stages.start + stages.stop - 1) // 2
+    terms = [
+        (c[0] if np.ptp(c) == 0 else quantised(c[stages].mean()), m) for c, m in operator.shared
+    ]
+    return terms + [(c, matrix) for stage, c, matrix in operator.local if stage == middle]
+
+
 class Sweeps:
     """Solves M y_t + (A + H) y = b forward in time, and its adjoint backward.
 
@@ -60,7 +70,7 @@ class Sweeps:
 
     def __init__(self, system: System, factors: Factors, damping: Callable[[slice], Terms]) -> None:
         self._system, self._factors = system, factors
-        grid, A = system.grid, system.dynamics.A
+        grid = system.grid
         self._butcher = np.linalg.inv(grid.scheme.derivative)
         self._diagonal = np.linalg.det(self._butcher) ** (1 / grid.scheme.size)
         shifts = 1 / (self._diagonal * grid.steps)
@@ -69,20 +79,11 @@ class Sweeps:
         if system.cost is None or len(set(shifts)) > FEW_STEPS:
             shifts = np.array([quantised(shift) for shift in shifts])
         self._shifts, self._stiffness = shifts, fastest_rate(system)
-        self._terms: list[Terms] = []
+        self._terms: list[tuple[Terms, Terms]] = []  # Of A + H, and of the mass.
         for stages in stretches(system):
-            terms = [
-                (c[0] if np.ptp(c) == 0 else quantised(c[stages].mean()), matrix)
-                for c, matrix in A.shared
-            ]
-            terms += [
-                (c, matrix)
-                for stage, c, matrix in A.local
-                if stage == (stages.start + stages.stop - 1) // 2
-            ]
-            self._terms += [terms + damping(stages)] * (
-                (stages.stop - stages.start) // grid.scheme.size
-            )
+            terms = _standing_for(system.dynamics.A, stages) + damping(stages)
+            count = (stages.stop - stages.start) // grid.scheme.size
+            self._terms += [(terms, _standing_for(system.masses, stages))] * count
 
     def forward(self, right_side: Array) -> Array:
         return self._sweep(right_side, range(len(self._shifts)), transposed=False)
@@ -94,17 +95,21 @@ class Sweeps:
         )
 
     def _sweep(self, right_side: Array, intervals: range, transposed: bool) -> Array:
-        grid, mass = self._system.grid, self._system.mass
+        system, grid = self._system, self._system.grid
         result = np.empty_like(right_side)
         before = np.zeros(right_side.shape[1])
         for interval, loads, stages in zip(
             intervals, grid.by_interval(right_side), grid.by_interval(result), strict=True
         ):
-            shift = self._shifts[interval]
+            shift, (terms, masses) = self._shifts[interval], self._terms[interval]
+            masses = [(shift * c, matrix) for c, matrix in masses]
             solver = self._factors.shifted(
-                self._terms[interval], shift, mass, self._system.states.free, self._stiffness
+                terms + masses,
+                system.states.free,
+                condition_of(self._stiffness, shift),
+                system.pivots,
             )
-            inertia = shift * mass.apply(before[None])[0]
+            inertia = applied(masses, before[None], transposed)[0]
             if grid.scheme.size == 1:
                 stages[0] = solver.solve(loads[0] + inertia, transposed)
             else:
@@ -118,7 +123,7 @@ class Sweeps:
                 coupling = (
                     self._butcher[1, 0]
                     / self._diagonal
-                    * (loads[0] - shift * mass.apply(first[None])[0])
+                    * (loads[0] - applied(masses, first[None], transposed)[0])
                 )
                 stages[0], stages[1] = (
                     before + first,

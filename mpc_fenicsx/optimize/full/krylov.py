@@ -143,7 +143,7 @@ class KrylovSolver:
         if unknowns == "yp":
             return preconditioners.Isotropic(system, self._factors, damping)
         dynamics, cost = system.dynamics, system.objective
-        operators = [part.key for part in (dynamics.A, dynamics.B, cost.Q, cost.R)]
+        operators = dynamics.key, system.mass.key, cost.Q.key, cost.R.key
         key = system.grid, system.held, operators, None if penalty.is_zero else penalty, damping
         if self._local is None or self._local[0] != key:
             self._local = key, preconditioners.Local(system, self._factors, damping, penalty)

@@ -29,6 +29,7 @@ def suits(system: System, penalty: Penalty) -> bool:
     return (
         not (system.has_actuators or penalty.is_zero or penalty.rows)
         and system.held < 2
+        and system.dynamics.M is None
         and exact_steps.can_factorise(system)
         and (len(system.grid.steps) <= MOST_FACTORS or system.mass.comm.size == 1)
     )
@@ -65,7 +66,9 @@ class PressedSolver:
         free, self._solvers = np.repeat(states.free, grid.scheme.size), list[SpatialSolver]()
         for interval, added in enumerate(matching):
             matrix = exact_steps.joined(exact_steps.blocks_of(system, interval), added)
-            self._solvers.append(SpatialSolver(matrix, free, system.dimension, settings.petsc))
+            self._solvers.append(
+                SpatialSolver(matrix, free, system.dimension, settings.petsc, pivots=system.pivots)
+            )
 
     def _split(self, vector: Array) -> list[Array]:
         count, sizes = self._grid.count, [len(free) for free in self._free]

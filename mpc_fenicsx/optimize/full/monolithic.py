@@ -111,7 +111,8 @@ class Monolithic:
     def serves(self, system: System) -> bool:
         ours = self._system
         pairs = (ours.dynamics.A, system.dynamics.A), (ours.objective.Q, system.objective.Q)
-        return ours.grid is system.grid and all(one is other for one, other in pairs)
+        is_same = ours.grid is system.grid and ours.dynamics.M is system.dynamics.M
+        return is_same and all(one is other for one, other in pairs)
 
     def factorise(self, penalty: Penalty) -> None:
         if self._penalty is penalty:
@@ -173,7 +174,14 @@ class Monolithic:
         change = sparse.kron(sparse.identity(count), scheme.weights[:, None] * scheme.derivative)
         change = sparse.csr_array(change - sparse.kron(sparse.eye(count, k=-1), inflow))
         change.eliminate_zeros()
-        L = sparse.kron(system.mass.local, change) + self._weighted(system.dynamics.A)
+        if system.dynamics.M is None:
+            inertia = sparse.kron(system.mass.local, change)
+        else:
+            rates = sparse.kron(
+                sparse.identity(len(system.mass.rows.indices)), _diagonal(1 / grid.weights) @ change
+            )
+            inertia = self._weighted(system.masses) @ rates
+        L = inertia + self._weighted(system.dynamics.A)
         Q, S, R, B = map(self._weighted, (cost.Q, cost.S, cost.R, system.dynamics.B))
         (Y, fixed_y), (U, fixed_u) = self._selections
         L, S, B = Y.T @ L @ Y, Y.T @ S @ U, Y.T @ B @ U

@@ -112,7 +112,7 @@ class Local:
     def _nodal_coefficients(self, penalty: Penalty) -> tuple[Array, Array]:
         """Q / M and G / M at each stage and node."""
         system, cost = self._system, self._system.objective
-        grid, mass = system.grid, system.mass
+        grid, mass = system.grid, system.definite_mass
         # Row sums leave out gradient terms, which the operator A outweighs anyway.
         Q = Matrix.combination([(0.0, mass), *system.typical(cost.Q)])
         usable = nodes_with_volume(mass)
@@ -131,10 +131,12 @@ class Local:
         )
 
     def _match(self, stages: slice, tracking: Array, coupling: Array) -> Terms:
-        mass, slow = self._system.mass, 1 / self._system.grid.length
+        mass, slow = self._system.definite_mass, 1 / self._system.grid.length
         q, g = tracking[stages].mean(axis=0), coupling[stages].mean(axis=0)
         rates = np.sqrt(slow**2 + q * g) - slow
         rates[rates < WEAK_COUPLING * slow] = 0
+        if (algebraic := self._system.states.algebraic) is not None:
+            rates[algebraic.columns] = 0
         if not anywhere(mass.comm, rates > 0):
             return []
         self._riccati[stages] = rates / np.where(rates > 0, g, 1)

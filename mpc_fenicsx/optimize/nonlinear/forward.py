@@ -25,20 +25,25 @@ def advance(
     y = guess or Tensor(model.spaces.state, count)
     if model.assembled.forms.is_nonlinear and guess is None:
         y = Tensor.of(y.layout, np.tile(transcription.start.whole, (count, 1)))
-    size = np.inf
+    size, states = np.inf, model.states
     for _ in range(most):
         system = transcription.state_equation(y, u)
         fields = solve(system, rtol, COLD).fields
         new = system.whole_state(fields.y, u)
         if not model.assembled.forms.dynamics.nonlinear:
-            return new
+            break
         new = Tensor.of(y.layout, new.dense())
         scales = Scales(system, fields, rtol, FINEST_COMPARED).state
-        size, before = ratios(system.states.norms(new - y, system.grid.weights), scales).max(), size
+        size, before = (
+            ratios(states.norms(states.levelled(new - y), system.grid.weights), scales).max(),
+            size,
+        )
         # Newton's error is about the square of its last step.
         if size <= NOISE_IN_RTOL * rtol or size**2 <= rtol * before < np.inf:
-            return new
+            break
         y = new
-    raise SolverError(
-        f"Newton's method did not converge for the state at t = {transcription.grid.times[0]:.6g}."
-    )
+    else:
+        time = transcription.grid.times[0]
+        raise SolverError(f"Newton's method did not converge for the state at t = {time:.6g}.")
+    transcription.require_well_posed(system, new, u)
+    return system.states.levelled(new)

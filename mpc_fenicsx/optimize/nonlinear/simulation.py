@@ -8,9 +8,9 @@ from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.system import Fields
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.linalg.matrix import Terms
+from mpc_fenicsx.linalg.matrix import applied
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.intervals import IntervalSolvers
+from mpc_fenicsx.optimize.common.intervals import IntervalSolvers, Stage, stages_of
 from mpc_fenicsx.optimize.common.scales import ratios
 from mpc_fenicsx.parallel import Array
 
@@ -44,15 +44,19 @@ class _Simulation:
         self._equation = transcription.equation(transcription.fixed_dynamics).driven_by(point.u)
         self._grid = grid = transcription.grid
         self._layout, self._components = point.y.layout, point.y.layout.components
-        self._terms = self._equation.dynamics.A.by_stage(grid.count)
+        self._stages = stages_of(self._equation.dynamics, grid.count)
         self._loads = self._equation.dynamics.f.dense()
         self._boundary = transcription.boundary_part(point.u).dense()
         self._guesses = grid.by_interval(point.y.dense() - self._boundary)
+        self._boundary_rate = (
+            transcription.boundary_rate.dense() if transcription.reads_rate else None
+        )
         self._sizes = self._sizes_of(transcription.start.whole)
 
     def _sizes_of(self, values: Array) -> Array:
-        components = self._components
-        return np.maximum(components.ranges(values), OFFSET_SHARE * components.maxima(abs(values)))
+        components, algebraic = self._components, self._equation.states.algebraic
+        sizes = np.maximum(components.ranges(values), OFFSET_SHARE * components.maxima(abs(values)))
+        return algebraic.pooled(sizes) if algebraic else sizes
 
     def run(self) -> Tensor:
         states, before = np.empty_like(self._guesses), self._transcription.start.interior.dense()[0]
@@ -72,7 +76,7 @@ class _Simulation:
         try:
             for _ in range(MOST_ITERATIONS):
                 if update is None:
-                    terms = self._jacobian(stages, state, u)
+                    terms = self._jacobian(stages, state, before, u)
                     update = self._update(stages, terms, state, before, u)
                 sizes = np.maximum(self._sizes, self._sizes_of(state + self._boundary[stages]))
                 scales = np.maximum(sizes, self._components.maxima(np.abs(update)))
@@ -99,24 +103,42 @@ class _Simulation:
         squares = self._components.sums((update**2).sum(axis=0)) / self._layout.global_size
         return float(np.linalg.norm(ratios(np.sqrt(squares), scales)))
 
-    def _remainder(self, stages: slice, state: Array, u: Tensor, derivative: str) -> Any:
-        transcription, y = self._transcription, state + self._boundary[stages]
+    def _rate(self, stages: slice, state: Array, before: Array) -> Array:
+        step = self._grid.steps[stages.start // len(state)]
+        return self._grid.scheme.derivative @ (state - before) / step
+
+    def _remainder(
+        self, stages: slice, state: Array, before: Array, u: Tensor, *derivatives: str
+    ) -> list[Any]:
+        transcription, rate = self._transcription, None
+        y = Tensor.of(self._layout, state + self._boundary[stages])
+        if self._boundary_rate is not None:
+            rate = Tensor.of(
+                y.layout, self._rate(stages, state, before) + self._boundary_rate[stages]
+            )
         return transcription.assembled.remainder.stage_dynamics(
-            transcription.sampling, stages.start, Tensor.of(self._layout, y), u, derivative
+            transcription.sampling, stages.start, (y, u, rate), derivatives
         )
 
-    def _jacobian(self, stages: slice, state: Array, u: Tensor) -> list[Terms]:
-        own = self._remainder(stages, state, u, "y").by_stage(len(state))
-        return [fixed + more for fixed, more in zip(self._terms[stages], own, strict=True)]
+    def _jacobian(self, stages: slice, state: Array, before: Array, u: Tensor) -> list[Stage]:
+        parts = self._remainder(stages, state, before, u, "y", "w")
+        return [
+            Stage(fixed.terms + terms, None if fixed.masses is None else fixed.masses + masses)
+            for fixed, terms, masses in zip(
+                self._stages[stages], *(part.by_stage(len(state)) for part in parts), strict=True
+            )
+        ]
 
     def _update(
-        self, stages: slice, terms: list[Terms], state: Array, before: Array, u: Tensor
+        self, stages: slice, terms: list[Stage], state: Array, before: Array, u: Tensor
     ) -> Array:
-        scheme, interval = self._grid.scheme, stages.start // len(state)
-        change = (scheme.derivative @ (state - before)) / self._grid.steps[interval]
-        residual = self._equation.mass.apply(change) - self._loads[stages]
-        residual += self._remainder(stages, state, u, "").dense()
-        for row, values, fixed in zip(residual, state, self._terms[stages], strict=True):
-            for coefficient, matrix in fixed:
-                row += coefficient * matrix.apply(values[None])[0]
-        return self._solvers.solve(self._equation, interval, terms, residual[None])[0]
+        residual = self._remainder(stages, state, before, u, "")[0].dense() - self._loads[stages]
+        rates, constant = self._rate(stages, state, before), [(1.0, self._equation.mass)]
+        for row, values, rate, fixed in zip(
+            residual, state, rates, self._stages[stages], strict=True
+        ):
+            masses = constant if fixed.masses is None else fixed.masses
+            row += (applied(masses, rate[None]) + applied(fixed.terms, values[None]))[0]
+        return self._solvers.solve(
+            self._equation, stages.start // len(state), terms, residual[None]
+        )[0]

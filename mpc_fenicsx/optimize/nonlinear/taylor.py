@@ -34,7 +34,7 @@ class TaylorModel:
         self._transcription, (y, u, p) = transcription, point
         self.origin = self.point = point
         remainder, sampling = transcription.assembled.remainder, transcription.sampling
-        self._tangent = remainder.dynamics(sampling, y, u)
+        self._tangent = remainder.dynamics(sampling, y, u, transcription.rate(y))
         self._running = remainder.cost("cost", sampling, y, u)
         self._cost = self._running + remainder.cost("terminal", sampling, y, u)
         self._rows = transcription.limits.rows(y, u)
@@ -52,12 +52,17 @@ class TaylorModel:
     def move_to(self, point: Fields) -> None:
         transcription, self.point, (y, u, p) = self._transcription, point, point
         remainder, sampling = transcription.assembled.remainder, transcription.sampling
-        by_y, by_u = remainder.gradient(sampling, y, u, p)
+        rate = transcription.rate(y)
+        by_y, by_u = remainder.gradient(sampling, y, u, p, rate)
         if transcription.assembled.forms.dynamics.nonlinear:
-            A, B = self._tangent.A, self._tangent.B
-            f = A.apply(y) - B.apply(u) - remainder.dynamics_value(sampling, y, u)
-            self._tangent = replace(self._tangent, f=f)
+            A, B, M = self._tangent.A, self._tangent.B, self._tangent.M
+            value = remainder.dynamics_value(sampling, y, u, rate)
+            self._tangent = self._tangent.through(y, u, rate, value)
             by_y, by_u = by_y + A.apply(p, transposed=True), by_u - B.apply(p, transposed=True)
+            if M is not None:
+                by_y += M.apply(p, transposed=True).in_time(
+                    sampling.grid.adjoint_derivative, p.count
+                )
         modelled = self._cost.gradient(y, u)
         self._slopes = by_y - modelled[0], by_u - modelled[1]
         self._rows = transcription.limits.rows(y, u)

@@ -20,6 +20,7 @@ from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import FIRST_PASS, Basis, leading_directions
+from mpc_fenicsx.optimize.reduced.constrained import ConstrainedBasis
 from mpc_fenicsx.optimize.reduced.enrichment import NEW_IN_CHAIN, Enrichment
 from mpc_fenicsx.optimize.reduced.limited import LimitedSolver
 from mpc_fenicsx.optimize.reduced.response import ResponseProbe
@@ -58,6 +59,10 @@ class ResponseBasis(Basis):
         return Tensor.of(field.layout, field.dense()) if is_large else field
 
 
+class _ConstrainedResponses(ConstrainedBasis, ResponseBasis):
+    """The same for a state with multipliers."""
+
+
 class ActuatedSolver:
     """Solves systems that have limited actuators, to a residual on the mesh.
 
@@ -82,8 +87,8 @@ class ActuatedSolver:
 
     def suits(self, system: System, rtol: float) -> bool:
         """With a few actuators the recycled basis is the quicker to take up a surprise."""
-        A, B = system.dynamics.A, system.dynamics.B
-        if not (system.has_actuators and system.is_bounded and A.is_constant and not B.local):
+        is_constant = system.dynamics.is_constant and not system.dynamics.B.local
+        if not (system.has_actuators and system.is_bounded and is_constant):
             return False
         if _operators(system) == self._hopeless:
             return False
@@ -104,12 +109,12 @@ class ActuatedSolver:
             if self._lacks_initial_state(system, states, rtol):
                 free = replace(system, cost=None)
                 fields = free.zeros()._replace(y=states.field(march(free, states)))
-                rest += self._correction(free, fields, rtol)[1]
+                rest += self._correction(free, states, fields, rtol)[2]
             for corrections in range(MOST_CORRECTIONS):
                 solution = self._limited.solve(system, states, self._controls, warm, rest)
                 steps, warm = steps + solution.active_set_iterations, solution.active_set
                 fields = without_idle(solution.fields, driven_components(system, solution.forces))
-                residual, correction = self._correction(system, fields, rtol)
+                fields, residual, correction = self._correction(system, states, fields, rtol)
                 if residual <= rtol:
                     return replace(
                         solution,
@@ -130,27 +135,38 @@ class ActuatedSolver:
         inside = system.states.scale * initial.image(system.states.matrix).tested(states.vectors)
         return bool(whole - np.sum(inside**2) > rtol**2 * whole)
 
-    def _correction(self, system: System, fields: Fields, rtol: float) -> tuple[float, Tensor]:
-        """The state equation's relative residual, and what cures it if it is above rtol."""
+    def _correction(
+        self, system: System, states: Basis, fields: Fields, rtol: float
+    ) -> tuple[Fields, float, Tensor]:
+        """The whole fields, the state equation's relative residual, and a cure if it needs one."""
         equation = replace(system, cost=None)
-        errors = equation.residuals(fields)
+        y, missing = states.completed(fields.y, equation.residuals(fields).y)
+        fields, errors = fields._replace(y=y), system.zeros()._replace(y=missing)
         residual = Scales(equation, fields, rtol).relative(errors).norm
         if residual <= rtol:
-            return residual, system.zeros().y
+            return fields, residual, system.zeros().y
         load = Tensor.of(errors.y.layout, -errors.y.dense())
         accuracy = min(CORRECTION_SHARE * rtol / residual, ROUGHEST_CORRECTION)
         correction = self._solve_state(
             equation.with_data(f=load), max(accuracy, CORRECTION_SHARE * rtol)
         )
-        return residual, correction.fields.y
+        return fields, residual, correction.fields.y
+
+    def _empty_basis(self, system: System) -> ResponseBasis:
+        if not system.states.has_multipliers:
+            return ResponseBasis(system.states)
+        basis = _ConstrainedResponses(system.states, self._factors)
+        basis.suit(system)
+        return basis
 
     def _responses(self, system: System, rtol: float) -> tuple[ResponseBasis, float]:
         """The block rational Krylov space of the inputs, and the residual of a random response."""
         operators = _operators(system)
         if self._states is None or operators != self._operators:
             self.release()
-            self._states, self._operators = ResponseBasis(system.states), operators
+            self._states, self._operators = self._empty_basis(system), operators
             self._latest = _inputs(system)
+            self._states.prepare_for(self._latest)
         states, layout = self._states, system.mass.rows
         while True:
             if len(states):
@@ -168,13 +184,18 @@ class ActuatedSolver:
                 before, shifts = len(states), self._enrichment.shifts(system)
                 solver = self._enrichment.solver(system, shifts[self._links % len(shifts)])
                 states.extend(solver.solve_all(self._latest), NEW_IN_CHAIN)
-                self._latest = system.mass.apply(states.vectors.array[before:])
+                self._latest = system.mass.apply(states.moving(before))
                 self._links += 1
 
 
 def _operators(system: System) -> object:
     A, B = system.dynamics.A, system.dynamics.B
-    return system.states, [(c[0], matrix) for c, matrix in A.shared], [m for _, m in B.shared]
+    return (
+        system.states,
+        system.mass,
+        [(c[0], matrix) for c, matrix in A.shared],
+        [m for _, m in B.shared],
+    )
 
 
 def _inputs(system: System) -> Array:

@@ -5,6 +5,7 @@ import weakref
 import numpy as np
 from scipy import linalg
 
+from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.components import groups
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
@@ -54,20 +55,54 @@ class Basis:
 
         That is relative to each component of each vector.
         """
-        components, lacked = self.metric.components, False
-        thresholds = np.broadcast_to(threshold, components.count)
-        for label, mask in enumerate(components.masks):
-            part = block * (self.metric.free & mask)
-            sizes = self._norms(part)
-            part = self._outside(part[sizes > 0] / sizes[sizes > 0, None])
-            sizes = self._norms(part)
-            new = sizes > thresholds[label]
-            if new.any():
-                part = self._orthonormal(self._outside(part[new] / sizes[new, None]), FIRST_PASS)
-                part = self._orthonormal(self._outside(part), SECOND_PASS)
-                self.vectors.append(part)
-                self.labels, lacked = np.append(self.labels, np.full(len(part), label)), True
-        return lacked
+        thresholds = np.broadcast_to(threshold, self.metric.components.count)
+        grown = [
+            self._extend_part(block * mask, label, thresholds[label]) for label, mask in self.parts
+        ]
+        return any(grown)
+
+    @property
+    def parts(self) -> list[tuple[int, Array]]:
+        """The labels, each with the unknowns that its vectors have."""
+        return list(enumerate(self.metric.free & self.metric.components.masks))
+
+    def _extend_part(self, part: Array, label: int, threshold: float) -> bool:
+        part = self._new_directions(part, threshold)
+        if len(part):
+            part = self._orthonormal(self._outside(part), FIRST_PASS)
+            self._append(self._orthonormal(self._outside(part), SECOND_PASS), label)
+        return bool(len(part))
+
+    def _new_directions(self, block: Array, threshold: float) -> Array:
+        """What lies outside, where that is above the threshold, at length one."""
+        sizes = self._norms(block)
+        block = self._outside(block[sizes > 0] / sizes[sizes > 0, None])
+        sizes = self._norms(block)
+        return block[sizes > threshold] / sizes[sizes > threshold, None]
+
+    def _append(self, block: Array, label: int) -> None:
+        self.vectors.append(block)
+        self.labels = np.append(self.labels, np.full(len(block), label))
+
+    def empty(self) -> "Basis":
+        """Another of the same kind."""
+        return Basis(self.metric)
+
+    def prepare_for(self, loads: Array) -> None:
+        """Before the responses to these loads are added."""
+
+    def moving(self, first: int) -> Array:
+        """The vectors from the `first` on that a state can start from."""
+        return self.vectors.array[first:]
+
+    def suit(self, system: System) -> None:
+        """Before it is enriched for this system."""
+
+    def completed(
+        self, field: Tensor, residual: Tensor, is_adjoint: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """A projected solution and its residual, with whatever such a basis leaves out."""
+        return field, residual
 
     def complete(self) -> None:
         """Fill an empty basis of actuators, whose metric is diagonal."""
@@ -191,10 +226,9 @@ class Basis:
         history, found = self._summarise(), []
         for label in np.unique(self.labels):
             members = self.labels == label
-            _, sizes, rotation = np.linalg.svd(history[:, members], full_matrices=False)
+            rotation, sizes, needs = self._needed(label, history[:, members])
             rows = np.zeros((len(sizes), len(self)))
             rows[:, members] = rotation
-            needs = sizes / ((sizes.max(initial=0) or 1.0) * self.detail[label])
             found.append((rows, np.full(len(sizes), label), sizes, needs))
         rows, labels, sizes, needs = map(np.concatenate, zip(*found, strict=True))
         kept = np.argsort(-needs, kind="stable")[: min(most, int(np.sum(needs > threshold)))]
@@ -202,6 +236,11 @@ class Basis:
         self._start(before.combined(rows[kept]), labels[kept])
         before.forget()
         self._history = np.diag(sizes[kept])
+
+    def _needed(self, label: int, snapshots: Array) -> tuple[Array, Array, Array]:
+        """The principal directions of one label, their sizes, and how much each is needed."""
+        _, sizes, rotation = np.linalg.svd(snapshots, full_matrices=False)
+        return rotation, sizes, sizes / ((sizes.max(initial=0) or 1.0) * self.detail[label])
 
 
 def leading_directions(

@@ -58,6 +58,7 @@ class BoundedFieldSolver:
             and not (system.has_actuators or system.state_limits or system.rows or system.held > 1)
             and not (system.dynamics.A.local or cost.Q.local)
             and cost.S.is_zero
+            and system.is_plain
             and cost.R.shared[0][0].min() > 0
             and system.states.components.count == system.controls.components.count == 1
             and exact_steps.can_factorise(system)

@@ -277,5 +277,5 @@ class Condensed:
             for interval in reversed(stretch.intervals):
                 loads[interval, -1] += future
                 loads[interval] = self.model.steps[interval].forced(loads[interval], True)
-                future = scheme.inflow @ loads[interval]
+                future = self.model.steps[interval].outflow(loads[interval])
         return (loads / scheme.weights[:, None]).reshape(by_state.shape)

@@ -10,10 +10,10 @@ from mpc_fenicsx.linalg.matrix import Terms
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import rates
-from mpc_fenicsx.optimize.common.factors import Factors
+from mpc_fenicsx.optimize.common.factors import Factors, condition_of
 from mpc_fenicsx.optimize.common.scales import Sizes, ratios
 from mpc_fenicsx.optimize.common.sweeps import quantised
-from mpc_fenicsx.optimize.reduced.basis import Basis, leading_directions
+from mpc_fenicsx.optimize.reduced.basis import leading_directions
 from mpc_fenicsx.optimize.reduced.space import NEW_DIRECTION, ReducedSpace
 from mpc_fenicsx.parallel import Array
 
@@ -44,7 +44,7 @@ class Enrichment:
 
     def add_free_decay(self, space: ReducedSpace, system: System) -> None:
         """Add the rational Krylov space of the initial state."""
-        chain = Basis(system.states)
+        chain = space.states.empty()
         chain.extend(system.initial.dense(), 0.0)
         first = len(chain)
         for _ in range(CHAIN if first else 0):
@@ -78,7 +78,7 @@ class Enrichment:
             return block * (needs >= MINOR * needs.max())[metric.components.labels]
 
         # Each solve may add a vector to every component.
-        most = -(-DIRECTIONS // count)
+        most = -(-DIRECTIONS // len(space.states.parts))
         loads = [
             (leading(errors, size, states, STATE_SHARE, most), transposed)
             for errors, size, transposed in (
@@ -88,7 +88,12 @@ class Enrichment:
             if np.linalg.norm(size) > max(GOOD_ENOUGH * rtol, MINOR * worst)
         ]
         terms = self._terms(system)
-        if len(loads) == 2 and count == 1 and all(matrix.symmetric for _, matrix in terms):
+        if (
+            len(loads) == 2
+            and count == 1
+            and system.is_plain
+            and all(m.symmetric for _, m in terms)
+        ):
             # The two equations then mostly lack the same directions.
             rows = np.vstack([_normalised(system, block) for block, _ in loads])
             both, ones = Tensor.of(system.mass.rows, rows), np.ones(len(rows))
@@ -101,6 +106,7 @@ class Enrichment:
                 )
             ]
         if loads:
+            space.states.prepare_for(np.vstack([block for block, _ in loads]))
             solved = [
                 solver.solve_all(block, transposed)
                 for solver in self._solvers(system)
@@ -130,7 +136,10 @@ class Enrichment:
 
     def solver(self, system: System, shift: float) -> SpatialSolver:
         terms, stiffness = self._terms(system), rates.fastest_rate(system)
-        return self._factors.shifted(terms, shift, system.mass, system.states.free, stiffness)
+        terms = [*terms, (shift, system.mass)]
+        return self._factors.shifted(
+            terms, system.states.free, condition_of(stiffness, shift), system.pivots
+        )
 
     def _solvers(self, system: System) -> Iterator[SpatialSolver]:
         return (self.solver(system, shift) for shift in self.shifts(system))

@@ -26,7 +26,7 @@ def _rounded(values: Array) -> bytes:
 
 def _identity(operator: Operator, is_constant: bool = False) -> object:
     shared = [(_rounded(c[:1] if is_constant else c), matrix.key) for c, matrix in operator.shared]
-    return shared, [(stage, c, matrix.key) for stage, c, matrix in operator.local]
+    return shared, operator.local_key
 
 
 class LimitedSolver:
@@ -41,6 +41,7 @@ class LimitedSolver:
         dynamics, cost, grid = system.dynamics, system.objective, system.grid
         bases = states.vectors, len(states), controls.vectors, len(controls), system.mass.key
         operators = [_identity(part, part.is_constant) for part in (dynamics.A, dynamics.B)]
+        operators.append(dynamics.M and _identity(dynamics.M))
         if self._steps[0] != (bases, operators):
             self._steps = (bases, operators), {}
         ties = system.held, None if system.ties is None else system.ties.tobytes()

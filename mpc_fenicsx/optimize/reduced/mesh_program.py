@@ -151,7 +151,7 @@ class MeshResponseSolver:
         self._latest: _MeshProgram | None = None
 
     def _program(self, system: System, warm: WarmStart) -> _MeshProgram:
-        key = system.grid, system.states, system.dynamics.A.key, system.dynamics.B.key
+        key = system.grid, system.states, system.mass.key, system.dynamics.key
         if self._known is None or self._known[0] != key:
             self.release()  # There may be no room for two.
             self._known = key, Responses(system, self._solvers)

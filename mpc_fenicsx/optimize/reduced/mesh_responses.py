@@ -14,7 +14,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.intervals import IntervalSolvers, Marching
-from mpc_fenicsx.optimize.common.rates import state_stiffness
+from mpc_fenicsx.optimize.common.rates import algebraic_components, state_stiffness
 from mpc_fenicsx.optimize.common.solution import (
     Breakdown,
 )
@@ -55,7 +55,8 @@ class Responses:
         own = np.einsum("se,isan->ieasn", grid.scheme.from_ends, pushes)
         self._stages: list[Array] = []  # One row for each control up to the stage's interval.
         before = np.zeros((0, pushes.shape[-1]))
-        volumes = state_stiffness(system)[system.states.components.labels] * system.mass.diagonal
+        stiffness = state_stiffness(system) * ~algebraic_components(system)
+        volumes = stiffness[system.states.components.labels] * system.definite_mass.diagonal
         first = np.zeros(0)  # The squared size of each response at its start.
         for interval in range(len(grid.steps)):
             loads = np.zeros((len(before) + size * self._width, size, before.shape[1]))

@@ -17,17 +17,22 @@ class Frame(NamedTuple):
     """Coordinates z in which the projected mass is the identity.
 
     Those in the basis are vectors @ z. If A has eigenmodes, `vectors` are they, and `rates`
-    holds its eigenvalues at each stage.
+    holds its eigenvalues at each stage. A mass that is no inner product has no such coordinates:
+    then they are the basis's own, and `masses` holds it at each stage, or once if it is constant.
     """
 
     vectors: Array
     inverse: Array
     rates: Array | None
     is_identity: bool = False
+    masses: Array | None = None
 
     @classmethod
     def of(cls, system: System, basis: Basis) -> "Frame":
         mass, rates, vectors = system.mass, None, None
+        if not system.is_plain:
+            masses = basis.stages(system.masses, basis, system.grid.count)
+            return cls(np.eye(len(basis)), np.eye(len(basis)), None, True, masses)
         if system.has_modes:
             rates = np.zeros((system.grid.count, len(basis)))
             for coefficients, matrix in system.dynamics.A.shared:
@@ -42,6 +47,9 @@ class Frame(NamedTuple):
             assert gram is not None
             vectors = np.linalg.inv(np.linalg.cholesky(gram)).T
         return cls(vectors, vectors.T if gram is None else vectors.T @ gram, rates)
+
+    def masses_at(self, stages: Array) -> Array | None:
+        return None if self.masses is None else self.masses[stages % len(self.masses)]
 
     def stages(self, operator: Operator, basis: Basis, count: int) -> Array:
         """An operator on the state, at each stage or once if it is constant."""
@@ -58,7 +66,7 @@ def solve_modal(system: System, basis: Basis) -> Fields:
     """In each mode, y_t + λ y + (gain²/penalty) p = f and -p_t + λ p - tracking y = -q."""
     assert system.isotropy is not None
     grid, (tracking, gain, penalty) = system.grid, system.isotropy
-    vectors, _, rates, _ = Frame.of(system, basis)
+    vectors, _, rates, *_ = Frame.of(system, basis)
     assert rates is not None
     coupling = gain**2 / penalty
     # With p in this unit both couplings are alike, which keeps the pivoting sound for small α.

@@ -1,4 +1,4 @@
-"""The projected system interval by interval, in coordinates whose mass is the identity.
+"""The projected system interval by interval, in the coordinates of a `Frame`.
 
 A matrix that is diagonal is kept as a vector, so eigenmodes cost next to nothing.
 """
@@ -11,7 +11,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.modal import Frame
-from mpc_fenicsx.optimize.reduced.stepping import step_inverse
+from mpc_fenicsx.optimize.reduced.stepping import inflow_of, step_inverse
 from mpc_fenicsx.parallel import Array
 
 
@@ -47,6 +47,15 @@ class Step(NamedTuple):
     carried: Array
     driven: Array
     inverse: Array  # In shape (stages, stages, modes), or a square matrix.
+    inflow: Array  # What x gives to the equations: a factor for each stage, or a matrix.
+
+    def outflow(self, multipliers: Array) -> Array:
+        """The transpose of `inflow`."""
+        return (
+            self.inflow @ multipliers
+            if self.inflow.ndim == 1
+            else multipliers.ravel() @ self.inflow
+        )
 
     def forced(self, loads: Array, transposed: bool = False) -> Array:
         if self.inverse.ndim == 3:
@@ -102,7 +111,7 @@ class Propagation:
 
             layouts, shared = (operator.rows, operator.columns), []
             for coefficients, matrix in operator.shared:
-                if columns is states and matrix is system.mass:
+                if columns is states and matrix is system.mass and system.is_plain:
                     shared.append((coefficients, np.ones(rank)))
                 else:
                     shared.append(
@@ -115,19 +124,22 @@ class Propagation:
         self.Q, self.R = projected(cost.Q, states, states), projected(cost.R, controls, controls)
         self.S, B = (projected(part, states, controls) for part in (cost.S, dynamics.B))
         A, scheme = None, grid.scheme
-        is_constant = dynamics.A.is_constant and dynamics.B.is_constant
+        is_constant = dynamics.is_constant and dynamics.B.is_constant
         self.steps: list[Step] = []
         for interval, length in enumerate(grid.steps):
             key = f"{scheme.name} {length:.10g}" if is_constant else ""
             if not key or key not in known:
                 A = frame.dynamics(system, states) if A is None else A
                 stages = interval * scheme.size + np.arange(scheme.size)
-                inverse = step_inverse(scheme, length, A[stages % len(A)], states.labels)
+                M = frame.masses_at(stages)
+                inverse = step_inverse(scheme, length, A[stages % len(A)], states.labels, M)
                 pushes = [
                     np.kron(scheme.from_ends[s], length * B.at(stage))
                     for s, stage in enumerate(stages.tolist())
                 ]
-                known[key] = _step(inverse, scheme.inflow, np.array(pushes))
+                known[key] = _step(
+                    inverse, scheme.inflow if M is None else inflow_of(scheme, M), np.array(pushes)
+                )
             self.steps.append(known[key])
         used = set(map(id, self.steps))
         for key in [key for key, step in known.items() if id(step) not in used]:
@@ -137,6 +149,11 @@ class Propagation:
 def _step(inverse: Array, inflow: Array, pushes: Array) -> Step:
     size, rank, _ = pushes.shape
     if inverse.ndim == 3:
-        return Step(inflow @ inverse, np.einsum("str,trv->srv", inverse, pushes), inverse)
-    carried = inflow @ inverse.reshape(size, rank, size, rank)
-    return Step(carried, (inverse @ pushes.reshape(size * rank, -1)).reshape(pushes.shape), inverse)
+        return Step(inflow @ inverse, np.einsum("str,trv->srv", inverse, pushes), inverse, inflow)
+    if inflow.ndim == 1:
+        carried = inflow @ inverse.reshape(size, rank, size, rank)
+    else:
+        carried = (inverse @ inflow).reshape(size, rank, rank)
+    return Step(
+        carried, (inverse @ pushes.reshape(size * rank, -1)).reshape(pushes.shape), inverse, inflow
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpc_fenicsx.discretize.system import Fields, System
+from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.reduced.basis import Basis
@@ -30,6 +30,7 @@ class ResponseProbe:
         operators = system.dynamics.A, system.dynamics.B
         key = (
             basis.vectors,
+            system.mass.key,
             [
                 (part.is_constant and c[0], matrix)
                 for part in operators
@@ -41,12 +42,12 @@ class ResponseProbe:
             return error, system.zeros().y
         probe = self._probe(system)
         y = basis.field(march(probe, basis))
-        fields = Fields(y, *probe.zeros()[1:])
-        errors = probe.residuals(fields)
-        error = Scales(probe, fields, rtol).relative(errors).y
-        is_constant = operators[0].is_constant and not operators[1].local
+        zeros = probe.zeros()
+        y, missing = basis.completed(y, probe.residuals(zeros._replace(y=y)).y)
+        error = Scales(probe, zeros._replace(y=y), rtol).relative(zeros._replace(y=missing)).y
+        is_constant = system.dynamics.is_constant and not operators[1].local
         self._passed = (key, shortest, error) if is_constant else None
-        return error, errors.y
+        return error, missing
 
     def add_snapshots_to(self, basis: Basis) -> None:
         """Before a compression: enough responses to span all the others."""

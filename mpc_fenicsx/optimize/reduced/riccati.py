@@ -60,8 +60,10 @@ class Riccati:
         self._costs = np.empty((max(len(Q), len(S), len(R)), width, width))
         self._costs[:, :r, :r], self._costs[:, :r, r:] = Q, S
         self._costs[:, r:, :r], self._costs[:, r:, r:] = S.transpose(0, 2, 1), R
-        self._known = known if dynamics.A.is_constant and dynamics.B.is_constant else None
-        self._operators = hash((self._A[0].tobytes(), self._B[0].tobytes(), grid.scheme.name))
+        self._known = known if dynamics.is_constant and dynamics.B.is_constant else None
+        self._frame, masses = frame, () if frame.masses is None else frame.masses[:1]
+        matrices = (matrix.tobytes() for matrix in (self._A[0], self._B[0], *masses))
+        self._operators = hash((*matrices, grid.scheme.name))
         self._intervals: list[_Interval] = []
         future = np.zeros((0, 0))
         for interval in reversed(range(len(grid.steps))):
@@ -104,7 +106,7 @@ class Riccati:
         if known is not None and key in known:
             return known[key]
         A, B = (operator[stages % len(operator)] for operator in (self._A, self._B))
-        found = step_map(scheme, step, A, B, held, self._labels)
+        found = step_map(scheme, step, A, B, held, self._labels, self._frame.masses_at(stages))
         if known is not None:
             if len(known) > MOST_KNOWN:
                 known.clear()

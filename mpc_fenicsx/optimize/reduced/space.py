@@ -43,7 +43,7 @@ def as_breakdown() -> Iterator[None]:
 
 
 def _riccati_fits(system: System, width: int) -> bool:
-    is_constant = system.dynamics.A.is_constant and system.dynamics.B.is_constant
+    is_constant = system.dynamics.is_constant and system.dynamics.B.is_constant
     needed = 8 * RICCATI_ARRAYS[is_constant] * system.grid.count * width**2
     return fits(system.mass.comm, needed)
 
@@ -71,7 +71,9 @@ class ReducedSpace:
 
     def nonempty_basis(self) -> Basis:
         if not len(self.states):
-            self.states.extend(np.ones((1, len(self.states.metric.free))), 0.0)
+            self.states.extend(np.ones((1, len(self.states.metric.free))), NEW_DIRECTION)
+        if not len(self.states):  # A constant velocity may be all gradient.
+            self.states.extend(self.states.vectors.layout.noise(0), NEW_DIRECTION)
         if not len(self.states):
             raise ValueError(
                 "The mesh leaves no unknown once the Dirichlet conditions are applied."

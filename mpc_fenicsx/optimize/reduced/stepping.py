@@ -36,9 +36,9 @@ class StepMap(NamedTuple):
 
 
 def step_map(
-    scheme: Scheme, step: float, A: Array, B: Array, held: list[int], labels: Array
+    scheme: Scheme, step: float, A: Array, B: Array, held: list[int], labels: Array, M: Array | None
 ) -> StepMap:
-    """A and B are given at each stage; A as its eigenvalues, if it is diagonal.
+    """A, B and M are given at each stage; A as its eigenvalues if it is diagonal, M unless it is 1.
 
     The control of each stage in `held` equals that of the stage before. `labels` are the
     components of the coordinates.
@@ -59,15 +59,18 @@ def step_map(
         rows[is_state], rows[~is_state] = y, u
         return rows
 
-    inverse = _inverse(scheme, step, A, labels)
+    inverse = _inverse(scheme, step, A, labels, M)
     if inverse is None:
-        pushes = np.hstack([np.kron(scheme.inflow[:, None], np.eye(rank)), inputs @ old])
-        right, null = _right_inverse(_matrix(scheme, step, A), -inputs @ new, labels, step)
+        pushes = np.hstack([inflow_of(scheme, np.eye(rank) if M is None else M), inputs @ old])
+        right, null = _right_inverse(_matrix(scheme, step, A, M), -inputs @ new, labels, step)
         forced, null = (joined(m[: size * rank], new @ m[size * rank :]) for m in (right, null))
         carried = forced @ pushes
         carried[~is_state, rank:] += old
         return StepMap(carried, forced, null, carried.T)
-    by_state = np.einsum("isr,s->ir", inverse.reshape(-1, size, rank), scheme.inflow)
+    if M is None:
+        by_state = np.einsum("isr,s->ir", inverse.reshape(-1, size, rank), scheme.inflow)
+    else:
+        by_state = inverse @ inflow_of(scheme, M)
     by_control = inverse @ inputs
     carried = np.hstack([joined(by_state, 0.0), joined(by_control @ old, old)])
     kind = _sparse if A.ndim == 2 and rank > SPARSE_RANK else np.asarray
@@ -83,12 +86,20 @@ def _sparse(matrix: Array) -> Any:
     )
 
 
-def _matrix(scheme: Scheme, step: float, A: Array) -> Array:
+def inflow_of(scheme: Scheme, M: Array) -> Array:
+    """What the state before an interval gives to the equations of its stages."""
+    return (scheme.inflow[:, None, None] * M).reshape(-1, M.shape[-1])
+
+
+def _matrix(scheme: Scheme, step: float, A: Array, M: Array | None) -> Array:
     size, rank = A.shape[:2]
     matrix = np.zeros((size, rank, size, rank))
     for stage, block in enumerate(A):
         matrix[stage, :, stage] = step * (np.diag(block) if A.ndim == 2 else block)
-    matrix[:, np.arange(rank), :, np.arange(rank)] += scheme.derivative
+    if M is None:
+        matrix[:, np.arange(rank), :, np.arange(rank)] += scheme.derivative
+    else:
+        matrix += scheme.derivative[:, None, :, None] * M[:, :, None]
     return matrix.reshape(size * rank, -1)
 
 
@@ -102,19 +113,19 @@ def _balanced(matrix: Array, labels: Array) -> tuple[Array, Array]:
     return matrix * units / units[:, None], units
 
 
-def step_inverse(scheme: Scheme, step: float, A: Array, labels: Array) -> Array:
+def step_inverse(scheme: Scheme, step: float, A: Array, labels: Array, M: Array | None) -> Array:
     """Of one interval's equations; for eigenvalues A, in shape (stages, stages, modes)."""
     if A.ndim == 2:
         blocks = scheme.derivative + step * A.T[:, :, None] * np.eye(scheme.size)
         return np.ascontiguousarray(np.linalg.inv(blocks).transpose(1, 2, 0))
-    matrix, units = _balanced(_matrix(scheme, step, A), labels)
+    matrix, units = _balanced(_matrix(scheme, step, A, M), labels)
     return np.linalg.inv(matrix) * units[:, None] / units
 
 
-def _inverse(scheme: Scheme, step: float, A: Array, labels: Array) -> Array | None:
+def _inverse(scheme: Scheme, step: float, A: Array, labels: Array, M: Array | None) -> Array | None:
     size, rank = A.shape[:2]
     try:
-        inverse = step_inverse(scheme, step, A, labels)
+        inverse = step_inverse(scheme, step, A, labels, M)
     except np.linalg.LinAlgError:
         return None
     if A.ndim == 2:
@@ -122,7 +133,10 @@ def _inverse(scheme: Scheme, step: float, A: Array, labels: Array) -> Array | No
         inverse[:, np.arange(rank), :, np.arange(rank)] = blocks.transpose(2, 0, 1)
     inverse = inverse.reshape(size * rank, -1)
     # The other entries depend on the components' units.
-    return inverse if np.abs(np.diag(inverse)).max() < MOST_GROWTH else None
+    gains = np.diag(inverse)
+    if M is not None:
+        gains = np.einsum("srsq,sqr->sr", inverse.reshape(size, rank, size, rank), M)
+    return inverse if np.abs(gains).max() < MOST_GROWTH else None
 
 
 def _right_inverse(square: Array, inputs: Array, labels: Array, step: float) -> tuple[Array, Array]:
@@ -166,13 +180,17 @@ def march(system: System, basis: Basis) -> Array:
     A = np.broadcast_to(A, (grid.count, *A.shape[1:]))
     y, before = grid.by_interval(f), np.zeros(len(basis))
     known: tuple[str | None, Callable[[Array], Array]] | None = None  # For a run of equal steps.
-    for step, operators, stages in zip(grid.steps, grid.by_interval(A), y, strict=True):
-        load = step * stages + np.outer(scheme.inflow, before)
+    numbers = grid.by_interval(np.arange(grid.count))
+    for step, operators, stages, own in zip(
+        grid.steps, grid.by_interval(A), y, numbers, strict=True
+    ):
+        M = frame.masses_at(own)
+        load = step * stages + scheme.inflow[:, None] * (before if M is None else M @ before)
         try:
             if frame.rates is None:
-                key = f"{step:.10g}" if system.dynamics.A.is_constant else None
+                key = f"{step:.10g}" if system.dynamics.is_constant else None
                 if key is None or known is None or known[0] != key:
-                    known = key, _solver(_matrix(scheme, step, operators), basis.labels)
+                    known = key, _solver(_matrix(scheme, step, operators, M), basis.labels)
                 stages.flat = known[1](load.ravel())
             else:
                 blocks = scheme.derivative + step * operators.T[:, :, None] * np.eye(scheme.size)

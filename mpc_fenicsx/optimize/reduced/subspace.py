@@ -15,7 +15,7 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import Scales, Sizes
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
-from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.constrained import basis_for
 from mpc_fenicsx.optimize.reduced.enrichment import Enrichment
 from mpc_fenicsx.optimize.reduced.projected import is_modal
 from mpc_fenicsx.optimize.reduced.response import ResponseProbe
@@ -43,6 +43,8 @@ MOST_DENSE_ENTRIES = 4e6  # Residuals up to this size are formed once, for the n
 class _Check(NamedTuple):
     """The full-space residuals of a projected solution, and their relative sizes."""
 
+    fields: Fields
+    scales: Scales
     sizes: Sizes
     residuals: Fields
     rough_adjoint: bool
@@ -74,7 +76,7 @@ class SubspaceSolver:
     def space_with(self, metric: Metric, initial: Tensor, grid: Grid, rtol: float) -> ReducedSpace:
         """The recycled space, with room made and the initial state added."""
         if self._space is None or not self._space.serves(metric):
-            self._space = ReducedSpace(Basis(metric), self._factors)
+            self._space = ReducedSpace(basis_for(metric, self._factors), self._factors)
         if self._initial() is not initial:
             if self.rank > self._cap:
                 self._compress(self._space, rtol)
@@ -87,6 +89,7 @@ class SubspaceSolver:
     ) -> Solution:
         """Raises `Breakdown` if it needs a rank above `most`, or a projection has no solution."""
         space = self.space_with(system.states, system.initial, system.grid, rtol)
+        space.states.suit(system)
         if self._lacked_initial_state and _has_few_actuators(system):
             self._enrichment.add_free_decay(space, system)
             self._lacked_initial_state, self._growth = False, GROWTH_WITH_CHAINS
@@ -97,10 +100,8 @@ class SubspaceSolver:
             solution = space.solve(system, warm)
             warm, fields = solution.active_set, solution.fields
             steps += solution.active_set_iterations
-            scales = Scales(system, fields, rtol)
-            check = self._check(
-                space, system, solution, scales, rtol, self._is_growing or rounds > 0
-            )
+            check = self._check(space, system, solution, rtol, self._is_growing or rounds > 0)
+            scales = check.scales
             history.append(check.sizes.norm)
             converged, is_full = history[-1] <= rtol, self.rank > MOST_RANK - ONE_ROUND
             if converged or is_full:
@@ -110,6 +111,7 @@ class SubspaceSolver:
                 self._is_growing = rounds > 0
                 return replace(
                     solution,
+                    fields=check.fields,
                     residual=history[-1],
                     first_residual=history[0],
                     iterations=rounds,
@@ -145,7 +147,6 @@ class SubspaceSolver:
         space: ReducedSpace,
         system: System,
         solution: Solution,
-        scales: Scales,
         rtol: float,
         may_fail: bool,
     ) -> _Check:
@@ -153,19 +154,31 @@ class SubspaceSolver:
         # The basis holds all actuators, and so meets their equations.
         is_met = is_modal(system) or (system.has_actuators and system.is_bounded)
         residuals = system.residuals(fields, solution.forces, with_control=not is_met)
-        if not _has_few_actuators(system) and not solution.touches_state_bounds:
-            if may_fail and system.grid.count * fields.y.layout.global_size < MOST_DENSE_ENTRIES:
-                residuals = Fields(
-                    *(r if r.is_zero else Tensor.of(r.layout, r.dense()) for r in residuals)
-                )
-            return _Check(scales.relative(residuals), residuals, False)
-        error, missing = self._response.check(system, space.states, rtol)
-        if np.linalg.norm(error) <= rtol / 2:
-            sizes = scales.relative(residuals._replace(p=system.zeros().p))
-        else:
+        basis, zero = space.states, system.zeros().p
+        is_rough, error, missing = (
+            _has_few_actuators(system) or solution.touches_state_bounds,
+            np.zeros(1),
+            zero,
+        )
+        if is_rough:
+            error, missing = self._response.check(system, basis, rtol)
+        y, of_state = basis.completed(fields.y, residuals.y)
+        p, of_adjoint = fields.p, zero
+        if system.cost is not None and not (is_rough and np.linalg.norm(error) <= rtol / 2):
+            p, of_adjoint = basis.completed(p, residuals.p, is_adjoint=True)
+        fields, residuals = Fields(y, fields.u, p), Fields(of_state, residuals.u, of_adjoint)
+        scales = Scales(system, fields, rtol)
+        if is_rough:
             sizes = scales.relative(residuals)
-            error = error * min(sizes.p.max(), 1.0)
-        return _Check(sizes._replace(p=error), residuals._replace(p=missing), True)
+            sizes = sizes._replace(
+                p=error * (1.0 if of_adjoint is zero else min(sizes.p.max(), 1.0))
+            )
+            return _Check(fields, scales, sizes, residuals._replace(p=missing), True)
+        if may_fail and system.grid.count * fields.y.layout.global_size < MOST_DENSE_ENTRIES:
+            residuals = Fields(
+                *(r if r.is_zero else Tensor.of(r.layout, r.dense()) for r in residuals)
+            )
+        return _Check(fields, scales, scales.relative(residuals), residuals, False)
 
     def _compress(self, space: ReducedSpace, rtol: float) -> None:
         self._response.add_snapshots_to(space.states)
@@ -181,5 +194,5 @@ def _has_few_actuators(system: System) -> bool:
     return (
         system.cost is not None
         and 0 < system.actuators <= FEW_ACTUATORS
-        and system.dynamics.A.is_constant
+        and system.dynamics.is_constant
     )

@@ -1,0 +1,96 @@
+"""The mass as matrices, and the masses that are refused."""
+
+import functools
+
+import numpy as np
+import ufl
+
+from mpc_fenicsx.discretize.assembly import Assembler
+from mpc_fenicsx.discretize.discretizer import Discretizer
+from mpc_fenicsx.discretize.expansion import fixed_matrix
+from mpc_fenicsx.discretize.sampling import Sampling
+from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.linalg.matrix import SAME, Matrix
+from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.model.forms import Parts
+from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.parallel import Array, anywhere
+
+# An upwind test function makes some of the diagonal negative, but less than this share of it.
+UPWIND_SHARE = 0.5
+
+
+class Masses:
+    """Computes the mass, but for the terms that are assembled anew at each stage.
+
+    Attributes:
+        product: The L2 product of the state's space.
+        constant: The mass, or if that `varies` the L2 product.
+    """
+
+    def __init__(self, problem: Problem, discretizer: Discretizer, parts: Parts | None) -> None:
+        self._layout, self.varies = discretizer.spaces.state, parts is not None
+
+        def cached(form: ufl.Form) -> Cached[Matrix]:
+            assembler = Assembler(form, discretizer.spaces.layouts("yy"), [])
+            return Cached(
+                discretizer.watch.inputs_of([form]), functools.partial(_finite, assembler)
+            )
+
+        trial, test = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
+        self.product = cached(ufl.inner(trial, test) * ufl.dx)
+        self.constant = self.product if self.varies else cached(problem.mass)
+        terms = parts.by_degree.get((0, 0), []) if parts else []
+        self._terms = [(term.signals, cached(term.form)) for term in terms]
+        for term in terms:
+            discretizer.clock.register_product(term.signals)
+        self._is_definite = Cached(self.constant.inputs, lambda: is_definite(self.constant()))
+
+    @property
+    def are_plain(self) -> bool:
+        """Whether the mass is constant, symmetric and positive definite."""
+        return not self.varies and self._is_definite()
+
+    def fixed_terms(self, sampling: Sampling) -> Operator | None:
+        """None if the mass is constant."""
+        terms = tuple((sampling.coefficient(signals), matrix()) for signals, matrix in self._terms)
+        return Operator(self._layout, self._layout, terms) if self.varies else None
+
+
+def _finite(assembler: Assembler) -> Matrix:
+    mass = fixed_matrix(assembler)
+    if anywhere(mass.comm, ~np.isfinite(mass.local.data)):
+        raise ValueError(
+            "mass must be finite. Check its coefficients for NaN and division by zero."
+        )
+    return mass
+
+
+def is_definite(mass: Matrix) -> bool:
+    return mass.symmetric and is_regular(mass)
+
+
+def is_regular(mass: Matrix) -> bool:
+    """Whether each unknown has a mass, and no combination of components loses it."""
+    if anywhere(mass.comm, ~(mass.diagonal > 0)):
+        return False
+    components = mass.rows.components
+    if mass.block_diagonal() is mass:
+        return True
+    table = components.sums(mass.sums_by_component)
+    own = np.diag(table)
+    # Beside the product of the diagonal, the determinant is the same in any units.
+    return bool(own.min() <= 0 or abs(np.linalg.det(table / own)) > SAME)
+
+
+def require_forward(masses: Operator, free: Array, times: Array) -> None:
+    """Where the mass is negative the equation runs backwards. `times` are those of the stages."""
+    diagonals, components = masses.diagonals(len(times)) * free, masses.rows.components
+    negative, whole = components.sums(np.array([np.maximum(-diagonals, 0), np.abs(diagonals)]))
+    allowed = SAME if all(matrix.symmetric for matrix in masses.matrices) else UPWIND_SHARE
+    is_negative = (negative > allowed * whole).any(axis=1)
+    if is_negative.any():
+        raise ValueError(
+            f"mass must not be negative, but is at t = {times[is_negative.argmax()]:.6g}: the "
+            "equation would run backwards in time."
+        )
