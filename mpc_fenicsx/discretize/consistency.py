@@ -21,7 +21,8 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array, anywhere, total
 from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid, instant_after
 
-NO_LENGTH = 1e-12  # Of the step, in units of the fastest mode's time.
+# The step, in units of the fastest mode's time. With a shorter one A would be lost beside M / step.
+NO_LENGTH = 1e-8
 # The data's rates are taken over this share of the slowest mode's time, and so many instants.
 MOMENT, INSTANTS = 1e-9, 1e4
 MET = 1e-9  # Of the terms of an equation.
@@ -94,7 +95,7 @@ class Consistency:
             update, length = update_at(y), 1.0
             sizes = np.maximum(maxima(np.abs(y)), maxima(np.abs(update)))
             sizes = np.where(sizes > 0, sizes, np.inf)
-            if (size := (maxima(np.abs(update)) / sizes).max()) <= NEGLIGIBLE and is_fresh:
+            if (size := (maxima(np.abs(update)) / sizes).max()) <= NEGLIGIBLE:
                 return y - update
             while length >= (SHORTEST if is_fresh else 1.0):
                 try:
@@ -195,11 +196,13 @@ class _Instant:
         return (transcription.fixed_dynamics.apply(*point) + more).dense()[0]
 
     def defect(self, y: Array, u: Array) -> Array:
-        """The step's residual, but for what is small beside it or is a multiplier's impulse."""
+        """The step's residual, without the multipliers' impulses."""
         change = self._masses(y, u).apply(Tensor.of(self._layout, (y - self._state)[None]))
-        return np.where(self._rows, self._forces(self._now, y, u), change.dense()[0] / self._length)
+        return self._forces(self._now, y, u) + change.dense()[0] / self._length
 
     def is_met(self, y: Array, u: Array) -> bool:
+        if self._algebraic.is_hidden:
+            return False
         maxima = self._layout.components.maxima
         dynamics, point = self._now.fixed_dynamics, self._tensors(y, u)
         terms = np.abs(dynamics.f.dense()[0]) + np.abs(dynamics.B.apply(point[1]).dense()[0])

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.discretize.masses import is_regular
+from mpc_fenicsx.discretize.masses import hides_an_equation, is_regular
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.linalg.algebraic import Algebraic, eliminated_rate
 from mpc_fenicsx.linalg.components import spectral_radius
-from mpc_fenicsx.linalg.matrix import SAME, Matrix, agree
+from mpc_fenicsx.linalg.matrix import Matrix, agree
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.parallel import Array, anywhere, largest, total
 
@@ -92,6 +92,7 @@ class _Analysis:
         self._constrained = joins[self._multipliers].any(axis=0)
         self._require_solvable(joins | of_mass)
         self._floating = self._is_still & ~self._has_level(jacobians.possible)
+        self._require_own_levels(jacobians.possible)
         nodes = self._components.sums(np.ones(mass.rows.size)).max()
         self._smoothness = float(nodes ** (-1 / spaces.dimension))
         self._time = self._slowest_time()
@@ -113,10 +114,31 @@ class _Analysis:
         """Whether a boundary value fixes each component's level, or an equation feels it."""
         components, free = self._components, self._product.free
         felt = components.sums(1.0 * ~free)
-        for A in matrices:
-            is_felt = np.abs(A.sums_by_component) > SAME * A.absolute().sums_by_component
-            felt += total(components.comm, 1.0 * (is_felt & free).sum(axis=1))
-        return felt > 0
+        return (felt > 0) | np.array(
+            [any(A.feels(1.0 * mask, free) for A in matrices) for mask in components.masks]
+        )
+
+    def _require_own_levels(self, matrices: list[Matrix]) -> None:
+        """Only a level that is free in one component can be pinned."""
+        components, free = self._components, self._product.free
+        loose = (components.sums(1.0 * ~free) == 0) & ~self._floating
+        gram = np.zeros((components.count,) * 2)
+        for matrix in (self._mass, *matrices):
+            terms = components.maxima(matrix.absolute().sums_by_component)[components.labels]
+            images = matrix.sums_by_component * free / np.where(terms > 0, terms, np.inf)
+            gram += total(components.comm, images @ images.T)
+        sizes = np.sqrt(np.diag(gram))
+        loose &= sizes > 0
+        if loose.sum() > 1:
+            level, sizes = np.zeros(components.count), sizes[loose]
+            level[loose] = (
+                np.linalg.eigh(gram[loose][:, loose] / np.outer(sizes, sizes))[1][:, 0] / sizes
+            )
+            if not any(A.feels(level[components.labels], free) for A in (self._mass, *matrices)):
+                raise ValueError(
+                    "No equation fixes a level that several components of the state share. Take "
+                    "their difference as a component, or fix one with a dirichletbc."
+                )
 
     def _slowest_time(self) -> float:
         kept, table = ~self._is_algebraic, self._table
@@ -164,6 +186,7 @@ class _Analysis:
         return Algebraic(
             rows,
             columns,
+            hides_an_equation(self._mass),
             self._is_algebraic,
             self._multipliers,
             self._constrained,

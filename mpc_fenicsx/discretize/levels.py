@@ -7,8 +7,6 @@ level, and if the other equations imply the dropped one.
 import numpy as np
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array, anywhere, total
 
@@ -44,7 +42,8 @@ def _reader(system: System, number: int, mask: Array) -> str | None:
         ):
             return rows.name
     net, gross = _sums(cost.q, mask)
-    if np.any(np.abs(net) > UNFELT * gross) or _feels(cost.Q, mask) or _feels(cost.S, mask):
+    is_felt = any(m.feels(1.0 * mask, transposed=True) for m in cost.Q.matrices + cost.S.matrices)
+    if is_felt or np.any(np.abs(net) > UNFELT * gross):
         return "cost"
     return None
 
@@ -53,14 +52,6 @@ def _sums(load: Tensor, mask: Array) -> Array:
     """At each stage, of the entries and of their sizes."""
     values = load.dense(np.flatnonzero(mask))
     return total(load.layout.comm, np.array([values.sum(axis=1), np.abs(values).sum(axis=1)]))
-
-
-def _feels(operator: Operator, mask: Array) -> bool:
-    def is_felt(matrix: Matrix, level: Array = 1.0 * mask[None]) -> bool:
-        sizes = matrix.absolute().apply(level, transposed=True)
-        return anywhere(matrix.comm, np.abs(matrix.apply(level, True)) > UNFELT * sizes)
-
-    return any(map(is_felt, operator.matrices))
 
 
 def require_balance(system: System, y: Tensor, u: Tensor) -> None:

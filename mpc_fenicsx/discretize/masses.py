@@ -71,16 +71,16 @@ def is_definite(mass: Matrix) -> bool:
 
 
 def is_regular(mass: Matrix) -> bool:
-    """Whether each unknown has a mass, and no combination of components loses it."""
-    if anywhere(mass.comm, ~(mass.diagonal > 0)):
-        return False
-    components = mass.rows.components
-    if mass.block_diagonal() is mass:
-        return True
-    table = components.sums(mass.sums_by_component)
-    own = np.diag(table)
+    return not anywhere(mass.comm, ~(mass.diagonal > 0)) and not hides_an_equation(mass)
+
+
+def hides_an_equation(mass: Matrix) -> bool:
+    """Whether some combination of components has no mass, although each of them has one."""
+    table = mass.rows.components.sums(mass.sums_by_component)
+    kept = np.diag(table) > 0
+    table = table[kept][:, kept]
     # Beside the product of the diagonal, the determinant is the same in any units.
-    return bool(own.min() <= 0 or abs(np.linalg.det(table / own)) > SAME)
+    return bool(abs(np.linalg.det(table / np.diag(table))) < SAME)
 
 
 def require_forward(masses: Operator, free: Array, times: Array) -> None:

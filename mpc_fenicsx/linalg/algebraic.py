@@ -15,6 +15,7 @@ class Algebraic:
 
     Attributes:
         rows, columns: For each owned unknown, whether its row or its column of M is zero.
+        is_hidden: Whether M is singular beyond those, as with the rate of a difference.
         components: Those that have no mass of their own.
         multipliers: Those of them that are absent from their own equation, as a pressure is.
         constrained: The components that those equations constrain, as the velocity.
@@ -26,6 +27,7 @@ class Algebraic:
 
     rows: Array
     columns: Array
+    is_hidden: bool
     components: Array
     multipliers: Array
     constrained: Array

@@ -169,6 +169,13 @@ class Matrix:
             self._largest_ratio = mass.key, largest(self.comm, ratios)
         return self._largest_ratio[1]
 
+    def feels(self, vector: Array, where: Array | bool = True, transposed: bool = False) -> bool:
+        """Whether the product is more than round-off in some component, in the rows `where`."""
+        maxima = (self.columns if transposed else self.rows).components.maxima
+        image = np.abs(self.apply(vector[None], transposed))
+        terms = self.absolute().apply(np.abs(vector[None]), transposed)
+        return bool(np.any(maxima(image * where) > SAME * maxima(terms * where)))
+
     def multiple_of(self, other: "Matrix") -> float | None:
         if self.rows is not other.rows or self.columns is not other.columns:
             return None
