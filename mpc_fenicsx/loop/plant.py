@@ -14,6 +14,7 @@ from mpc_fenicsx.errors import finite_number, instance_of, refuse_new_option, to
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
+from mpc_fenicsx.loop.given_control import ControlReader
 from mpc_fenicsx.loop.integrator import Integrator, TimeStep
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.factors import Factors
@@ -31,6 +32,7 @@ SMALLEST_TOL = 1e-10  # The solver must do a hundred times better, and that is r
 PLAN_MARGIN = 1e-8  # Of the horizon: the round-off in a clock that the user keeps.
 # A state that starts from rest is measured against at least this share of the plan's.
 LEAST_SIZE = 1e-3
+WANTED = "a Trajectory, or a constant control as a number, an array or a Function"
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,7 @@ class Plant:
         self._consistency = Consistency(self._model)
         self._integrator = Integrator(self._model, method, tol, self._solver, self._consistency)
         self._transfer: Transfer | None = None
+        self._reader = ControlReader("plan", WANTED, self._model.spaces)
         self.reset()
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -150,27 +153,32 @@ class Plant:
         return assign(fem.Function(self.problem.space, name="state"), self._state)
 
     @single_threaded
-    def advance(self, plan: Trajectory, until: float | None = None) -> Outcome:
-        """Apply a plan from `time` to `until`, which by default is its `apply_until`."""
-        instance_of("plan", plan, Trajectory, "a Trajectory")
-        start, end = self.time, finite_number("until", plan.apply_until if until is None else until)
-        horizon = plan.times[-1] - plan.times[0]
-        margin = slack(plan.times) + PLAN_MARGIN * horizon
-        if not plan.times[0] - margin <= start < end <= plan.times[-1] + margin:
-            raise ValueError(
-                f"The plant cannot go from t = {start:g} to until = {end:g} with a plan for "
-                f"[{plan.times[0]:g}, {plan.times[-1]:g}]."
+    def advance(self, plan: Any, until: float | None = None) -> Outcome:
+        """Apply a plan from `time` to `until`, which by default is its `apply_until`.
+
+        In place of a `Trajectory` it takes a constant control: a number, an array or a Function.
+        """
+        start, nil = self.time, np.zeros(self._model.spaces.state.components.count)
+        if isinstance(plan, Trajectory):
+            end, horizon = _end_within(plan, start, until), plan.times[-1] - plan.times[0]
+            kept, applied = self._control(plan, start, end)
+            sizes, least = plan.details.state_sizes()
+            if len(sizes) != len(nil):
+                sizes = least = nil
+        else:
+            values, end = self._reader(plan), _end_after(start, until)
+            horizon, sizes, least = end - start, nil, nil
+            kept = applied = Piecewise(
+                np.array([start, end]),
+                np.ones(1),
+                Tensor.of(self._model.spaces.control, values[None]),
             )
         self._model.move_to(start, horizon, self._state)
         sources = self._schedule.sources(start, horizon)
-        kept, applied = self._control(plan, start, end)
         spans = {event: event.span(start, end, self._is_new) for event in self._schedule.events}
         switches = np.unique([time for span in spans.values() for time in span[:2]])
         stops = split_at(start, end, switches, SAME_TIME)
-        sizes, nil = plan.details.state_sizes()
-        if len(sizes) != self._model.spaces.state.components.count:
-            sizes = nil = np.zeros(self._model.spaces.state.components.count)
-        self._integrator.begin_window(sizes, np.maximum(LEAST_SIZE * sizes, nil))
+        self._integrator.begin_window(sizes, np.maximum(LEAST_SIZE * sizes, least))
         state = self._state
         steps: list[TimeStep] = []
         for number, stop in enumerate(stops):
@@ -201,8 +209,8 @@ class Plant:
             Segment(states, kept), cost, state_cost, max(step.violation for step in steps)
         )
 
-    def _rate_cost(self, plan: Trajectory, start: float, end: float) -> float:
-        if plan.details.rates is None:
+    def _rate_cost(self, plan: object, start: float, end: float) -> float:
+        if not isinstance(plan, Trajectory) or plan.details.rates is None:
             return 0.0
         (times, rates), starts = plan.details.rates, plan.times[:-1]
         overlaps = np.maximum(np.minimum(starts + times, end) - np.maximum(starts, start), 0)
@@ -240,3 +248,22 @@ class Plant:
         self._solver.close()
         self._consistency.close()
         self._model.close()
+
+
+def _end_within(plan: Trajectory, start: float, until: float | None) -> float:
+    end = finite_number("until", plan.apply_until if until is None else until)
+    margin = slack(plan.times) + PLAN_MARGIN * (plan.times[-1] - plan.times[0])
+    if not plan.times[0] - margin <= start < end <= plan.times[-1] + margin:
+        raise ValueError(
+            f"The plant cannot go from t = {start:g} to until = {end:g} with a plan for "
+            f"[{plan.times[0]:g}, {plan.times[-1]:g}]."
+        )
+    return end
+
+
+def _end_after(start: float, until: float | None) -> float:
+    if until is None:
+        raise TypeError("until must be given with a constant control, which has no end of its own.")
+    if (end := finite_number("until", until)) <= start:
+        raise ValueError(f"until must be later than the plant's t = {start:g}, but got {end:g}.")
+    return end
