@@ -1,7 +1,7 @@
 """PETSc solvers for one spatial matrix: factorisation or multigrid, whichever is cheaper."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from mpc_fenicsx.errors import SolverError
+from mpc_fenicsx.linalg.blocks import Blocks
 from mpc_fenicsx.linalg.components import balancing_units
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.machine import fits
@@ -19,8 +20,11 @@ from mpc_fenicsx.parallel import Array, total
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
 DIRECT_LIMIT = {1: np.inf, 2: 600_000, 3: 15_000}
-# The same for a matrix that needs pivoting. Its factors come quicker, and its iterations slower.
-PIVOTING_LIMIT = {1: np.inf, 2: 600_000, 3: 60_000}
+# For a matrix that needs pivoting, memory decides: these flows have factors of about 2 GB.
+# With 200 solves MUMPS is still several times as fast as the block preconditioner.
+PIVOTING_LIMIT = {1: np.inf, 2: 600_000, 3: 150_000}
+# MUMPS stores dense fronts, and takes at most this share of what `fill_in` expects for a flow.
+PIVOTING_SHARE = {1: 1.0, 2: 0.4, 3: 0.25}
 # A parallel solve takes 0.4 ms however small it is, so each rank factorises such a matrix itself.
 TINY = 4000
 # Condition numbers that choose the preconditioner: Jacobi's for a mass matrix, an incomplete
@@ -34,6 +38,8 @@ CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_0
 PIVOTING = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 ROOMY_PIVOTING = PIVOTING | {"mat_mumps_icntl_14": 100}
 FEW_SIDES = 3  # Fewer right sides are not worth a dense matrix of their own.
+# An iteration's memory, in copies of the matrix. Each level of a field split holds one more.
+MULTIGRID_COPIES, BLOCK_COPIES = 3, 8
 DEFAULT_PREFIX = "mpc_fenicsx_"
 
 
@@ -51,12 +57,26 @@ class PetscOptions:
         is_set = self.values or any(key.startswith(prefix) for key in PETSc.Options().getAll())
         return " Check petsc_options." if is_set else ""
 
-    def configure(self, ksp: Any, defaults: Mapping[str, Any], group: str = "") -> None:
-        """Set the solver up, and leave the options database as it was."""
+    def names(self, option: str, group: str = "") -> bool:
+        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
+        is_given = not group and any(key.lstrip("-") == option for key in self.values)
+        return is_given or PETSc.Options(prefix).hasName(group + option)
+
+    def configure(
+        self,
+        ksp: Any,
+        defaults: Mapping[str, Any],
+        group: str = "",
+        complete: Callable[[Any], None] | None = None,
+    ) -> None:
+        """Set the solver up, and leave the options database as it was.
+
+        `complete` gives the preconditioner what options cannot.
+        """
         prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
         database = PETSc.Options(prefix)
         given = {key.lstrip("-"): value for key, value in self.values.items()}
-        if "pc_type" in given and not group or database.hasName(f"{group}pc_type"):
+        if self.names("pc_type", group):
             defaults = CAUTIOUS_ITERATION
         chosen = {
             group + key: value
@@ -70,6 +90,8 @@ class PetscOptions:
                 database[key] = value
             ksp.setOptionsPrefix(prefix + group)
             ksp.setFromOptions()
+            if complete:
+                complete(ksp.getPC())
             ksp.setUp()
         except PETSc.Error as error:
             raise SolverError(f"PETSc could not set up a solver with {chosen}: {error}") from error
@@ -98,9 +120,13 @@ def petsc_matrix(comm: MPI.Comm, size: int, indices: Array, local: Any) -> Any:
         local = wide[:size]
         local.sort_indices()
         local = local + sparse.csr_array((values, (rows - starts[comm.rank], columns)), local.shape)
-    local.sort_indices()
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    return PETSc.Mat().createAIJ(size=((size, None), (size, None)), csr=csr, comm=comm)
+    return _from_owned_rows(comm, local)
+
+
+def _from_owned_rows(comm: MPI.Comm, rows: Any) -> Any:
+    rows.sort_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(size=((rows.shape[0], None),) * 2, csr=csr, comm=comm)
 
 
 def equilibration(matrix: Matrix) -> tuple[Array, Array]:
@@ -117,9 +143,10 @@ def equilibration(matrix: Matrix) -> tuple[Array, Array]:
         blocks = components.sums(matrix.absolute().sums_by_component).T
         if counts.any() and not counts.all():
             left, right = _with_multipliers(blocks, left, counts > 0)
-            # Pivots are then chosen inside the pair of a multiplier and what it constrains.
-            return left[components.labels], right[components.labels]
-        units = balancing_units(left[:, None] * blocks * right)
+        blocks = left[:, None] * blocks * right
+        # A multiplier's Schur complement is now about as large as its couplings.
+        blocks += np.diag(np.where(counts > 0, 0.0, blocks.max(axis=1) * counts.any()))
+        units = balancing_units(blocks)
         left, right = left / units, right * units
     return left[components.labels], right[components.labels]
 
@@ -161,6 +188,11 @@ class SpatialSolver:
     A matrix that `pivots` may be indefinite, and may have zeros on its diagonal.
     """
 
+    _blocks: Blocks | None = None
+    _mixing: Any = None  # If there is one, the solver's matrix is its product with `matrix`.
+    _make_mirror: "Callable[[], SpatialSolver] | None" = None  # For the transposed solves.
+    _mirror: "SpatialSolver | None" = None
+
     def __init__(
         self,
         matrix: Matrix,
@@ -173,9 +205,24 @@ class SpatialSolver:
     ) -> None:
         self._symmetric, self._options = matrix.symmetric and not pivots, options
         self._pivots = pivots
-        self._factors = [free * factors for factors in equilibration(matrix)]
+        left, right = equilibration(matrix)
+        self._factors = [free * left, free * right]
         self.matrix = restricted(matrix, *self._factors)
+        if pivots and (matrix.rows.global_size > PIVOTING_LIMIT[dimension] or options.advice):
+            self._blocks = Blocks(matrix.scaled(left, right), free)
         self._set_up(matrix, dimension, self._iteration(condition, rtol))
+        # The user's parts of a field split may have no transpose, as PETSc's LSC has none.
+        if self._blocks and options.advice and self._ksp.getPC().getType() == "fieldsplit":
+            self.bytes *= 2
+            self._make_mirror = lambda: SpatialSolver(
+                Matrix(matrix.rows, matrix.rows, sparse.csr_array(matrix.local.T)),
+                free,
+                dimension,
+                options,
+                condition,
+                rtol,
+                pivots,
+            )
 
     def _set_up(self, matrix: Matrix, dimension: int, iteration: dict[str, Any]) -> None:
         """`iteration` is for a matrix that is too large to factorise."""
@@ -192,24 +239,41 @@ class SpatialSolver:
             defaults = {"ksp_type": "preonly", "pc_type": "redundant"}
         else:
             defaults = self._factorisation(comm)
-        try:
-            self._options.configure(self._ksp, defaults)
-        except SolverError:
-            self.close()
-            raise
+        if self._blocks and not direct and not self._options.names("pc_type"):
+            self._mix(self._blocks.mixing())
         # An entry takes 12 bytes.
         entries = total(comm, np.array([float(matrix.local.nnz)]))[0]
         self._factor_bytes = 12 * entries * (1 + fill_in(size, dimension)) / comm.size
-        self.bytes = self._factor_bytes if direct else 36 * entries / comm.size
+        self._factor_bytes *= PIVOTING_SHARE[dimension] if self._pivots else 1
+        copies = BLOCK_COPIES if self._blocks else MULTIGRID_COPIES
+        self.bytes = self._factor_bytes if direct else 12 * copies * entries / comm.size
         self._comm, self._may_recover = comm, True
         self._takes_blocks = direct and self._pivots and not self._options.advice
+        try:
+            complete = self._blocks.set_up if self._blocks else None
+            self._options.configure(self._ksp, defaults, complete=complete)
+        except SolverError:
+            if not (self._blocks and self._recover()):
+                self.close()
+                raise
+
+    def _mix(self, mixing: Any) -> None:
+        if mixing is None:
+            return
+        indptr, indices, values = self.matrix.getValuesCSR()
+        shape = mixing.shape[0], self.matrix.size[1]
+        rows = mixing @ sparse.csr_array((values, indices, indptr), shape)
+        mixed = _from_owned_rows(self.matrix.comm, rows)
+        self._ksp.setOperators(mixed)
+        mixed.destroy()  # The solver keeps it alive.
+        self._mixing = mixing
 
     def _recover(self) -> bool:
         """Turn to a factorisation that pivots, unless the failed solver is the user's choice."""
         may_recover, self._may_recover = self._may_recover and not self._options.advice, False
         if not may_recover or not fits(self._comm, self._factor_bytes):
             return False
-        self._ksp.destroy()
+        self._close_solver()
         self._ksp, self.bytes = PETSc.KSP().create(self._comm), self._factor_bytes
         self._ksp.setOperators(self.matrix)
         self._options.configure(self._ksp, ROOMY_PIVOTING)
@@ -229,8 +293,8 @@ class SpatialSolver:
             "ksp_rtol": rtol,
             "ksp_max_it": MOST_ITERATIONS,
         }
-        if self._pivots:
-            return ROOMY_PIVOTING
+        if self._blocks:
+            return defaults | self._blocks.options(not self._options.names("ksp_type"))
         low, high = INCOMPLETE_FACTOR_RANGE
         if self._symmetric and low < condition < high:
             return defaults | {"pc_type": "bjacobi", "sub_pc_type": "icc"}
@@ -239,8 +303,13 @@ class SpatialSolver:
         return defaults | {"pc_type": "gamg"}
 
     def solve(self, vector: Array, transposed: bool = False) -> Array:
+        if transposed and self._make_mirror:
+            self._mirror = self._mirror or self._make_mirror()
+            return self._mirror.solve(vector)
         left, right = self._factors[:: -1 if transposed else 1]
         np.multiply(vector, left, out=self._input.array)
+        if self._mixing is not None and not transposed:
+            self._input.array[:] = self._mixing @ self._input.array_r
         solve = self._ksp.solveTranspose if transposed and not self._symmetric else self._ksp.solve
         try:
             solve(self._input, self._output)
@@ -260,6 +329,8 @@ class SpatialSolver:
             raise SolverError(
                 f"A spatial solve failed: PETSc reports {reason_name(reason)}.{advice}"
             )
+        if self._mixing is not None and transposed:
+            return self._mixing.T @ self._output.array_r * right
         return self._output.array_r * right
 
     def multiply(self, vector: Array, transposed: bool = False) -> Array:
@@ -296,8 +367,17 @@ class SpatialSolver:
             return None
         return np.multiply(arrays[1], right, out=arrays[1])
 
+    def _close_solver(self) -> None:
+        self._ksp.destroy()
+        if self._blocks:
+            self._blocks.close()
+        self._blocks = self._mixing = None
+
     def close(self) -> None:
-        for item in (self._ksp, self._input, self._output, self.matrix):
+        if self._mirror:
+            self._mirror.close()
+        self._close_solver()
+        for item in (self._input, self._output, self.matrix):
             item.destroy()
 
 
