@@ -69,10 +69,14 @@ def taylor_hood(domain: mesh.Mesh) -> fem.FunctionSpace:
     return fem.functionspace(domain, basix.ufl.mixed_element([velocity, pressure]))
 
 
-def navier_stokes(y, test) -> ufl.Form:
-    """The steady equations. Where no velocity is prescribed, the fluid leaves freely."""
+def navier_stokes(y, test, about=None) -> ufl.Form:
+    """The steady equations, or their tangent `about` a flow. The outflow is free."""
     (u, p), (v, q) = ufl.split(y), ufl.split(test)
-    momentum = VISCOSITY * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(ufl.grad(u) * u, v)
+    convection = ufl.grad(u) * u
+    if about is not None:
+        U = ufl.split(about)[0]
+        convection = ufl.grad(u) * U + ufl.grad(U) * (u - U)
+    momentum = VISCOSITY * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(convection, v)
     return (momentum - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx(degree=5)
 
 

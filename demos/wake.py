@@ -35,11 +35,6 @@ def wake(
     y, test = fem.Function(V), ufl.TestFunction(V)
     jets = fem.Constant(V.mesh, np.zeros(2))  # The peak speed out of each slot.
 
-    dynamics = navier_stokes(y, test)
-    if linearised:
-        dynamics = navier_stokes(steady, test)
-        dynamics += ufl.derivative(dynamics, steady, y - steady)
-
     ray = (x - ufl.as_vector(CENTRE)) / RADIUS
     profile = ufl.cos(np.pi * (ufl.atan2(abs(ray[1]), ray[0]) - SLOT_ANGLE) / SLOT_WIDTH)
     velocities = {
@@ -57,9 +52,12 @@ def wake(
         control=jets,
         # The pressure has no time derivative.
         mass=ufl.dot(ufl.TrialFunctions(V)[0], ufl.TestFunctions(V)[0]) * ufl.dx,
-        dynamics=dynamics,
+        dynamics=navier_stokes(y, test, about=steady if linearised else None),
         cost=(ufl.dot(deviation, deviation) + penalty * ufl.dot(jets, jets)) / 2 * ufl.dx,
-        bcs=[mpc.Dirichlet(value, tags.find(tag), space=V.sub(0)) for tag, value in velocities.items()],
+        bcs=[
+            mpc.Dirichlet(value, tags.find(tag), space=V.sub(0))
+            for tag, value in velocities.items()
+        ],
         control_bounds=(-strongest, strongest),
         initial=steady + fem.Constant(V.mesh, [0.0, kick, 0.0]) * spot,
     )

@@ -37,6 +37,8 @@ MOST_ITERATIONS = 500  # A preconditioner that suits the matrix needs under a th
 CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
 PIVOTING = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 ROOMY_PIVOTING = PIVOTING | {"mat_mumps_icntl_14": 100}
+# Below 3D this ordering is as good as nested dissection, which takes as long as the factorisation.
+MINIMUM_FILL = {"mat_mumps_icntl_7": 2}
 FEW_SIDES = 3  # Fewer right sides are not worth a dense matrix of their own.
 # An iteration's memory, in copies of the matrix. Each level of a field split holds one more.
 MULTIGRID_COPIES, BLOCK_COPIES = 3, 8
@@ -238,7 +240,7 @@ class SpatialSolver:
         elif is_copied:
             defaults = {"ksp_type": "preonly", "pc_type": "redundant"}
         else:
-            defaults = self._factorisation(comm)
+            defaults = self._factorisation(comm, dimension)
         if self._blocks and not direct and not self._options.names("pc_type"):
             self._mix(self._blocks.mixing())
         # An entry takes 12 bytes.
@@ -279,9 +281,9 @@ class SpatialSolver:
         self._options.configure(self._ksp, ROOMY_PIVOTING)
         return True
 
-    def _factorisation(self, comm: MPI.Comm) -> dict[str, Any]:
+    def _factorisation(self, comm: MPI.Comm, dimension: int) -> dict[str, Any]:
         if self._pivots:
-            return ROOMY_PIVOTING
+            return ROOMY_PIVOTING | (MINIMUM_FILL if dimension < 3 else {})
         defaults = {"ksp_type": "preonly", "pc_type": "cholesky" if self._symmetric else "lu"}
         if comm.size > 1:
             return defaults | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}

@@ -15,7 +15,8 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array, anywhere
 
 CONSTANT_SPREAD = 1e-13  # Projecting a constant coefficient in time leaves this much round-off.
-MOST_STACKED = 2e6  # Up to so many entries, a copy costs less than a loop over the stages.
+# Up to so many entries in all, and in each matrix, a copy costs less than a loop over the stages.
+MOST_STACKED, MOST_IN_ONE = 2e6, 1e5
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ def _stacked(operator: Operator, count: int) -> tuple[Any, Any] | None:
             return stack
     stages, factors, matrices = zip(*operator.local, strict=True)
     sizes, stack = [len(matrix.local.data) for matrix in matrices], None
-    if sum(sizes) <= MOST_STACKED:
+    if sum(sizes) <= MOST_STACKED and sizes[0] <= MOST_IN_ONE:
         (height, width), blocks = matrices[0].local.shape, [matrix.local for matrix in matrices]
         rows = np.repeat(
             (height * np.array(stages)[:, None] + np.arange(height)).ravel(),

@@ -62,6 +62,8 @@ class LinearSolver:
             )
         if choice == "full" or needs_mesh:
             return self.solve_in_full_space(system, rtol, warm)
+        if choice == "auto" and system.cost is None and system.is_staged and system.pivots:
+            return self.solve_in_full_space(system, rtol, warm)  # No basis follows a wake.
         work = Work(system) if choice == "auto" and system.is_staged else None
         most = MOST_RANK if work is None else work.affordable_rank(MOST_RANK)
         is_skipped, self._skipped = self._skipped > 0, max(self._skipped - 1, 0)

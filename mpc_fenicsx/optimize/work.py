@@ -12,6 +12,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.ksp import fill_in
 from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.common import exact_steps
+from mpc_fenicsx.optimize.common.sweeps import is_small
 from mpc_fenicsx.optimize.full import monolithic
 from mpc_fenicsx.parallel import total
 
@@ -59,6 +60,8 @@ class Work:
         return self._marching() if self._system.cost is None else self._responses()
 
     def prefers_exact(self) -> bool:
+        if self._system.cost is None and self._system.pivots and not is_small(self._system):
+            return False  # The sweeps keep their factors from step to step.
         return self.exact() < self.sweeps()
 
     def sweeps(self) -> float:

@@ -1,5 +1,6 @@
 """Spatial solvers, cached within a memory budget."""
 
+import functools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -8,9 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from mpc_fenicsx.deadline import interrupt_if_late
+from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.ksp import PetscOptions, SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.intervals import IntervalSolvers
 from mpc_fenicsx.optimize.common.settings import Settings
@@ -57,7 +60,17 @@ class Factors:
             ),
         )
 
-    def of_interval(self, blocks: exact_steps.Blocks, free: Array) -> SpatialSolver:
+    def swept(self, system: System, loads: Tensor, backward: bool = False) -> Tensor:
+        """The exact solution of the state equation or its adjoint, from a zero start.
+
+        Intervals with the same operators and steps share a factorisation.
+        """
+        grid, solver_of = system.grid, functools.partial(self._of_interval, system)
+        at_ends = exact_steps.march(system, solver_of, grid.by_ends(loads.dense()), backward)
+        return Tensor.of(loads.layout, grid.at_stages(at_ends))
+
+    def _of_interval(self, system: System, interval: int) -> SpatialSolver:
+        blocks, free = exact_steps.blocks_of(system, interval), system.states.free
         key = [
             (*(f"{c:.{SAME_DIGITS}g}" for c in block.flat), matrix.key) for block, matrix in blocks
         ]
@@ -68,6 +81,7 @@ class Factors:
                 np.repeat(free, len(blocks[0][0])),
                 self._dimension,
                 self._options,
+                pivots=system.pivots,
             ),
         )
 

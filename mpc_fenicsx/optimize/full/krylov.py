@@ -1,6 +1,8 @@
 """The full-space solver: PETSc's FGMRES on the optimality system, which is never assembled."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +10,8 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.fgmres import Fgmres
 from mpc_fenicsx.linalg.ksp import EXACT_RTOL
+from mpc_fenicsx.linalg.matrix import Terms
+from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
@@ -22,6 +26,7 @@ from mpc_fenicsx.parallel import Array, total
 # that any gets. The matching preconditioner needs about 20 where it suits.
 MOST_ITERATIONS, PATIENCE, LEAST_PATIENCE = 2000, 150, 60
 ACTIVE_SET_ITERATIONS = 30  # About what the sweeps need around an active set.
+OUTDATED = 12  # A sweep with the present operator gains a digit in each iteration.
 REFINEMENTS = 30  # An exact factor needs iterations only to mend its round-off.
 REWEIGHTINGS = 8  # The weights depend on the solution. They settle in two or three rounds.
 RESIDUAL_MARGIN = 0.7  # Below rtol, since new weights change the residual a little.
@@ -41,6 +46,7 @@ class KrylovSolver:
         self._settings, self._factors = settings, factors
         self._sweeps_failed = self._minres_failed = False
         self._pressed: minres.PressedSolver | None = None
+        self._earlier: tuple[Metric, Terms] | None = None  # Of a nonlinear state equation.
         self._exact: monolithic.Monolithic | None = None
         self._local: tuple[object, preconditioners.Local] | None = None
 
@@ -65,7 +71,9 @@ class KrylovSolver:
         patience = monolithic.cost_in_sweeps(system) if can_factorise else PATIENCE
         factorise = not isotropic and self.prefers_factors(system, penalty)
         dampings = [] if factorise else preconditioners.dampings(system)
-        for damping in dampings:
+        if system.cost is None and system.dynamics.A.local and system.pivots:
+            self._by_an_earlier_operator(system, run)
+        for damping in () if run.converged else dampings:
             is_last = damping == dampings[-1]
             most = (
                 MOST_ITERATIONS if is_last and not can_factorise else max(patience, LEAST_PATIENCE)
@@ -96,6 +104,20 @@ class KrylovSolver:
         return Solution(
             run.fields, sensitivity, "full", residual=run.residual, iterations=run.iterations
         )
+
+    def _by_an_earlier_operator(self, system: System, run: "_Run") -> None:
+        """A factorisation that pivots costs as much as some ten iterations, so it is kept."""
+        A, ones = system.dynamics.A, np.ones(system.grid.count)
+        if self._earlier is None or self._earlier[0] is not system.states:
+            self._earlier = system.states, system.typical(replace(A, shared=()))
+        kept = replace(
+            A, shared=(*A.shared, *((c * ones, m) for c, m in self._earlier[1])), local=()
+        )
+        earlier = replace(system, dynamics=replace(system.dynamics, A=kept))
+        with suppress(SolverError):
+            run.iterate(preconditioners.Forward(earlier, self._factors), 2 * OUTDATED)
+        if run.iterations > OUTDATED or not run.converged:
+            self._earlier = None
 
     def prefers_factors(self, system: System, penalty: Penalty) -> bool:
         """The sweeps know nothing of a row that reads the state."""

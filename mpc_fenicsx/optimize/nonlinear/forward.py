@@ -6,9 +6,10 @@ from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
-from mpc_fenicsx.optimize.common.solution import COLD, Solve
+from mpc_fenicsx.optimize.common.solution import COLD, Solve, WarmStart
 
 MOST_STEPS = 20  # From a fair guess Newton's method needs five. Then a shorter step is cheaper.
+FIRST_REDUCTION = 1e-3  # Of the residual in the first step, whose tangent is no better.
 NOISE_IN_RTOL = 10  # A step below so many rtol is the linear solver's own error.
 
 
@@ -28,7 +29,12 @@ def advance(
     size, states = np.inf, model.states
     for _ in range(most):
         system = transcription.state_equation(y, u)
-        fields = solve(system, rtol, COLD).fields
+        warm = COLD
+        if model.assembled.forms.dynamics.nonlinear:
+            inside = system.zeros()._replace(y=y - transcription.boundary_part(u))
+            warm = WarmStart(inside, reduction=FIRST_REDUCTION * (size == np.inf))
+        solution = solve(system, rtol, warm)
+        fields = solution.fields
         new = system.whole_state(fields.y, u)
         if not model.assembled.forms.dynamics.nonlinear:
             break
@@ -39,7 +45,8 @@ def advance(
             size,
         )
         # Newton's error is about the square of its last step.
-        if size <= NOISE_IN_RTOL * rtol or size**2 <= rtol * before < np.inf:
+        is_close = size <= NOISE_IN_RTOL * rtol or size**2 <= rtol * before < np.inf
+        if is_close and solution.residual <= rtol:
             break
         y = new
     else:

@@ -15,6 +15,7 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.machine import fits
+from mpc_fenicsx.optimize.common.exact_steps import can_factorise
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.scales import Scales
@@ -29,8 +30,11 @@ from mpc_fenicsx.optimize.reduced.stepping import march
 from mpc_fenicsx.parallel import Array, total
 
 MOST_DATA = 8  # Directions of the loads whose responses join those of the actuators.
-MOST_LINKS = 64  # Solves for each input. Diffusion needs about 12, and a wave never has enough.
-LINKS_PER_CHECK = 2  # A check diagonalises the projected operator, which costs about that many.
+# Solves for each input. Diffusion needs about 12, a wake 80, and a wave never has enough.
+MOST_LINKS, MOST_LINKS_OF_A_FLOW = 64, 128
+# A check diagonalises the projected operator, which costs about so many links. A long chain grows
+# by this share between two.
+LINKS_PER_CHECK, GROWTH_PER_CHECK = 2, 1 / 8
 MOST_CORRECTIONS = 4  # The second is already rare.
 CORRECTION_SHARE, ROUGHEST_CORRECTION = 0.2, 0.1  # Of rtol, and of the residual to be removed.
 RANK_PER_STAGE = 4  # Above this, a product with the basis costs more than a sparse one.
@@ -86,13 +90,20 @@ class ActuatedSolver:
         self._enrichment, self._links, self._latest = Enrichment(self._factors), 0, np.zeros((0, 0))
 
     def suits(self, system: System, rtol: float) -> bool:
-        """With a few actuators the recycled basis is the quicker to take up a surprise."""
+        """With a few actuators the recycled basis is the quicker to take up a surprise.
+
+        That of a flow is not: it must follow the surprise downstream.
+        """
         is_constant = system.dynamics.is_constant and not system.dynamics.B.local
-        if not (system.has_actuators and system.is_bounded and is_constant):
+        if not (
+            system.has_actuators
+            and is_constant
+            and (system.is_bounded or system.cost and _is_flow(system))
+        ):
             return False
         if _operators(system) == self._hopeless:
             return False
-        if system.actuators > FEW_ACTUATORS:
+        if system.actuators > FEW_ACTUATORS or _is_flow(system):
             return True
         if self._states is None or _operators(system) != self._operators:
             return self._keeps_grid and self._states is None
@@ -107,9 +118,7 @@ class ActuatedSolver:
                 self._controls.complete()
             rest, steps = system.zeros().y, 0
             if self._lacks_initial_state(system, states, rtol):
-                free = replace(system, cost=None)
-                fields = free.zeros()._replace(y=states.field(march(free, states)))
-                rest += self._correction(free, states, fields, rtol)[2]
+                rest = self._rest_of_free_state(system, states, rtol)
             for corrections in range(MOST_CORRECTIONS):
                 solution = self._limited.solve(system, states, self._controls, warm, rest)
                 steps, warm = steps + solution.active_set_iterations, solution.active_set
@@ -129,6 +138,14 @@ class ActuatedSolver:
             f"The actuators' responses left a residual of {residual:.2g}, not {rtol:g}."
         )
 
+    def _rest_of_free_state(self, system: System, states: Basis, rtol: float) -> Tensor:
+        free = replace(system, cost=None)
+        inside = states.field(march(free, states))
+        if _is_flow(system):
+            exact = self._factors.swept(system, system.dynamics.f + system.inflow)
+            return Tensor.of(exact.layout, exact.dense() - inside.dense())
+        return self._correction(free, states, free.zeros()._replace(y=inside), rtol)[2]
+
     def _lacks_initial_state(self, system: System, states: Basis, rtol: float) -> bool:
         """By so much that it would be a waste to optimise before the first correction."""
         whole, initial = system.states.squares(system.initial).sum(), system.initial
@@ -146,6 +163,8 @@ class ActuatedSolver:
         if residual <= rtol:
             return fields, residual, system.zeros().y
         load = Tensor.of(errors.y.layout, -errors.y.dense())
+        if _is_flow(system):
+            return fields, residual, self._factors.swept(system, load)
         accuracy = min(CORRECTION_SHARE * rtol / residual, ROUGHEST_CORRECTION)
         correction = self._solve_state(
             equation.with_data(f=load), max(accuracy, CORRECTION_SHARE * rtol)
@@ -168,24 +187,31 @@ class ActuatedSolver:
             self._latest = _inputs(system)
             self._states.prepare_for(self._latest)
         states, layout = self._states, system.mass.rows
+        most = MOST_LINKS_OF_A_FLOW if _is_flow(system) else MOST_LINKS
         while True:
             if len(states):
                 error = float(np.linalg.norm(self._probe.check(system, states, rtol)[0]))
                 if error <= rtol / 2:
                     return states, error
-            rank = len(states) + LINKS_PER_CHECK * len(self._latest)
+            links = max(LINKS_PER_CHECK, int(GROWTH_PER_CHECK * self._links))
+            rank = len(states) + links * len(self._latest)
             needed = 8 * rank * (2 * layout.global_size / layout.comm.size + SQUARE_ARRAYS * rank)
-            if self._links >= MOST_LINKS or not len(self._latest) or not fits(layout.comm, needed):
+            if self._links >= most or not len(self._latest) or not fits(layout.comm, needed):
                 self.release()
                 self._hopeless = operators
                 raise Breakdown(f"A rank of {len(states)} does not hold the actuators' responses.")
             self._limited = LimitedSolver()  # Its arrays are outdated, and large.
-            for _ in range(LINKS_PER_CHECK):
+            for _ in range(links):
                 before, shifts = len(states), self._enrichment.shifts(system)
                 solver = self._enrichment.solver(system, shifts[self._links % len(shifts)])
                 states.extend(solver.solve_all(self._latest), NEW_IN_CHAIN)
                 self._latest = system.mass.apply(states.moving(before))
                 self._links += 1
+
+
+def _is_flow(system: System) -> bool:
+    """One that is small enough for exact time steps, which are far quicker than iterations."""
+    return system.states.has_multipliers and can_factorise(system)
 
 
 def _operators(system: System) -> object:

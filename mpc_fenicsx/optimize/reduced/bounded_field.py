@@ -7,7 +7,6 @@ the last control, plus the basis's change from there, gains a digit or two in ea
 import numpy as np
 
 from mpc_fenicsx.discretize.system import Fields, System
-from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.factors import SAME_DIGITS, Factors
@@ -119,19 +118,9 @@ class BoundedFieldSolver:
         raise Breakdown(f"The bounded field reached an error of {error:.2g}, not {rtol:g}.")
 
     def _exactly(self, system: System, u: Tensor) -> Fields:
-        grid, dynamics, cost = system.grid, system.dynamics, system.objective
-
-        def solver_of(interval: int) -> SpatialSolver:
-            return self._factors.of_interval(
-                exact_steps.blocks_of(system, interval), system.states.free
-            )
-
-        def swept(loads: Tensor, backward: bool) -> Tensor:
-            at_ends = exact_steps.march(system, solver_of, grid.by_ends(loads.dense()), backward)
-            return Tensor.of(system.mass.rows, grid.at_stages(at_ends))
-
-        y = swept(dynamics.B.apply(u) + dynamics.f + system.inflow, backward=False)
-        return Fields(y, u, swept(cost.Q.apply(y) - cost.q, backward=True))
+        dynamics, cost, swept = system.dynamics, system.objective, self._factors.swept
+        y = swept(system, dynamics.B.apply(u) + dynamics.f + system.inflow)
+        return Fields(y, u, swept(system, cost.Q.apply(y) - cost.q, backward=True))
 
     def _grow(self, system: System, basis: Basis, fields: Fields) -> bool:
         """By what it lacks of the state and the adjoint. Returns whether it did."""
