@@ -18,6 +18,8 @@ from dolfinx import fem, mesh
 import mpc_fenicsx as mpc
 
 SLOT_ANGLE, SLOT_WIDTH = np.radians(80), np.radians(30)
+STRONGEST = 0.06  # The limit of the jets, in m/s: 4% of the inflow's peak.
+PENALTY = 1e-3
 
 
 def wake(
@@ -27,8 +29,6 @@ def wake(
     *,
     linearised: bool = False,
     kick: float = 0.0,
-    strongest: float = 0.3,
-    penalty: float = 1e-3,
 ) -> mpc.Problem:
     """Return to the `steady` flow, after a `kick` sideways just behind the cylinder."""
     V, x = steady.function_space, ufl.SpatialCoordinate(steady.function_space.mesh)
@@ -53,11 +53,11 @@ def wake(
         # The pressure has no time derivative.
         mass=ufl.dot(ufl.TrialFunctions(V)[0], ufl.TestFunctions(V)[0]) * ufl.dx,
         dynamics=navier_stokes(y, test, about=steady if linearised else None),
-        cost=(ufl.dot(deviation, deviation) + penalty * ufl.dot(jets, jets)) / 2 * ufl.dx,
+        cost=(ufl.dot(deviation, deviation) + PENALTY * ufl.dot(jets, jets)) / 2 * ufl.dx,
         bcs=[
             mpc.Dirichlet(value, tags.find(tag), space=V.sub(0))
             for tag, value in velocities.items()
         ],
-        control_bounds=(-strongest, strongest),
+        control_bounds=(-STRONGEST, STRONGEST),
         initial=steady + fem.Constant(V.mesh, [0.0, kick, 0.0]) * spot,
     )
