@@ -166,3 +166,10 @@ class Forces:
         """Between the front and the back of the cylinder."""
         values = state.x.array
         return self._comm.allreduce(float(values[self._front].sum() - values[self._back].sum()))
+
+
+def period_of(times: np.ndarray, lift: np.ndarray) -> float:
+    """The time between the last two rises of the lift through zero."""
+    rises = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))[-2:]
+    first, last = (np.interp(0, lift[k : k + 2], times[k : k + 2]) for k in rises)
+    return last - first

@@ -8,9 +8,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+import setuptools
 
 # setuptools would read those of all installed packages anew for each form that is compiled.
 importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+# And it would search the whole cache of forms for licence files.
+setuptools.Distribution._finalize_license_files = lambda self: None
 
 
 def pytest_collection_modifyitems(items):

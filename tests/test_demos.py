@@ -89,6 +89,35 @@ def test_goal_sees_the_far_horizon_from_behind_a_control_bound():
     assert euler.cost == pytest.approx(expected, rel=5e-3)
 
 
+@pytest.mark.long
+def test_the_plant_settles_at_the_published_flow_past_a_cylinder():
+    """DFG 2D-1, from rest. The values are those of John and Matthies."""
+    channel, wake = map(importlib.import_module, ("channel", "wake"))
+    domain, tags = channel.read_channel()
+    V = channel.taylor_hood(domain)
+    plant = mpc.Plant(wake.wake(fem.Function(V), tags, 0.3), tol=None, scheme="euler")
+    for until in (0.5, 2, 10, 50, 250):
+        plant.advance(0.0, until)
+    forces = channel.Forces(V, tags, 0.3)
+    assert forces(plant.state)[0] == pytest.approx(5.579535, rel=5e-3)
+    assert forces.pressure_difference(plant.state) == pytest.approx(0.117520, rel=5e-3)
+
+
+@pytest.mark.thorough
+def test_the_shedding_grows_alone_and_is_suppressed(folder, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["cylinder", "--frames", "2", "--results", str(folder)])
+    found = runpy.run_path(str(DEMOS / "cylinder.py"), run_name="__main__")
+    assert all((folder / f"cylinder.{kind}").stat().st_size > 200 for kind in ("png", "gif"))
+    free, controlled = found["free"], found["controlled"]
+    assert free.energies[-1] > 1000 * free.energies[0]
+    assert controlled.energies.max() < 0.01 * free.energies[-1]
+    assert np.abs(found["jets"]).max() == pytest.approx(importlib.import_module("wake").STRONGEST)
+    period = importlib.import_module("channel").period_of(
+        free.times, np.array(free.coefficients)[:, 1]
+    )
+    assert 0.1 / period == pytest.approx(0.3018, rel=0.02)  # The Strouhal number of DFG 2D-2.
+
+
 def test_refining_the_part_keeps_its_regions():
     def areas(refinements):
         domain, regions = importlib.import_module("part").read_part(refinements)

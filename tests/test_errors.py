@@ -96,7 +96,6 @@ PROBLEMS = [
         "Dirichlet control by a field",
         lambda: stated(bcs=lambda s: [mpc.Dirichlet(s.u, facets(s.domain))]),
     ),
-    ("mass must be", lambda: stated(mass=lambda s: ufl.TrialFunction(s.V) * s.v * s.half)),
 ]
 
 

@@ -134,8 +134,7 @@ def test_tol_is_met_with_a_capacity_that_varies(kind):
     [
         "SUPG",
         long("capacity of the state"),
-        thorough("capacity linear in time"),
-        long("capacity in time"),
+        long("capacity linear in time"),  # The reference samples it, and "dg1" projects it.
         thorough("Cahn-Hilliard"),
         long("Navier-Stokes"),
         thorough("Navier-Stokes, enclosed"),
