@@ -130,6 +130,17 @@ def test_a_mass_of_a_difference_equals_that_in_the_difference():
         assert found @ change.T == pytest.approx(expected, abs=1e-4)
 
 
+def test_a_fourth_order_term_makes_up_for_negative_diffusion():
+    """As in Kuramoto-Sivashinsky. The same equation can have that term in the other row."""
+    swap = [[0, 0, 0], [0, 0, 0], [0, 0, 1]]
+    given = system(FIRST_TWO, [[-0.1, 0, 1], [0, 1, 0], [-0.1, 0, 0]], swap, [0, 2])
+    other = system(
+        FIRST_TWO, [[0, 0, 1], [0, 1, 0], [-0.1, 0, 0]], swap + 0.1 * np.eye(3, k=-2), [0, 2]
+    )
+    costs = [mpc.solve(problem, **SHORT).cost for problem in (given, other)]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-6)
+
+
 def test_a_constant_control_for_the_plant():
     """A rod with no flux is heated evenly, so it warms at the rate of the control."""
     plant = mpc.Plant(system(np.diag([2.0, 1, 0]), fixed=[2]))

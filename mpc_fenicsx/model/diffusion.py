@@ -70,6 +70,8 @@ class Diffusion:
             if isinstance(leaf, ufl.classes.Grad) and isinstance(
                 leaf.ufl_operands[0], ufl.Argument
             ):
+                if leaf.ufl_operands[0].number() and index[:-1] not in self._components:
+                    return np.nan  # It may be a term of fourth order, which makes up for ν.
                 return float(index == (*component, 0))
             if isinstance(leaf, ufl.Argument):
                 return 0.0
