@@ -112,6 +112,17 @@ class ConstrainedBasis(Basis):
         return np.eye(count, snapshots.shape[1]), np.zeros(count), np.full(count, np.inf)
 
 
+class JointBasis(Basis):
+    """For a field that drives such a state. Split into components, it would be twice as large.
+
+    Its metric is that of the cost, and so the same in any units.
+    """
+
+    @property
+    def parts(self) -> list[tuple[int, Array]]:
+        return [(0, self.metric.free)]
+
+
 def basis_for(metric: Metric, factors: Factors) -> Basis:
     """An empty one, for states."""
     return ConstrainedBasis(metric, factors) if metric.has_multipliers else Basis(metric)

@@ -14,6 +14,7 @@ from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
+from mpc_fenicsx.optimize.reduced.constrained import JointBasis
 from mpc_fenicsx.optimize.reduced.limited import LimitedSolver
 from mpc_fenicsx.optimize.reduced.projected import is_modal, solve_projected
 from mpc_fenicsx.optimize.reduced.stepping import StepMap
@@ -140,7 +141,8 @@ class ReducedSpace:
     def _control_basis(self, system: System) -> Basis:
         metric = system.controls
         if self._controls is None or self._controls.metric is not metric:
-            self._controls, self._matched = Basis(metric), 0
+            is_joint = system.states.has_multipliers and not system.has_actuators
+            self._controls, self._matched = (JointBasis if is_joint else Basis)(metric), 0
             if system.has_actuators:
                 self._controls.complete()
         if not system.has_actuators and self._matched < len(self.states):
