@@ -87,7 +87,7 @@ REFUSED = {
     "net inflow": ("let out as much as they let in", channel_that_fills),
     "no consistent state": ("no state near it meets them", without_a_root),
     "Dirichlet control, varying": (
-        "Dirichlet control .* depends on the time or the state",
+        "Dirichlet control .* if mass depends on the time or the state",
         lambda: system(lambda t, y, u: 1 + t, controlled=True),
     ),
     "Dirichlet control, crossed": (

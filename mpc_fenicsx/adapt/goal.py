@@ -169,9 +169,8 @@ class Comparison:
         jumps = y.in_time(forward) - system.initial.in_time(lambda row: first * row)
         if self._has_impulses:
             jumps = self._surrogate.without_impulses(system, jumps)
-        # What has no mass may jump with the control and the data.
-        state = system.states.squares(jumps, self._has_offset) * ~rates.algebraic_components(system)
-        jumps = p.in_time(backward)
+        state = system.states.squares(system.states.with_mass(jumps), self._has_offset)
+        jumps = system.states.with_mass(p.in_time(backward))
         if system.strokes is not None or any(rows.reads_control for rows in system.rows):
             # The adjoint's jumps do not pass on to a control that is held by its limits.
             control = np.zeros((grid.count, system.controls.components.count))

@@ -7,7 +7,7 @@ are about as large as the jumps of the state and of the adjoint there.
 import numpy as np
 
 from mpc_fenicsx.adapt import marking
-from mpc_fenicsx.optimize.common.rates import algebraic_components, inertia
+from mpc_fenicsx.optimize.common.rates import inertia
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.parallel import Array
 
@@ -22,11 +22,13 @@ def indicators(optimum: Optimum, near: float | None) -> Array:
     start = system.initial.in_time(lambda row: np.eye(len(grid.steps), 1) * row)
     of_state = y.in_time(grid.jumps) - start
     of_adjoint = p.in_time(grid.adjoint_jumps)
-    sizes = [np.sqrt(system.states.squares(jumps)) for jumps in (of_state, of_adjoint)]
+    sizes = [
+        np.sqrt(system.states.squares(system.states.with_mass(jumps)))
+        for jumps in (of_state, of_adjoint)
+    ]
     if optimum.transcription.assembled.terminal is not None:  # The adjoint does not end at zero.
         sizes[1][-1] = sizes[1][-2:][0]
-    masses = inertia(system) * ~algebraic_components(system)
-    return (sizes[0] * sizes[1]) @ masses * _relevance(grid.times - grid.times[0], near)
+    return (sizes[0] * sizes[1]) @ inertia(system) * _relevance(grid.times - grid.times[0], near)
 
 
 def _relevance(offsets: Array, near: float | None) -> Array:

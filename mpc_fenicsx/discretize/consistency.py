@@ -5,12 +5,14 @@ keeps M y but for a multiplier's impulse, so a velocity becomes the nearest one 
 divergence.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
+from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.algebraic import Algebraic
@@ -62,12 +64,14 @@ class Consistency:
                 found = y - algebraic.pushed * change
         return model.states.levelled(Tensor.of(model.spaces.state, found[None])).dense()[0]
 
-    def after_a_jump(self, time: float, state: Array, u: Array) -> Array:
+    def after_a_jump(
+        self, time: float, state: Array, u: Array, sources: Sequence[Source] = ()
+    ) -> Array:
         """For the control `u` and the data just after `time`. The multipliers stay."""
         algebraic = self._model.states.algebraic
         if algebraic is None:
             return state
-        return self._solved(_Instant(self._model, algebraic, time, state), u, state)
+        return self._solved(_Instant(self._model, algebraic, time, state, sources), u, state)
 
     def _solved(self, instant: "_Instant", u: Array, state: Array) -> Array:
         """The state itself if it will do."""
@@ -142,8 +146,14 @@ class _Instant:
     """
 
     def __init__(
-        self, model: Semidiscrete, algebraic: Algebraic, time: float, state: Array
+        self,
+        model: Semidiscrete,
+        algebraic: Algebraic,
+        time: float,
+        state: Array,
+        sources: Sequence[Source] = (),
     ) -> None:
+        self._sources = sources
         self.time, self._model, self._algebraic = time, model, algebraic
         self._state, self._moment = state, moment_after(time, algebraic)
         self._length = NO_LENGTH * algebraic.time * algebraic.smoothness**2
@@ -154,7 +164,7 @@ class _Instant:
 
     def _until(self, length: float) -> Transcription:
         grid = Grid(self.time + np.array([0.0, length]), SCHEMES["euler"])
-        return Transcription(self._model, grid, self._start)
+        return Transcription(self._model, grid, self._start, None, self._sources)
 
     def _tensors(self, y: Array, u: Array) -> tuple[Tensor, Tensor]:
         return Tensor.of(self._layout, y[None]), Tensor.of(self._model.spaces.control, u[None])

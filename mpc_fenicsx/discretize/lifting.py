@@ -29,7 +29,8 @@ class Projector:
     @property
     def is_orthogonal(self) -> bool:
         """If not, it only sets the boundary values to zero."""
-        return self._masses.are_plain or self._boundary.gain() is not None
+        masses = self._masses
+        return masses.are_plain or (not masses.varies and self._boundary.gain() is not None)
 
     def lift(self, vector: Array) -> Array:
         """What the projection takes away. It depends on the boundary values alone."""
@@ -60,8 +61,8 @@ def _require_orthogonal(mass: Matrix, free: Array, lift: Array) -> None:
     if np.any(maxima(np.abs(rest) * free) > ORTHOGONAL * maxima(terms)):
         raise ValueError(
             "Dirichlet control is not supported with this mass, in which the time derivative of "
-            "the boundary values enters an equation that has no mass of its own. Use a Robin "
-            "condition with a large coefficient."
+            "the boundary values enters an equation that has no mass of its own. Leave that "
+            "term out, or use a Robin condition with a large coefficient."
         )
 
 
@@ -76,6 +77,8 @@ class Lifting:
             rows = boundary.gain()
             if rows is None:
                 return None
+            if masses.varies:
+                masses.require_no_rate_of(rows)
             block = np.array([projector.lift(row) for row in rows])
             return Matrix.from_columns(spaces.state, spaces.control, block)
 

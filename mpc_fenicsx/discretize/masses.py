@@ -12,6 +12,7 @@ from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.matrix import SAME, Matrix
 from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.model.expressions import components_in
 from mpc_fenicsx.model.forms import Parts
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.parallel import Array, anywhere
@@ -29,6 +30,7 @@ class Masses:
     """
 
     def __init__(self, problem: Problem, discretizer: Discretizer, parts: Parts | None) -> None:
+        self._form = problem.mass
         self._layout, self.varies = discretizer.spaces.state, parts is not None
 
         def cached(form: ufl.Form) -> Cached[Matrix]:
@@ -50,6 +52,18 @@ class Masses:
     def are_plain(self) -> bool:
         """Whether the mass is constant, symmetric and positive definite."""
         return not self.varies and self._is_definite()
+
+    def require_no_rate_of(self, rows: Array) -> None:
+        """Of the boundary values that the actuators set, if the mass varies."""
+        held, shape = components_in(self._form, 1), self._form.arguments()[1].ufl_shape
+        sizes = self._layout.components.maxima(np.abs(rows))
+        if any(
+            size and index in held for size, index in zip(sizes, np.ndindex(shape), strict=True)
+        ):
+            raise ValueError(
+                "Dirichlet control of a component with a time derivative is not supported if mass "
+                "depends on the time or the state. Use a Robin condition with a large coefficient."
+            )
 
     def fixed_terms(self, sampling: Sampling) -> Operator | None:
         """None if the mass is constant."""

@@ -58,6 +58,14 @@ class Metric:
     def has_multipliers(self) -> bool:
         return self.algebraic is not None and bool(self.algebraic.multipliers.any())
 
+    def with_mass(self, tensor: Tensor) -> Tensor:
+        """Without the other unknowns, which may jump with the control and the data."""
+        if self.algebraic is None:
+            return tensor
+        return Tensor.of(
+            tensor.layout, tensor.dense() * ~(self.algebraic.rows | self.algebraic.columns)
+        )
+
     def levelled(self, tensor: Tensor) -> Tensor:
         """With the mean zero in each component whose level is free."""
         if self.algebraic is None or not self.algebraic.floating.any():

@@ -12,7 +12,7 @@ from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, ratios
+from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, least_sizes, ratios
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.forward import advance
 from mpc_fenicsx.parallel import Array
@@ -77,7 +77,7 @@ class Integrator:
             transcription = Transcription(
                 self._model,
                 Grid(np.array([start, end]), self._scheme),
-                self._beginning(start, state, control),
+                self._beginning(start, state, control, sources),
                 None,
                 sources,
             )
@@ -92,7 +92,7 @@ class Integrator:
         margin = max(
             NEAREST_STOP * (end - start), Grid(np.array([start, end]), self._scheme).shortest_step
         )
-        time, beginning = start, self._beginning(start, state, control)
+        time, beginning = start, self._beginning(start, state, control, sources)
         for _ in range(MOST_STEPS):
             stop = min([end, *stops[(stops > time + margin) & (stops < end - margin)][:1]])
             count = max(np.ceil((stop - time) / self._length - ONE_STEP_MORE), 1)
@@ -109,19 +109,21 @@ class Integrator:
                 yield step
                 if until == end:
                     return
-                time, beginning = until, self._beginning(until, step.final, control, until == stop)
+                time, beginning = until, InitialState(self._model, step.final)
+                if until == stop:
+                    beginning = self._beginning(until, step.final, control, sources)
         raise SolverError(
             f"The plant needs more than the limit of {MOST_STEPS} steps in the window at t = "
             f"{start:g}."
         )
 
     def _beginning(
-        self, time: float, state: Array, control: Piecewise, may_jump: bool = True
+        self, time: float, state: Array, control: Piecewise, sources: Sequence[Source]
     ) -> InitialState:
         """What has no mass jumps with the control and the data, and no step could follow that."""
-        if may_jump and self._model.states.algebraic is not None:
+        if self._model.states.algebraic is not None:
             state = self._consistency.after_a_jump(
-                time, state, control.vector(time, from_left=False)
+                time, state, control.vector(time, from_left=False), sources
             )
         return InitialState(self._model, state)
 
@@ -173,8 +175,14 @@ class Integrator:
         errors = np.sqrt(
             states.squares(values - rougher.at(checks), cancels=True).max(axis=0) / states.volumes
         )
-        sizes = states.algebraic.pooled(self._sizes) if states.algebraic else self._sizes
-        excess = float(ratios(errors, self._tol * sizes).max())
+        excess = self._excess(errors)
+        if excess > 1 and (states.algebraic or not self._expected.any()) and len(errors) > 1:
+            # No plan has told what the round-off of the other components is.
+            y, u = fine
+            system = halves.state_equation(y, u)
+            least = least_sizes(system, y - halves.boundary_part(u), self._tol)
+            self._sizes = np.maximum(self._sizes, least)
+            excess = self._excess(errors)
         factor = SAFETY * excess ** (-1 / (scheme.order + 1)) if excess else MOST_FACTOR
         self._length = (end - start) * np.clip(factor, LEAST_FACTOR, MOST_FACTOR)
         if not excess <= 1:
@@ -190,6 +198,12 @@ class Integrator:
             if scheme.order > 1
             else _extrapolated(step, self._accepted(whole, *coarse, rougher))
         )
+
+    def _excess(self, errors: Array) -> float:
+        assert self._tol is not None
+        algebraic = self._model.states.algebraic
+        sizes = algebraic.pooled(self._sizes) if algebraic else self._sizes
+        return float(ratios(errors, self._tol * sizes).max())
 
     def _accepted(
         self, transcription: Transcription, y: Tensor, u: Tensor, state: Piecewise | None = None

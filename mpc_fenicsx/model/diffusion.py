@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
 from mpc_fenicsx import compat
-from mpc_fenicsx.model.expressions import Expr, leaf_and_index, scalar_form_of
+from mpc_fenicsx.model.expressions import Expr, components_in, leaf_and_index, scalar_form_of
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.signals import evaluate
 from mpc_fenicsx.parallel import Array, anywhere
@@ -28,7 +28,8 @@ class Diffusion:
         linearised = ufl.algorithms.expand_derivatives(
             ufl.derivative(problem.dynamics, problem.state)
         )
-        self._components = _with_mass(problem)
+        # An equation with no time derivative may have either sign.
+        self._components = components_in(problem.mass, 0)
         # The linearised integrand and the cells of each subdomain.
         self._terms: dict[Any, tuple[Expr, Array]] = {}
         for integral in (
@@ -82,19 +83,6 @@ class Diffusion:
             return leaf.eval(points, cells).reshape(len(cells), *leaf.ufl_shape)[:, *index]
 
         return np.asarray(evaluate(integrand, time, np.array(at), points.T, field))
-
-
-def _with_mass(problem: Problem) -> list[tuple[int, ...]]:
-    """The components whose equation has a time derivative. Any other may have either sign."""
-    found = {
-        index
-        for integral in ufl.algorithms.expand_derivatives(problem.mass).integrals()
-        for leaf, index in map(
-            leaf_and_index, unique_pre_traversal(scalar_form_of(integral.integrand()))
-        )
-        if isinstance(leaf, ufl.Argument) and leaf.number() == 0
-    }
-    return [index for index in np.ndindex(problem.state.ufl_shape) if index in found]
 
 
 def _has_gradients(mass: ufl.Form) -> bool:

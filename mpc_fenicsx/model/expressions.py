@@ -334,6 +334,19 @@ def leaf_and_index(node: Expr) -> tuple[Expr, tuple[int, ...]]:
     return node, ()
 
 
+def components_in(form: ufl.Form, number: int) -> list[tuple[int, ...]]:
+    """Those that it holds of its test function, which has the number 0, or its trial function."""
+    argument, found = form.arguments()[number], set()
+    for integral in expand_derivatives(form).integrals():
+        for node in unique_pre_traversal(scalar_form_of(integral.integrand())):
+            leaf, index = leaf_and_index(node)
+            while isinstance(leaf, ufl.classes.Grad):
+                leaf = leaf.ufl_operands[0]
+            if isinstance(leaf, ufl.Argument) and leaf.number() == number:
+                found.add(index[: len(argument.ufl_shape)])
+    return [index for index in np.ndindex(argument.ufl_shape) if index in found]
+
+
 def components(expression: Expr) -> list[Expr]:
     return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
 

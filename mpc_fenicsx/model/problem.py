@@ -173,13 +173,6 @@ class Problem:
                 "control appears nowhere in dynamics or in a Dirichlet value, so it cannot act on "
                 "the state."
             )
-        if any(contains(value, control) for value in values) and (
-            contains(self.mass, state) or contains(self.mass, time)
-        ):
-            raise ValueError(
-                "Dirichlet control is not supported with a mass that depends on the time or the "
-                "state. Use a Robin condition with a large coefficient."
-            )
         limits = self.control_bounds, self.rate_bounds, self.rate_cost is not None, self.constraints
         if not contains(self.cost, control) and (self.control_space or not any(limits)):
             raise ValueError(

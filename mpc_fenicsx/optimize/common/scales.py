@@ -59,8 +59,16 @@ class Scales:
         self._own, self._others = rates.cross_couplings(system)
         self.state_spread = spread = system.states.spread(self._whole, self._weights)
         sizes = np.maximum(spread.sizes, self._least_share * spread.magnitudes)
-        self.least_state = self._nil(sizes, self._others)
+        self._rounding = self._from_round_off(spread.magnitudes)
+        self.least_state = np.maximum(self._nil(sizes, self._others), self._rounding)
         self.state: Array = self._shared(np.maximum(sizes, self.least_state), self._others)
+
+    def _from_round_off(self, magnitudes: Array) -> Array:
+        """The scale beside which that of a balance is no error, as of pressure and gravity."""
+        if self._system.states.algebraic is None:
+            return 0 * magnitudes
+        is_moved = ~self._system.states.algebraic.multipliers
+        return is_moved * self._noise * (self._others @ magnitudes) / self._forgetting
 
     def _shared(self, sizes: Array, couplings: Array) -> Array:
         """What a constraint joins has one scale, and its multiplier at least that of its force."""
@@ -182,6 +190,9 @@ class Scales:
         driven = self._driven(adjoint, self._others.T, 1 / self._system.grid.length, 1.0)
         pull = np.maximum(adjoint, driven) @ self._gains
         nil = NIL * pull / np.maximum(pull * with_effect, 1.0)
+        if self._rounding.any():
+            moves = reach / np.where(self._rounding > 0, self._rounding, np.inf)[:, None]
+            nil = np.maximum(nil, ratios(np.ones(len(nil)), moves.max(axis=0), unscaled=0.0))
         least = spread.magnitudes
         if self.state_spread.levels.any():  # What it does to the state may be lost in the offset.
             offsets = np.where(self.state_spread.levels != 0, self.state_spread.magnitudes, np.inf)
@@ -238,6 +249,12 @@ def state_sizes(system: System, y: Tensor, u: Tensor) -> Array:
     spread = states.spread(system.whole_state(y, u), weights)
     least = FINEST_SOLVED / BOUND_TOLERANCE * spread.magnitudes / np.sqrt(weights.sum())
     return np.maximum(np.sqrt(spread.squares.max(axis=0)), least) / np.sqrt(states.volumes)
+
+
+def least_sizes(system: System, y: Tensor, accuracy: float) -> Array:
+    """The root mean square below which each component of a state equation's solution is nil."""
+    scales = Scales(system, system.zeros()._replace(y=y), accuracy)
+    return scales.least_state / np.sqrt(system.states.volumes * system.grid.length)
 
 
 def ratios(sizes: Array, scales: Array, zero: float = 0.0, unscaled: float = np.inf) -> Array:

@@ -11,7 +11,7 @@ from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.matrix import applied
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.intervals import IntervalSolvers, Stage, stages_of
-from mpc_fenicsx.optimize.common.scales import ratios
+from mpc_fenicsx.optimize.common.scales import least_sizes, ratios
 from mpc_fenicsx.parallel import Array
 
 TOLERANCE = 1e-10  # Costs are compared, and their differences can be tiny.
@@ -52,6 +52,9 @@ class _Simulation:
             transcription.boundary_rate.dense() if transcription.reads_rate else None
         )
         self._sizes = self._sizes_of(transcription.start.whole)
+        if self._equation.pivots:
+            start = transcription.start.interior.rows([0] * grid.count)
+            self._sizes = np.maximum(self._sizes, least_sizes(self._equation, start, TOLERANCE))
 
     def _sizes_of(self, values: Array) -> Array:
         components, algebraic = self._components, self._equation.states.algebraic
