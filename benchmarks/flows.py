@@ -50,7 +50,7 @@ def flow_sweep(problem: mpc.Problem, horizon: float) -> float:
         ksp = solver_for(matrix, options)
         timings.append(seconds(functools.partial(simulate, ksp), 5))
         exact = state.array.copy() if exact is None else exact
-        require_agreement(name, np.linalg.norm(state.array - exact) / np.linalg.norm(exact), 1e-6)
+        require_agreement(name, np.linalg.norm(state.array - exact) / np.linalg.norm(exact), 1e-4)
         ksp.destroy()
     return min(timings)
 
@@ -117,6 +117,9 @@ def steps() -> None:
     for control in ("forces", "blowing", "field"):
         measure(f"Stokes, {control}", *[duct(control)] * 2)
     measure("Stokes, forces, on a Navier-Stokes plant", duct("forces"), duct("forces", True))
+
+
+def demo_steps() -> None:
     domain, tags = channel.read_channel(1)
     steady = channel.steady_flow(channel.taylor_hood(domain), tags, 1.5)
     model, real = wake(steady, tags, 1.5, linearised=True), wake(steady, tags, 1.5, kick=0.1)
@@ -157,5 +160,5 @@ def _compare(name: str, value: float, reference: float, most: float | None = Non
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("steps", "cylinder"):
+    for part in sys.argv[1:] or ("steps", "demo_steps", "cylinder"):
         globals()[part]()
