@@ -1,6 +1,5 @@
 """Incompressible flow: the cost of a step, and the plant against the cylinder benchmark."""
 
-import functools
 import sys
 
 from mpi4py import MPI
@@ -10,10 +9,10 @@ import channel
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from report import report, require_agreement
+from report import report
 from ufl import div, dot, dx, grad, inner
 from wake import wake
-from yardstick import STEPS, assembled, seconds, solver_for
+from yardstick import fastest_sweep
 
 import mpc_fenicsx as mpc
 
@@ -33,26 +32,7 @@ def flow_sweep(problem: mpc.Problem, horizon: float) -> float:
     for wall in problem.bcs:
         dofs = fem.locate_dofs_topological((V.sub(0), velocities), 1, wall.facets)
         bcs.append(fem.dirichletbc(fem.Function(velocities), dofs, V.sub(0)))
-    operator = ufl.derivative(problem.dynamics, problem.state)
-    mass, matrix = (
-        assembled(problem.mass + c * operator if c else problem.mass, bcs)
-        for c in (0, horizon / STEPS)
-    )
-    (state, load), timings, exact = matrix.createVecs(), [], None
-
-    def simulate(ksp) -> None:
-        state.set(1.0)
-        for _ in range(STEPS):
-            mass.mult(state, load)
-            ksp.solve(load, state)
-
-    for name, options in SOLVERS.items():
-        ksp = solver_for(matrix, options)
-        timings.append(seconds(functools.partial(simulate, ksp), 5))
-        exact = state.array.copy() if exact is None else exact
-        require_agreement(name, np.linalg.norm(state.array - exact) / np.linalg.norm(exact), 1e-4)
-        ksp.destroy()
-    return min(timings)
+    return fastest_sweep(problem, horizon, bcs, SOLVERS)
 
 
 def duct(control: str, convects: bool = False, cells: int = 48) -> mpc.Problem:

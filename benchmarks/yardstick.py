@@ -63,7 +63,13 @@ def assembled(form: ufl.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
 
 def sweep(problem: mpc.Problem, horizon: float) -> float:
     """Seconds for 19 Euler steps, by the fastest of `SOLVERS`. Their set-up is left out."""
-    bcs, step = walls(problem), horizon / STEPS
+    return fastest_sweep(problem, horizon, walls(problem), SOLVERS)
+
+
+def fastest_sweep(
+    problem: mpc.Problem, horizon: float, bcs: list[fem.DirichletBC], solvers: dict[str, dict]
+) -> float:
+    step = horizon / STEPS
     mass = assembled(problem.mass, bcs)
     matrix = assembled(problem.mass + step * ufl.derivative(problem.dynamics, problem.state), bcs)
     (state, load), timings, exact = matrix.createVecs(), [], None
@@ -75,7 +81,7 @@ def sweep(problem: mpc.Problem, horizon: float) -> float:
             mass.mult(state, load)
             ksp.solve(load, state)
 
-    for name, options in SOLVERS.items():
+    for name, options in solvers.items():
         ksp = solver_for(matrix, options)
         timings.append(seconds(functools.partial(simulate, ksp), 7))
         exact = state.array.copy() if exact is None else exact

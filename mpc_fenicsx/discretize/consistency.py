@@ -79,6 +79,8 @@ class Consistency:
             y = instant.with_boundary(state, u)
             if instant.is_met(y, u):
                 return state
+            if self._model.assembled.masses.varies:
+                self.close()  # Another mass would give another nearest state.
             return self._newton(instant, y, u)
         except (NotFinite, SolverError) as error:
             raise ValueError(
@@ -98,7 +100,7 @@ class Consistency:
             solver = self._solver_at(instant, y, u)
             update, length = update_at(y), 1.0
             sizes = np.maximum(maxima(np.abs(y)), maxima(np.abs(update)))
-            sizes = np.where(sizes > 0, sizes, np.inf)
+            sizes = np.where((sizes > 0) & instant.watched, sizes, np.inf)
             if (size := (maxima(np.abs(update)) / sizes).max()) <= NEGLIGIBLE:
                 return y - update
             while length >= (SHORTEST if is_fresh else 1.0):
@@ -143,6 +145,7 @@ class _Instant:
 
     Attributes:
         moved: The unknowns that the step changes.
+        watched: The components that show Newton's progress. The others may be all round-off.
     """
 
     def __init__(
@@ -161,6 +164,10 @@ class _Instant:
         self._now = self._until(self._moment / INSTANTS)
         self.moved = ~algebraic.multipliers[self._layout.components.labels]
         self._rows = algebraic.rows & model.states.free
+        solved = self._layout.components.sums(1.0 * (self._rows & self.moved)) > 0
+        self.watched = (
+            solved if solved.any() and not algebraic.is_hidden else ~algebraic.multipliers
+        )
 
     def _until(self, length: float) -> Transcription:
         grid = Grid(self.time + np.array([0.0, length]), SCHEMES["euler"])

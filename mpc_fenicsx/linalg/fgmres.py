@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from mpc_fenicsx.deadline import interrupt_if_late
-from mpc_fenicsx.linalg.ksp import PetscOptions
+from mpc_fenicsx.linalg.petsc_options import PetscOptions
 from mpc_fenicsx.parallel import Array
 
 LinearMap = Callable[[Array], Array]

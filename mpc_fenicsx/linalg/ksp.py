@@ -1,8 +1,7 @@
 """PETSc solvers for one spatial matrix: factorisation or multigrid, whichever is cheaper."""
 
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -13,8 +12,9 @@ from scipy import sparse
 
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.blocks import Blocks
-from mpc_fenicsx.linalg.components import balancing_units
+from mpc_fenicsx.linalg.equilibration import equilibration
 from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.petsc_options import NO_OPTIONS, PetscOptions
 from mpc_fenicsx.machine import fits
 from mpc_fenicsx.parallel import Array, total
 
@@ -33,8 +33,6 @@ INCOMPLETE_FACTOR_RANGE = 5, 1000
 JACOBI_LIMIT = 30
 EXACT_RTOL = 1e-13  # An iteration that stands in for a factorisation goes down to round-off.
 MOST_ITERATIONS = 500  # A preconditioner that suits the matrix needs under a third of these.
-# For a preconditioner of the user's, of which nothing is known.
-CAUTIOUS_ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 10_000}
 PIVOTING = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 ROOMY_PIVOTING = PIVOTING | {"mat_mumps_icntl_14": 100}
 # Below 3D this ordering is as good as nested dissection, which takes as long as the factorisation.
@@ -42,66 +40,6 @@ MINIMUM_FILL = {"mat_mumps_icntl_7": 2}
 FEW_SIDES = 3  # Fewer right sides are not worth a dense matrix of their own.
 # An iteration's memory, in copies of the matrix. Each level of a field split holds one more.
 MULTIGRID_COPIES, BLOCK_COPIES = 3, 8
-DEFAULT_PREFIX = "mpc_fenicsx_"
-
-
-@dataclass(frozen=True)
-class PetscOptions:
-    """The user's options, which override the toolkit's choices."""
-
-    values: Mapping[str, Any] = field(default_factory=dict)
-    prefix: str | None = None
-
-    @property
-    def advice(self) -> str:
-        """A sentence for the error of a solver that failed, if the user has set any option."""
-        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
-        is_set = self.values or any(key.startswith(prefix) for key in PETSc.Options().getAll())
-        return " Check petsc_options." if is_set else ""
-
-    def names(self, option: str, group: str = "") -> bool:
-        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
-        is_given = not group and any(key.lstrip("-") == option for key in self.values)
-        return is_given or PETSc.Options(prefix).hasName(group + option)
-
-    def configure(
-        self,
-        ksp: Any,
-        defaults: Mapping[str, Any],
-        group: str = "",
-        complete: Callable[[Any], None] | None = None,
-    ) -> None:
-        """Set the solver up, and leave the options database as it was.
-
-        `complete` gives the preconditioner what options cannot.
-        """
-        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
-        database = PETSc.Options(prefix)
-        given = {key.lstrip("-"): value for key, value in self.values.items()}
-        if self.names("pc_type", group):
-            defaults = CAUTIOUS_ITERATION
-        chosen = {
-            group + key: value
-            for key, value in defaults.items()
-            if not database.hasName(group + key)
-        }
-        chosen |= given
-        before = {key: database.getString(key) for key in chosen if database.hasName(key)}
-        try:
-            for key, value in chosen.items():
-                database[key] = value
-            ksp.setOptionsPrefix(prefix + group)
-            ksp.setFromOptions()
-            if complete:
-                complete(ksp.getPC())
-            ksp.setUp()
-        except PETSc.Error as error:
-            raise SolverError(f"PETSc could not set up a solver with {chosen}: {error}") from error
-        finally:
-            for key in chosen:
-                del database[key]
-            for key, value in before.items():
-                database[key] = value
 
 
 def petsc_matrix(comm: MPI.Comm, size: int, indices: Array, local: Any) -> Any:
@@ -129,39 +67,6 @@ def _from_owned_rows(comm: MPI.Comm, rows: Any) -> Any:
     rows.sort_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(size=((rows.shape[0], None),) * 2, csr=csr, comm=comm)
-
-
-def equilibration(matrix: Matrix) -> tuple[Array, Array]:
-    """Powers of two for the rows and the columns, which take the user's units out of a matrix.
-
-    PETSc's threshold for a pivot is absolute. They are the same throughout a component, so that
-    multigrid still finds the constants smooth.
-    """
-    components, sizes = matrix.rows.components, np.abs(matrix.diagonal)
-    used = (sizes > 0) & np.isfinite(sizes)
-    logarithms, counts = components.sums(np.array([np.log2(np.where(used, sizes, 1.0)), used]))
-    left = right = np.exp2(-np.round(logarithms / np.maximum(counts, 1) / 2))
-    if components.count > 1 and not (matrix.symmetric and counts.all()):
-        blocks = components.sums(matrix.absolute().sums_by_component).T
-        if counts.any() and not counts.all():
-            left, right = _with_multipliers(blocks, left, counts > 0)
-        blocks = left[:, None] * blocks * right
-        # A multiplier's Schur complement is now about as large as its couplings.
-        blocks += np.diag(np.where(counts > 0, 0.0, blocks.max(axis=1) * counts.any()))
-        units = balancing_units(blocks)
-        left, right = left / units, right * units
-    return left[components.labels], right[components.labels]
-
-
-def _with_multipliers(blocks: Array, factors: Array, has_diagonal: Array) -> tuple[Array, Array]:
-    """A component with no diagonal gets couplings as large as the others' own blocks."""
-    own = np.where(has_diagonal, factors * np.diag(blocks), np.inf)
-    sides = [(table / own).max(axis=1) for table in (blocks, blocks.T)]
-    left, right = (
-        np.where(has_diagonal, factors, np.exp2(-np.round(np.log2(np.where(side > 0, side, 1.0)))))
-        for side in sides
-    )
-    return left, right
 
 
 def restricted(matrix: Matrix, left: Array, right: Array) -> Any:
@@ -200,7 +105,7 @@ class SpatialSolver:
         matrix: Matrix,
         free: Array,
         dimension: int,
-        options: PetscOptions = PetscOptions(),
+        options: PetscOptions = NO_OPTIONS,
         condition: float = np.inf,
         rtol: float = EXACT_RTOL,
         pivots: bool = False,

@@ -4,15 +4,9 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from mpc_fenicsx.linalg.ksp import (
-    CAUTIOUS_ITERATION,
-    DIRECT_LIMIT,
-    FEW_SIDES,
-    PetscOptions,
-    SpatialSolver,
-    petsc_matrix,
-)
+from mpc_fenicsx.linalg.ksp import DIRECT_LIMIT, FEW_SIDES, SpatialSolver, petsc_matrix
 from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.petsc_options import CAUTIOUS_ITERATION, PetscOptions
 from mpc_fenicsx.parallel import Array
 
 

@@ -10,9 +10,10 @@ from petsc4py import PETSc
 
 from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.ksp import PetscOptions, SpatialSolver
+from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.petsc_options import PetscOptions
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.intervals import IntervalSolvers

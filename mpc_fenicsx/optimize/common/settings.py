@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpc_fenicsx.errors import instance_of, one_of, positive_number, tolerance
-from mpc_fenicsx.linalg.ksp import PetscOptions
+from mpc_fenicsx.linalg.petsc_options import PetscOptions
 
 RTOL = 1e-6  # Well below the error in time of any grid that a loop can afford.
 SMALLEST_RTOL = 1e-12  # The residual's own round-off.

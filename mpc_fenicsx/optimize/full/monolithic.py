@@ -11,9 +11,10 @@ from scipy import sparse
 
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.linalg.ksp import PIVOTING, PetscOptions, petsc_matrix
+from mpc_fenicsx.linalg.ksp import PIVOTING, petsc_matrix
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.petsc_options import PetscOptions
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.full.penalty import Penalty, RowPenalty
