@@ -107,6 +107,7 @@ def test_the_plant_settles_at_the_published_flow_past_a_cylinder():
 def test_the_shedding_grows_alone_and_is_suppressed(folder, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["cylinder", "--frames", "2", "--results", str(folder)])
     found = runpy.run_path(str(DEMOS / "cylinder.py"), run_name="__main__")
+    WORLD.barrier()  # Rank 0 draws.
     assert all((folder / f"cylinder.{kind}").stat().st_size > 200 for kind in ("png", "gif"))
     free, controlled = found["free"], found["controlled"]
     assert free.energies[-1] > 1000 * free.energies[0]
