@@ -62,6 +62,14 @@ def without_a_root():
     )
 
 
+def level_read_for_a_while():
+    """Its weight is assembled at each stage, and vanishes at the last."""
+    problem = system(FIRST_TWO)
+    x = ufl.SpatialCoordinate(problem.space.mesh)[0]
+    problem.cost += ufl.max_value(x - 4 * problem.time, 0) * problem.state[2] ** 2 * dx
+    return problem
+
+
 FIRST_TWO = np.diag([1.0, 1, 0])
 REFUSED = {
     "control in it": ("mass depends on the control", lambda: system(lambda t, y, u: 1 + u[0])),
@@ -84,6 +92,7 @@ REFUSED = {
         "sources add up",
         lambda: system(FIRST_TWO, reaction=[[0, 0, 0], [0, 0, 0], [1, 0, 0]], initial=1.0),
     ),
+    "level read": ("cost depends on the level of component 2", level_read_for_a_while),
     "net inflow": ("let out as much as they let in", channel_that_fills),
     "no consistent state": ("no state near it meets them", without_a_root),
     "Dirichlet control, varying": (

@@ -101,7 +101,8 @@ def require_forward(masses: Operator, free: Array, times: Array) -> None:
     """Where the mass is negative the equation runs backwards. `times` are those of the stages."""
     diagonals, components = masses.diagonals(len(times)) * free, masses.rows.components
     negative, whole = components.sums(np.array([np.maximum(-diagonals, 0), np.abs(diagonals)]))
-    allowed = SAME if all(matrix.symmetric for matrix in masses.matrices) else UPWIND_SHARE
+    samples = masses.matrices[: len(masses.shared) + 1]  # The others come from one form.
+    allowed = SAME if all(matrix.symmetric for matrix in samples) else UPWIND_SHARE
     is_negative = (negative > allowed * whole).any(axis=1)
     if is_negative.any():
         raise ValueError(

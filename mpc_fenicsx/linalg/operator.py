@@ -85,8 +85,7 @@ class Operator:
 
     @property
     def matrices(self) -> list[Matrix]:
-        """The shared ones, and one of the others for all that were assembled from its form."""
-        return [term[1] for term in self.shared] + [term[2] for term in self.local[-1:]]
+        return [term[1] for term in self.shared] + [term[2] for term in self.local]
 
     def by_stage(self, count: int) -> list[Terms]:
         found = [[(float(c[s]), m) for c, m in self.shared if c[s]] for s in range(count)]

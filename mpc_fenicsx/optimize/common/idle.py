@@ -65,9 +65,7 @@ def _loaded(metric: Metric, load: Tensor) -> Array:
 
 
 def _all_terms(operator: Operator) -> Terms:
-    return [(1.0, term[1]) for term in operator.shared] + [
-        (1.0, term[2]) for term in operator.local
-    ]
+    return [(1.0, matrix) for matrix in operator.matrices]
 
 
 def _reached(system: System, loaded: Sizes, terms: Callable[[Operator], Terms]) -> Sizes:
