@@ -5,6 +5,7 @@ keeps M y but for a multiplier's impulse, so a velocity becomes the nearest one 
 divergence.
 """
 
+import functools
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -59,7 +60,7 @@ class Consistency:
             return state
         if anywhere(model.comm, algebraic.pushed):
             with suppress(NotFinite):  # The solve that follows will say so.
-                y = instant.with_boundary(found, u) if found is state else found
+                y = instant.with_boundary(u) if found is state else found
                 change = self._solver_at(instant, y, u).solve(instant.acceleration_load(y, u))
                 found = y - algebraic.pushed * change
         return model.states.levelled(Tensor.of(model.spaces.state, found[None])).dense()[0]
@@ -76,7 +77,7 @@ class Consistency:
     def _solved(self, instant: "_Instant", u: Array, state: Array) -> Array:
         """The state itself if it will do."""
         try:
-            y = instant.with_boundary(state, u)
+            y = instant.with_boundary(u)
             if instant.is_met(y, u):
                 return state
             if self._model.assembled.masses.varies:
@@ -197,12 +198,10 @@ class _Instant:
         fitted = np.linalg.lstsq(gram, products[:, -1] / units, rcond=None)[0] / units
         return np.where(sizes[: layout.size] > 0, fitted[: layout.size], values)
 
-    def with_boundary(self, y: Array, u: Array) -> Array:
-        """The jump of the boundary values leaves M y as it is, as it does in a time step."""
-        model, boundary = self._model, self._now.boundary_part(self._tensors(y, u)[1]).dense()[0]
-        if model.lifting.projector.is_orthogonal:
-            return self._start.interior.dense()[0] + boundary
-        return np.where(model.lifting.free, y, boundary)
+    def with_boundary(self, u: Array) -> Array:
+        """The state with the boundary values for this control, as a time step would take them."""
+        boundary = self._now.boundary_part(Tensor.of(self._model.spaces.control, u[None]))
+        return self._start.interior.dense()[0] + boundary.dense()[0]
 
     def _forces(self, transcription: Transcription, y: Array, u: Array) -> Array:
         """Without the mass."""
@@ -214,7 +213,7 @@ class _Instant:
 
     def defect(self, y: Array, u: Array) -> Array:
         """The step's residual, without the multipliers' impulses."""
-        change = self._masses(y, u).apply(Tensor.of(self._layout, (y - self._state)[None]))
+        change = self._masses.apply(Tensor.of(self._layout, (y - self._state)[None]))
         return self._forces(self._now, y, u) + change.dense()[0] / self._length
 
     def is_met(self, y: Array, u: Array) -> bool:
@@ -233,23 +232,22 @@ class _Instant:
         later = self._until(self._moment)
         moved = (later.lift - self._now.lift).dense()[0]
         now, then = self._forces(self._now, y, u), self._forces(later, y + moved, u)
-        pushed = self._masses(y, u).apply(Tensor.of(self._layout, moved[None])).dense()[0]
+        pushed = self._masses.apply(Tensor.of(self._layout, moved[None])).dense()[0]
         return np.where(
             self._rows, self._length / self._moment * (then - now), now + pushed / self._moment
         )
 
-    def _operators(self, y: Array, u: Array, derivative: str) -> Operator:
-        now, point = self._now, (*self._tensors(y, u), Tensor(self._layout, 1))
-        return now.assembled.remainder.stage_dynamics(now.sampling, 0, point, (derivative,))[0]
+    def _assembled(self, y: Array, u: Array, derivative: str) -> Operator:
+        return self._model.assembled.remainder.operator_at(self._now.sampling, y, u, derivative)
 
-    def _masses(self, y: Array, u: Array) -> Operator:
+    @functools.cached_property
+    def _masses(self) -> Operator:
+        """For the given state. No mass reads the control."""
         fixed = self._now.fixed_dynamics.M
         if fixed is None:
             return Operator(self._layout, self._layout, ((np.ones(1), self._model.mass),))
-        return fixed + self._operators(self._state, u, "w")
+        return fixed + self._assembled(self._state, np.zeros(self._model.spaces.control.size), "w")
 
     def matrix(self, y: Array, u: Array) -> Matrix:
-        A = self._now.fixed_dynamics.A + self._operators(y, u, "y")
-        return Matrix.combination(
-            (A + self._masses(y, u).scaled(1 / self._length)).averaged(np.ones(1))
-        )
+        A = self._now.fixed_dynamics.A + self._assembled(y, u, "y")
+        return Matrix.combination((A + self._masses.scaled(1 / self._length)).averaged(np.ones(1)))

@@ -33,7 +33,7 @@ def require_free_levels(system: System) -> None:
 
 def _reader(system: System, number: int, mask: Array) -> str | None:
     cost, limits, comm = system.objective, system.state_limits, system.mass.comm
-    if limits and anywhere(comm, (np.isfinite(limits.lower) | np.isfinite(limits.upper)) & mask):
+    if limits and anywhere(comm, limits.is_finite & mask):
         return "state_bounds"
     level = Tensor.of(system.mass.rows, np.tile(1.0 * mask, (system.grid.count, 1)))
     for rows in system.rows:

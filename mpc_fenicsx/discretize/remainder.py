@@ -88,6 +88,12 @@ class Remainder:
         y, u, rate = point
         return self._assemble("dynamics", derivatives, sampling, y, u, rate=rate, first=first)
 
+    def operator_at(self, sampling: Sampling, y: Array, u: Array, derivative: str) -> Operator:
+        """That for "y" or "w" at the first stage, for a state at rest."""
+        state, control = self._spaces.layouts("yu")
+        point = Tensor.of(state, y[None]), Tensor.of(control, u[None]), Tensor(state, 1)
+        return self.stage_dynamics(sampling, 0, point, (derivative,))[0]
+
     def cost_values(self, name: str, sampling: Sampling, y: Tensor, u: Tensor) -> Array:
         """The running cost or the terminal cost at each stage."""
         values = np.zeros(sampling.grid.count)

@@ -20,6 +20,11 @@ class SampledBounds:
     # By how much each component must leave a band so fast that no polynomial stays inside.
     crossing: Array | float = 0.0
 
+    @property
+    def is_finite(self) -> Array:
+        """Where there is a bound on either side."""
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
     def expanded(self, count: int, entries: slice | Array = slice(None)) -> "SampledBounds":
         """A copy with `count` rows."""
         rows = np.minimum(np.arange(count), len(self.lower) - 1)

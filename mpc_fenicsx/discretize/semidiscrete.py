@@ -20,7 +20,6 @@ from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
-from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.model.problem import Problem, derived
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.panels import split_at
@@ -94,11 +93,8 @@ class Semidiscrete:
         self._inertia = found
 
     def _remainder(self, sampling: Sampling, y: Array, u: float, derivative: str) -> Operator:
-        state, control = self.spaces.layouts("yu")
-        point = Tensor.of(state, y[None]), Tensor.of(control, np.full((1, control.size), u))
-        return self.assembled.remainder.stage_dynamics(
-            sampling, 0, (*point, Tensor(state, 1)), (derivative,)
-        )[0]
+        control = np.full(self.spaces.control.size, u)
+        return self.assembled.remainder.operator_at(sampling, y, control, derivative)
 
     def _jacobians(self, sampling: Sampling, y: Array) -> Jacobians:
         components, mass = self.spaces.state.components, self.assembled.mass()
@@ -117,6 +113,9 @@ class Semidiscrete:
         if anywhere(self.comm, ~np.isfinite(values)):
             raise ValueError("initial is not finite everywhere.")
         return values
+
+    def initial_control(self) -> Array | None:
+        return self.assembled.rates.initial() if self.spaces.has_actuators else None
 
     def edges(self, start: float, end: float, sources: Sequence[Source] = ()) -> Array | None:
         """Times between which all data are polynomials; None if they are constant."""

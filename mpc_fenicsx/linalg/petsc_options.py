@@ -21,16 +21,20 @@ class PetscOptions:
     prefix: str | None = None
 
     @property
+    def _prefix(self) -> str:
+        return DEFAULT_PREFIX if self.prefix is None else self.prefix
+
+    @property
     def advice(self) -> str:
         """A sentence for the error of a solver that failed, if the user has set any option."""
-        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
-        is_set = self.values or any(key.startswith(prefix) for key in PETSc.Options().getAll())
+        is_set = self.values or any(
+            key.startswith(self._prefix) for key in PETSc.Options().getAll()
+        )
         return " Check petsc_options." if is_set else ""
 
     def names(self, option: str, group: str = "") -> bool:
-        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
         is_given = not group and any(key.lstrip("-") == option for key in self.values)
-        return is_given or PETSc.Options(prefix).hasName(group + option)
+        return is_given or PETSc.Options(self._prefix).hasName(group + option)
 
     def configure(
         self,
@@ -43,8 +47,7 @@ class PetscOptions:
 
         `complete` gives the preconditioner what options cannot.
         """
-        prefix = DEFAULT_PREFIX if self.prefix is None else self.prefix
-        database = PETSc.Options(prefix)
+        database = PETSc.Options(self._prefix)
         given = {key.lstrip("-"): value for key, value in self.values.items()}
         if self.names("pc_type", group):
             defaults = CAUTIOUS_ITERATION
@@ -58,7 +61,7 @@ class PetscOptions:
         try:
             for key, value in chosen.items():
                 database[key] = value
-            ksp.setOptionsPrefix(prefix + group)
+            ksp.setOptionsPrefix(self._prefix + group)
             ksp.setFromOptions()
             if complete:
                 complete(ksp.getPC())

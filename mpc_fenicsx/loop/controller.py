@@ -82,15 +82,11 @@ def solve(
         model.move_to(start, horizon)
         if first is not None:
             first.check(start)
-        acting = _initial_control(model)
+        acting = model.initial_control()
         state = planner.consistency.at_start(start, model.initial_state(), acting)
         initial = InitialState(model, state, acting, first)
         plan = functools.partial(planner.plan, start, initial, horizon, Previous())
         return trajectory_of(answer(planner, plan, Deadline(model.comm, None)), planner)
-
-
-def _initial_control(model: Semidiscrete) -> Array | None:
-    return model.assembled.rates.initial() if model.spaces.has_actuators else None
 
 
 def _checked_horizon(horizon: object) -> float | None:
@@ -276,7 +272,7 @@ class Controller:
         if plan is not None and time > plan.times[0] + slack(plan.times):
             return plan.vector(time)
         if before is None or (plan is not None and time < plan.times[0] - slack(plan.times)):
-            return _initial_control(self._planner.model)
+            return self._planner.model.initial_control()
         return before
 
     def _measured(self, state: fem.Function, time: float) -> Array:

@@ -144,8 +144,7 @@ class Plant:
         if (algebraic := model.states.algebraic) is None:
             return state
         model.move_to(time, moment_after(time, algebraic))
-        acting = model.assembled.rates.initial() if model.spaces.has_actuators else None
-        return self._consistency.at_start(time, state, acting)
+        return self._consistency.at_start(time, state, model.initial_control())
 
     @property
     def state(self) -> fem.Function:

@@ -63,9 +63,7 @@ class Multipliers:
             r.state and r.state.values(probe).any() for r in system.rows
         ):
             return False
-        if limits and anywhere(
-            comm, (np.isfinite(limits.lower) | np.isfinite(limits.upper)) & self.own
-        ):
+        if limits and anywhere(comm, limits.is_finite & self.own):
             return False
         return self._do_no_work()
 

@@ -30,7 +30,7 @@ from mpc_fenicsx.optimize.reduced.stepping import march
 from mpc_fenicsx.parallel import Array, total
 
 MOST_DATA = 8  # Directions of the loads whose responses join those of the actuators.
-# Solves for each input. Diffusion needs about 12, a wake 80, and a wave never has enough.
+# Solves for each input. Diffusion needs about 12, a wake over 60, and a wave never has enough.
 MOST_LINKS, MOST_LINKS_OF_A_FLOW = 64, 128
 # A check diagonalises the projected operator, which costs about so many links. A long chain grows
 # by this share between two.
