@@ -30,6 +30,19 @@ def test_water_at_rest_under_gravity_stays_there():
         assert pressure == pytest.approx(9810 * WATER.length / 2)
 
 
+def test_a_cost_that_comes_to_read_the_pressure():
+    case, settings = flow(cells=(6, 4)), {"horizon": 0.5, "grid": mpc.Uniform(4)}
+    problem, weight = case.problem(), constant(case.y.function_space.mesh, 0)
+    problem.cost += weight * (ufl.split(case.y)[1] - 1) ** 2 * dx
+    state = mpc.Plant(problem).state
+    with mpc.Controller(problem, **settings) as controller:
+        controller.step(0, state)
+        weight.value = 1.0
+        found = controller.step(0, state).control(0.1)
+    expected = mpc.solve(problem, **settings, solver="full").control(0.1)
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
 def electrolyte():
     """Poisson-Nernst-Planck in SI units, from the neutral state, under a voltage."""
     domain = box(1, 8)

@@ -181,7 +181,7 @@ class ActuatedSolver:
     def _responses(self, system: System, rtol: float) -> tuple[ResponseBasis, float]:
         """The block rational Krylov space of the inputs, and the residual of a random response."""
         operators = _operators(system)
-        if self._states is None or operators != self._operators:
+        if self._states is None or operators != self._operators or self._states.suit(system):
             self.release()
             self._states, self._operators = self._empty_basis(system), operators
             self._latest = _inputs(system)

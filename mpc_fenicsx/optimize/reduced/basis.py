@@ -95,8 +95,9 @@ class Basis:
         """The vectors from the `first` on that a state can start from."""
         return self.vectors.array[first:]
 
-    def suit(self, system: System) -> None:
-        """Before it is enriched for this system."""
+    def suit(self, system: System) -> bool:
+        """Before it is enriched for this system. Returns whether it must hold more from now on."""
+        return False
 
     def completed(
         self, field: Tensor, residual: Tensor, is_adjoint: bool = False

@@ -93,9 +93,11 @@ class ConstrainedBasis(Basis):
     def moving(self, first: int) -> Array:
         return self.vectors.array[first:][self.labels[first:] != self._pair_label]
 
-    def suit(self, system: System) -> None:
-        if system.cost is not None and not self._holds_multipliers:
-            self._holds_multipliers = not self._multipliers.can_be_left_out(system)
+    def suit(self, system: System) -> bool:
+        if system.cost is None or self._holds_multipliers:
+            return False
+        self._holds_multipliers = not self._multipliers.can_be_left_out(system)
+        return self._holds_multipliers
 
     def completed(
         self, field: Tensor, residual: Tensor, is_adjoint: bool = False

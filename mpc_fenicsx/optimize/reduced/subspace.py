@@ -89,7 +89,8 @@ class SubspaceSolver:
     ) -> Solution:
         """Raises `Breakdown` if it needs a rank above `most`, or a projection has no solution."""
         space = self.space_with(system.states, system.initial, system.grid, rtol)
-        space.states.suit(system)
+        if space.states.suit(system):
+            self._response = ResponseProbe()  # What it has passed no longer counts.
         if self._lacked_initial_state and _has_few_actuators(system):
             self._enrichment.add_free_decay(space, system)
             self._lacked_initial_state, self._growth = False, GROWTH_WITH_CHAINS
