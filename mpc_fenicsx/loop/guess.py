@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from mpc_fenicsx.discretize.given_control import ControlReader
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.loop.given_control import ControlReader
 from mpc_fenicsx.parallel import Array, collectively
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.schemes import Grid

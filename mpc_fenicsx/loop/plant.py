@@ -9,30 +9,26 @@ from dolfinx import fem
 
 from mpc_fenicsx.discretize.consistency import Consistency, moment_after
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
-from mpc_fenicsx.discretize.transfer import Transfer, owned_values
+from mpc_fenicsx.discretize.transfer import owned_values
 from mpc_fenicsx.errors import finite_number, instance_of, refuse_new_option, tolerance
 from mpc_fenicsx.linalg.layout import assign
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
-from mpc_fenicsx.loop.given_control import ControlReader
-from mpc_fenicsx.loop.integrator import Integrator, TimeStep
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
+from mpc_fenicsx.optimize.integrator import Integrator, TimeStep
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.parallel import Array, collectively, single_threaded
+from mpc_fenicsx.results.acting import ActingReader
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.panels import SAME_TIME, split_at
-from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
+from mpc_fenicsx.timegrid.piecewise import Piecewise
 from mpc_fenicsx.timegrid.schemes import Scheme, instant_after, scheme_named
 
 RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
 SMALLEST_TOL = 1e-10  # The solver must do a hundred times better, and that is round-off.
-PLAN_MARGIN = 1e-8  # Of the horizon: the round-off in a clock that the user keeps.
-# A state that starts from rest is measured against at least this share of the plan's.
-LEAST_SIZE = 1e-3
-WANTED = "a Trajectory, or a constant control as a number, an array or a Function"
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +105,7 @@ class Plant:
         self._solver = LinearSolver(settings, Factors(settings, self._model.spaces.dimension))
         self._consistency = Consistency(self._model)
         self._integrator = Integrator(self._model, method, tol, self._solver, self._consistency)
-        self._transfer: Transfer | None = None
-        self._reader = ControlReader("plan", WANTED, self._model.spaces)
+        self._reader = ActingReader("plant", ("plan", "until"), self._model.spaces)
         self.reset()
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -157,27 +152,14 @@ class Plant:
 
         In place of a `Trajectory` it takes a constant control: a number, an array or a Function.
         """
-        start, nil = self.time, np.zeros(self._model.spaces.state.components.count)
-        if isinstance(plan, Trajectory):
-            end, horizon = _end_within(plan, start, until), plan.times[-1] - plan.times[0]
-            kept, applied = self._control(plan, start, end)
-            sizes, least = plan.details.state_sizes()
-            if len(sizes) != len(nil):
-                sizes = least = nil
-        else:
-            values, end = self._reader(plan), _end_after(start, until)
-            horizon, sizes, least = end - start, nil, nil
-            kept = applied = Piecewise(
-                np.array([start, end]),
-                np.ones(1),
-                Tensor.of(self._model.spaces.control, values[None]),
-            )
+        start = self.time
+        end, horizon, kept, applied, sizes = self._reader(plan, start, until)
         self._model.move_to(start, horizon, self._state)
         sources = self._schedule.sources(start, horizon)
         spans = {event: event.span(start, end, self._is_new) for event in self._schedule.events}
         switches = np.unique([time for span in spans.values() for time in span[:2]])
         stops = split_at(start, end, switches, SAME_TIME)
-        self._integrator.begin_window(sizes, np.maximum(LEAST_SIZE * sizes, least))
+        self._integrator.begin_window(*sizes)
         state = self._state
         steps: list[TimeStep] = []
         for number, stop in enumerate(stops):
@@ -215,54 +197,8 @@ class Plant:
         overlaps = np.maximum(np.minimum(starts + times, end) - np.maximum(starts, start), 0)
         return float(overlaps @ rates**2 @ self._model.assembled.rates.weights()) / 2
 
-    def _control(self, plan: Trajectory, start: float, end: float) -> tuple[Piecewise, Piecewise]:
-        """The plan's control in the window: for the result, and in the plant's layout."""
-        control, layout = plan.details.segment.control, self._model.spaces.control
-        margin, size = SAME_TIME * (end - start), len(control.stages)
-        first = max(int(np.searchsorted(control.times, start + margin)) - 1, 0)
-        last = min(int(np.searchsorted(control.times, end - margin)), len(control.times) - 1)
-        values = control.values.rows(np.arange(first * size, last * size))
-        theirs, ours = plan.details.control_space, self.problem.control_space
-        if (theirs is None) != (ours is None) or (
-            ours is None and values.layout.size != layout.global_size
-        ):
-            raise ValueError(
-                "The plant's control must be of the same kind as the controller's: "
-                "a field, or as many actuators."
-            )
-        block = values.dense()
-        if theirs is not None and ours is not None and theirs is not ours:
-            if self._transfer is None or self._transfer.source is not theirs:
-                self._transfer = Transfer("the controller's control", theirs, ours)
-            block = np.array([self._transfer(row) for row in block])
-        times = control.times[first : last + 1]
-        applied = Tensor.spanned(
-            Vectors(layout, block[:, : layout.size].copy()), np.eye(len(block))
-        )
-        kept = values if ours is None or theirs is ours else Tensor.of(layout, block)
-        return Piecewise(times, control.stages, kept), Piecewise(times, control.stages, applied)
-
     def close(self) -> None:
         """Free the cached solvers, on all ranks at once."""
         self._solver.close()
         self._consistency.close()
         self._model.close()
-
-
-def _end_within(plan: Trajectory, start: float, until: float | None) -> float:
-    end = finite_number("until", plan.apply_until if until is None else until)
-    margin = slack(plan.times) + PLAN_MARGIN * (plan.times[-1] - plan.times[0])
-    if not plan.times[0] - margin <= start < end <= plan.times[-1] + margin:
-        raise ValueError(
-            f"The plant cannot go from t = {start:g} to until = {end:g} with a plan for "
-            f"[{plan.times[0]:g}, {plan.times[-1]:g}]."
-        )
-    return end
-
-
-def _end_after(start: float, until: float | None) -> float:
-    if until is None:
-        raise TypeError("until must be given with a constant control, which has no end of its own.")
-    if (end := finite_number("until", until)) <= start:
-        raise ValueError(f"until must be later than the plant's t = {start:g}, but got {end:g}.")
-    return end

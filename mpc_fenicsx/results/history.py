@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.results.observations import Observations
 
 
 class Curve(NamedTuple):
@@ -56,3 +57,4 @@ class History:
     # One prediction grid for each step of a closed loop; empty for an open loop.
     grids: list[Array]
     curves: list[Curve]
+    observations: Observations | None = None

@@ -1,0 +1,1 @@
+"""Sensors, and the observer that estimates the state from them."""
