@@ -14,6 +14,9 @@ from mpc_fenicsx.model.constraints import Constraint
 from mpc_fenicsx.model.heat import heat
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.model.tables import tabulated
+from mpc_fenicsx.observe.observer import Observer
+from mpc_fenicsx.observe.sensors import Sensor
+from mpc_fenicsx.observe.unknowns import Unknown
 from mpc_fenicsx.results.reader import load
 from mpc_fenicsx.results.run import Run
 from mpc_fenicsx.results.trajectory import Trajectory
@@ -26,13 +29,16 @@ __all__ = [
     "Controller",
     "Dirichlet",
     "Disturbance",
+    "Observer",
     "Plant",
     "Problem",
     "Run",
+    "Sensor",
     "SolverError",
     "Step",
     "Trajectory",
     "Uniform",
+    "Unknown",
     "__version__",
     "heat",
     "load",

@@ -93,6 +93,20 @@ def positive_number(name: str, value: object) -> float:
     return number
 
 
+def deviations(name: str, value: Any, count: int, what: str) -> NDArray[Any]:
+    """Standard deviations: one number, or one for each of `count`, in any shape."""
+    wanted = f"a number, or one for each of the {count} {what}"
+    if not np.ndim(value):
+        values = np.full(count, finite_number(name, value))
+    else:
+        values = finite_numbers(name, np.ravel(value) if np.ndim(value) > 1 else value, wanted)
+    if len(values) != count:
+        raise ValueError(f"{name} must be {wanted}, but has {len(values)} entries.")
+    if np.any(values < 0):
+        raise ValueError(f"{name} is a standard deviation, and cannot be negative: got {value!r}.")
+    return values
+
+
 def tolerance(name: str, value: object, smallest: float) -> float:
     number = finite_number(name, value)
     if not smallest <= number < 1:

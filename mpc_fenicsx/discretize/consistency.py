@@ -43,6 +43,19 @@ class Consistency:
         self._solver: SpatialSolver | None = None
         self._version: int | None = None  # Of the model, when the solver was made.
 
+    def initial(self, time: float) -> Array:
+        """The problem's initial state, for its present coefficients."""
+        model = self._model
+        model.assembled.discretizer.watch.look()
+        state = model.initial_state()
+        if model.assembled.masses.are_plain:
+            return state
+        model.move_to(time, instant_after(time), state)
+        if (algebraic := model.states.algebraic) is None:
+            return state
+        model.move_to(time, moment_after(time, algebraic))
+        return self.at_start(time, state, model.initial_control())
+
     def at_start(
         self, time: float, state: Array, control: Array | None, is_measured: bool = False
     ) -> Array:

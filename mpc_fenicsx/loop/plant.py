@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.consistency import Consistency, moment_after
+from mpc_fenicsx.discretize.consistency import Consistency
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transfer import owned_values
 from mpc_fenicsx.errors import finite_number, instance_of, refuse_new_option, tolerance
@@ -17,17 +17,16 @@ from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
-from mpc_fenicsx.optimize.integrator import Integrator, TimeStep
+from mpc_fenicsx.optimize.integrator import RTOL, Integrator, TimeStep
 from mpc_fenicsx.optimize.linear import LinearSolver
-from mpc_fenicsx.parallel import Array, collectively, single_threaded
+from mpc_fenicsx.parallel import collectively, single_threaded
 from mpc_fenicsx.results.acting import ActingReader
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.panels import SAME_TIME, split_at
 from mpc_fenicsx.timegrid.piecewise import Piecewise
-from mpc_fenicsx.timegrid.schemes import Scheme, instant_after, scheme_named
+from mpc_fenicsx.timegrid.schemes import Scheme, scheme_named
 
-RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
 SMALLEST_TOL = 1e-10  # The solver must do a hundred times better, and that is round-off.
 
 
@@ -126,20 +125,8 @@ class Plant:
                     raise ValueError("state must be a Function on the plant's own state space.")
                 if not np.isfinite(owned_values(state)).all():
                     raise ValueError(f"state is not finite at t = {time:g}.")
-        values = self._model.initial_state() if state is None else owned_values(state)
-        self._state = values if state is not None else self._consistent(time, values)
+        self._state = self._consistency.initial(time) if state is None else owned_values(state)
         self.time, self.cost, self._is_new = time, 0.0, state is None
-
-    def _consistent(self, time: float, state: Array) -> Array:
-        model = self._model
-        model.assembled.discretizer.watch.look()
-        if model.assembled.masses.are_plain:
-            return state
-        model.move_to(time, instant_after(time), state)
-        if (algebraic := model.states.algebraic) is None:
-            return state
-        model.move_to(time, moment_after(time, algebraic))
-        return self._consistency.at_start(time, state, model.initial_control())
 
     @property
     def state(self) -> fem.Function:

@@ -43,12 +43,12 @@ def check_symbols(state: Any, control: Any, time: Any) -> None:
         if symbol is not None:
             require_float64(name, symbol)
         if isinstance(symbol, fem.Function):
-            _check_element(name, symbol.ufl_element())
+            check_element(name, symbol.ufl_element())
 
 
-def _check_element(name: str, element: Any) -> None:
+def check_element(name: str, element: Any) -> None:
     for part in element.sub_elements:
-        _check_element(name, part)
+        check_element(name, part)
     nodal = element.sub_elements or (
         element.family_name == "P" and element.basix_element.interpolation_is_identity
     )

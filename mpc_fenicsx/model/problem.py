@@ -1,5 +1,6 @@
 """The optimal control problem, as the user states it."""
 
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -17,6 +18,9 @@ from mpc_fenicsx.model.expressions import as_expression, balanced, contains
 from mpc_fenicsx.parallel import collectively
 
 Derived = TypeVar("Derived")
+
+# By these a plant knows the state and the time in a sensor that was written for another problem.
+_SYMBOLS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 class Problem:
@@ -72,6 +76,7 @@ class Problem:
         self.control_space = control.function_space if isinstance(control, fem.Function) else None
         domain, shape = self.space.mesh, state.ufl_shape
         self.time = fem.Constant(domain, 0.0) if time is None else time
+        _SYMBOLS.update({id(state): state, id(self.time): self.time})
         self.dynamics, self.cost, self.terminal_cost = map(
             balanced, (dynamics, cost, terminal_cost)
         )
@@ -178,6 +183,11 @@ class Problem:
             raise ValueError(
                 "cost does not penalise the control. Add a term such as alpha / 2 * u**2 * dx."
             )
+
+
+def is_state_or_time(leaf: object) -> bool:
+    """Of any problem."""
+    return id(leaf) in _SYMBOLS
 
 
 def derived(problem: Problem, build: Callable[[Problem], Derived]) -> Derived:

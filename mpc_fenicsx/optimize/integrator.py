@@ -19,6 +19,7 @@ from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
+RTOL = 1e-7  # Tighter than the controller's: these errors add up from step to step.
 MOST_STEPS = 100_000  # In one window. A state that needs more is blowing up.
 # Stops closer than this share of the window are merged. A step of the second share of that is
 # the last resort: if it fails, no shorter one is tried.

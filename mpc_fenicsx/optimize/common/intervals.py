@@ -187,7 +187,7 @@ class Marching:
             own.terms.extend(more)
         self._stages = [terms[first : first + size] for first in range(0, len(terms), size)]
 
-    def _momenta(self, interval: int, block: Array) -> Array:
+    def momenta(self, interval: int, block: Array) -> Array:
         """With the mass of each stage, along a new second axis."""
         if self._system.dynamics.M is None:
             return self._system.mass.apply(block)[:, None]
@@ -206,7 +206,7 @@ class Marching:
         """For many right sides. The first few have a state `before`. `loads` is overwritten."""
         if len(before):
             inflow = self._grid.scheme.inflow[:, None] / self._grid.steps[interval]
-            loads[: len(before)] += inflow * self._momenta(interval, before)
+            loads[: len(before)] += inflow * self.momenta(interval, before)
         return self._solvers.solve(self._system, interval, self._stages[interval], loads)
 
     def forward(self, loads: Array) -> Array:

@@ -1,0 +1,82 @@
+"""Constants of the model that are estimated with the state."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from mpc_fenicsx.errors import deviations, instance_of
+from mpc_fenicsx.model.expressions import require_float64
+from mpc_fenicsx.parallel import Array
+
+# Derivatives by an unknown are difference quotients, so it may stand anywhere in the problem. The
+# step is this share of its spread, over which the filter takes the model to be linear in any case;
+# and at least that share of its size, which leaves the quotient nine digits.
+NUDGE, LEAST_NUDGE = 1e-3, 1e-7
+
+
+class Unknown:
+    """A coefficient, or the size of a load, that an `Observer` estimates.
+
+    Args:
+        constant: A Constant of the model. Its value is the first guess, and then the estimate.
+        spread: The standard deviation of that guess: a number, or one for each entry.
+        drift: That of its change over unit time, as a random walk.
+    """
+
+    def __init__(self, constant: fem.Constant, *, spread: Any, drift: Any = 0) -> None:
+        instance_of("constant", constant, fem.Constant, "a dolfinx.fem.Constant")
+        require_float64("constant", constant)
+        self.constant, size = constant, constant.value.size
+        self.spread = deviations("spread", spread, size, "entries of the Constant")
+        self.drift = deviations("drift", drift, size, "entries of the Constant")
+        if not (self.spread.any() or self.drift.any()):
+            raise ValueError("An Unknown needs a positive spread or drift, or it would be known.")
+
+
+class Unknowns:
+    """The entries of all unknowns as one vector. Its `values` are those of the Constants."""
+
+    def __init__(self, given: Any) -> None:
+        instance_of("unknowns", given, Iterable, "a list of Unknowns")
+        self.listed: tuple[Unknown, ...] = tuple(given)
+        for unknown in self.listed:
+            instance_of("Each of unknowns", unknown, Unknown, "an Unknown")
+        if len({id(unknown.constant) for unknown in self.listed}) < len(self.listed):
+            raise ValueError("unknowns names one Constant twice.")
+        self.spread = _joined(unknown.spread for unknown in self.listed)
+        self.drift = _joined(unknown.drift for unknown in self.listed)
+
+    def __len__(self) -> int:
+        return len(self.spread)
+
+    @property
+    def values(self) -> Array:
+        return _joined(unknown.constant.value for unknown in self.listed)
+
+    @values.setter
+    def values(self, values: Array) -> None:
+        for unknown in self.listed:
+            own, values = np.split(values, [unknown.constant.value.size])
+            unknown.constant.value = own.reshape(unknown.constant.value.shape)
+
+    @contextmanager
+    def set_to(self, values: Array) -> Iterator[None]:
+        before = self.values
+        self.values = values
+        try:
+            yield
+        finally:
+            self.values = before
+
+    def nudges(self, spreads: Array) -> Array:
+        """A row for each entry, with the step of its difference quotient."""
+        values = self.values
+        steps = np.maximum(NUDGE * spreads, LEAST_NUDGE * np.abs(values))
+        return np.diag(values + np.where(steps > 0, steps, LEAST_NUDGE) - values)
+
+
+def _joined(arrays: Iterable[Array]) -> Array:
+    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
