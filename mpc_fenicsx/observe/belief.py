@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, total
 
-NEGLIGIBLE = 1e-4  # A deviation of this share of the spread is dropped. The variance loses 1e-8.
+NEGLIGIBLE = 3e-4  # A deviation of this share of the spread is dropped. The variance loses 1e-7.
 NOTABLE_LOSS = 0.01  # Of the variance: the user is told if the cap on the rank costs more.
+SPREAD_OUT = 3  # What pivoting leaves has about so many times the variance of its largest row.
 ROUND_OFF = 1e-13  # A spread below this share of the state itself means nothing.
 
 
@@ -83,7 +85,9 @@ class Measure:
 
     def grams(self, rows: Tensor) -> Array:
         """For each component, the means over the domain of the rows' products."""
-        if rows.full is None:
+        if rows.full is None and [own.orthonormal_in for own in rows.parts] == self._parts:
+            grams = np.array([weights @ weights.T for weights in rows.parts.values()])
+        elif rows.full is None:
             grams = np.zeros((len(self._parts), rows.count, rows.count))
             for gram, matrix in zip(grams, self._parts, strict=True):
                 for vectors, weights in rows.image(matrix).parts.items():
@@ -110,17 +114,27 @@ class Measure:
         return (grams[used] / sizes[used, None, None] ** 2).sum(axis=0) + loadings @ loadings.T
 
     def compressed(self, belief: Belief) -> Belief:
-        """The same covariance in the fewest rows."""
+        """The same covariance in few rows."""
         if not belief.rank:
             return belief
-        variances, directions = np.linalg.eigh(self.relative_gram(belief))
-        needed = np.flatnonzero(variances > NEGLIGIBLE**2)[::-1]
-        if len(needed) > self.most:
-            self.lost = max(self.lost, variances[needed[self.most :]].sum() / variances.sum())
-        return belief.mixed(directions[:, needed[: self.most]].T)
+        gram = self.relative_gram(belief)
+        root = pivoted_root(gram, NEGLIGIBLE**2 / SPREAD_OUT)
+        if len(root) <= self.most:
+            return belief.mixed(np.linalg.qr(root.T)[0].T)
+        variances, directions = np.linalg.eigh(gram)
+        self.lost = max(self.lost, variances[: -self.most].sum() / variances.sum())
+        return belief.mixed(directions[:, -self.most :].T)
 
     def distance(self, one: Belief, other: Belief) -> float:
         """Between the covariances, in the Frobenius norm, relative to the spreads."""
         gram = self.relative_gram(one.joined(other.interior, other.loadings))
         signs = np.repeat([1.0, -1.0], [one.rank, other.rank])
         return 2 * float(np.sqrt(max(signs @ gram**2 @ signs, 0)))  # Each is half of the sum.
+
+
+def pivoted_root(matrix: Array, least: float) -> Array:
+    """Rows R with Rᵀ R = matrix, by Cholesky's method down to pivots of the `least` size."""
+    if not np.diag(matrix).max() > least:
+        return matrix[:0]
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=least)
+    return np.triu(factor[:rank])[:, np.argsort(pivots)]

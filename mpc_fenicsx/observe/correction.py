@@ -3,6 +3,7 @@
 Nonlinear readings are fitted by Gauss-Newton steps, which makes it the iterated Kalman filter.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,11 +37,11 @@ class Tangent(NamedTuple):
         left, sizes, right = np.linalg.svd(self.gains, full_matrices=False)
         return left @ (sizes / (1 + sizes**2) * (right @ self.misfits))
 
-    def remaining(self, share: float) -> Array:
-        """The root of the covariance of ξ, if this share of Kalman's gain is applied."""
+    def remaining(self, share: float) -> Callable[[Array], Array]:
+        """The map of a belief's rows, if this share of Kalman's gain is applied."""
         left, sizes, _ = np.linalg.svd(self.gains, full_matrices=False)
         kept = np.sqrt((1 + (1 - share) ** 2 * sizes**2) / (1 + sizes**2))
-        return np.eye(len(left)) - (left * (1 - kept)) @ left.T
+        return lambda rows: rows - (left * (1 - kept)) @ (left.T @ rows)
 
     def outliers(self, gate: float = GATE) -> Array:
         """The readings that pass the gate, dropped one by one with the worst first."""
@@ -140,4 +141,6 @@ class Correction:
     def applied(self, belief: Belief, tangent: Tangent, weights: Array, share: float) -> Belief:
         """With this share of the correction. The unknowns' is left to the caller."""
         mean = self.moved(belief, share * weights)[0]
-        return replace(belief.mixed(tangent.remaining(share)), mean=mean)
+        shrunk = tangent.remaining(share)
+        interior = belief.interior.in_time(shrunk, belief.rank)
+        return replace(belief, mean=mean, interior=interior, loadings=shrunk(belief.loadings))

@@ -2,10 +2,9 @@
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
 
 from mpc_fenicsx.linalg.components import balancing_units
-from mpc_fenicsx.observe.belief import NEGLIGIBLE
+from mpc_fenicsx.observe.belief import NEGLIGIBLE, SPREAD_OUT, pivoted_root
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid, gauss_rule
 
@@ -20,7 +19,7 @@ class Decay:
     """
 
     def __init__(self, A: Array, noise: Array, labels: Array) -> None:
-        self._A, self._noise, self._labels = A, noise, labels
+        self._A, self.noise, self._labels = A, noise, labels
         self._latest: tuple[str, Array, Array] | None = None
         self._inverses: dict[str, Array] = {}
 
@@ -53,12 +52,12 @@ class Decay:
         decay = series(np.eye(len(units)), step)
         points, weights = gauss_rule(TERMS // 3)
         rows = [
-            series(self._noise, step * s) * np.sqrt(step * w)
+            series(self.noise, step * s) * np.sqrt(step * w)
             for s, w in zip(points, weights, strict=True)
         ]
         covariance = sum(block.T @ block for block in rows)
         for _ in range(doublings):
-            if len(self._noise):
+            if len(self.noise):
                 covariance = covariance + decay.T @ covariance @ decay
             decay = decay @ decay
         return decay, covariance
@@ -94,7 +93,7 @@ class ModalDecay(Decay):
     def _exactly(self, length: float) -> tuple[Array, Array]:
         sums = length * (self._A + self._A[:, None])
         shares = np.divide(-np.expm1(-sums), sums, out=np.ones_like(sums), where=sums != 0)
-        return np.exp(-length * self._A), length * shares * (self._noise.T @ self._noise)
+        return np.exp(-length * self._A), length * shares * (self.noise.T @ self.noise)
 
     def _solved(self, root: complex, step: float, load: Array) -> Array:
         return load / (root + step * self._A)
@@ -103,9 +102,5 @@ class ModalDecay(Decay):
 def _root(covariance: Array, labels: Array) -> Array:
     """Few rows with this covariance, by Cholesky's method with pivots."""
     sizes = np.sqrt(np.bincount(labels, np.maximum(np.diag(covariance), 0)))[labels]
-    if not sizes.any():
-        return covariance[:0]
     sizes = np.where(sizes > 0, sizes, 1.0)
-    scaled = covariance / np.outer(sizes, sizes)
-    factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=NEGLIGIBLE**2 / len(scaled))
-    return np.triu(factor[:rank])[:, np.argsort(pivots)] * sizes
+    return pivoted_root(covariance / np.outer(sizes, sizes), (NEGLIGIBLE / SPREAD_OUT) ** 2) * sizes
