@@ -1,17 +1,19 @@
 """Split forms and expressions as assemblers and series."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from mpc_fenicsx.discretize.affine import Affine, Weighted
 from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, require_finite_data
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.spaces import Spaces
-from mpc_fenicsx.discretize.watch import Cached, Input, Watch
+from mpc_fenicsx.discretize.watch import Cached, Input, Latest, Watch
 from mpc_fenicsx.linalg.layout import Layout, assign
 from mpc_fenicsx.model.expressions import Expr, components
 from mpc_fenicsx.model.forms import FormSplitter, Term
@@ -77,24 +79,34 @@ class Discretizer:
             return lambda: np.array([sign * assembler.number()])
 
         pieces = [(Kind(term.signals, True), computer(term.form)) for term in terms if term.moving]
+        moving_inputs = self.watch.inputs_of(term.form for term in terms if term.moving)
+        moving = self._moving(layout, pieces, moving_inputs, TOLERANCE)
         fixed = [term for term in terms if not term.moving]
-        if fixed:
-            # One form for all fixed terms, since compiling takes longer than assembling.
-            selector = fem.Constant(self.splitter.domain, np.zeros(len(fixed)))
-            compute = computer(
-                ufl.Form(
-                    [
-                        integral.reconstruct(selector[index] * integral.integrand())
-                        for index, term in enumerate(fixed)
-                        for integral in term.form.integrals()
-                    ]
-                )
+        if not fixed:
+            return Cached(moving.inputs, lambda: Series(layout, [], moving()))
+        # One form for all fixed terms, since compiling takes longer than assembling.
+        weighted = self.weighted([term.form for term in fixed])
+        compute, comm = computer(weighted.form), self.spaces.comm
+        affine = Affine(weighted, lambda: _finite_or_none(comm, compute()))
+        for term in fixed:
+            self.clock.register_product(term.signals)
+        unscaled = Latest(
+            lambda moving, *flat: Series(
+                layout, list(zip(flat[::2], flat[1::2], strict=True)), moving
             )
-            pieces += [
-                (Kind(term.signals), functools.partial(_selected, selector, index, compute))
-                for index, term in enumerate(fixed)
-            ]
-        return self.series(layout, pieces, self.watch.inputs_of(term.form for term in terms))
+        )
+
+        def build() -> Series:
+            parts = [part for part in affine() if part.value is not None]
+            factors = np.array([part.factor for part in parts])
+            require_finite_data(comm, factors)
+            flat = [entry for part in parts for entry in (fixed[part.source].signals, part.value)]
+            return unscaled(moving(), *flat).scaled(factors)
+
+        return Cached(affine.inputs + moving.inputs, build)
+
+    def weighted(self, forms: list[Any]) -> Weighted:
+        return Weighted(forms, self.splitter, self.watch)
 
     def nodal_pieces(
         self, expression: Expr, layout: Layout, space: fem.FunctionSpace | None
@@ -110,27 +122,37 @@ class Discretizer:
         self, layout: Layout, pieces: list[Piece], inputs: list[Input], finest: float = TOLERANCE
     ) -> Cached[Series]:
         """`finest` is that of `MovingVector`."""
+        moving, comm = self._moving(layout, pieces, inputs, finest), self.spaces.comm
+
+        def build() -> Series:
+            fixed = [
+                (kind.signals, vector)
+                for kind, compute in pieces
+                if not kind.moving and (vector := _finite_or_none(comm, compute())) is not None
+            ]
+            return Series(layout, fixed, moving())
+
+        return Cached(moving.inputs, build)
+
+    def _moving(
+        self, layout: Layout, pieces: list[Piece], inputs: list[Input], finest: float
+    ) -> Cached[list[tuple[tuple[int, ...], MovingVector]]]:
         clock, comm = self.clock, self.spaces.comm
         for kind, _ in pieces:
             clock.register_product(kind.signals)
         if any(kind.moving for kind, _ in pieces):
             inputs = inputs + self.watch.inputs_of(self.splitter.separate.moving_parts)
-
-        def build() -> Series:
-            fixed = [(kind.signals, compute()) for kind, compute in pieces if not kind.moving]
-            fixed = [entry for entry in fixed if anywhere(comm, entry[1] != 0)]
-            for _, vector in fixed:
-                require_finite_data(comm, vector)
-            moving = [
+        return Cached(
+            inputs,
+            lambda: [
                 (kind.signals, MovingVector(layout, comm, clock, compute, finest))
                 for kind, compute in pieces
                 if kind.moving
-            ]
-            return Series(layout, fixed, moving)
-
-        return Cached(inputs, build)
+            ],
+        )
 
 
-def _selected(selector: fem.Constant, index: int, compute: Callable[[], Array]) -> Array:
-    selector.value = np.eye(selector.value.size)[index]
-    return compute()
+def _finite_or_none(comm: MPI.Comm, vector: Array) -> Array | None:
+    """None if it is zero."""
+    require_finite_data(comm, vector)
+    return vector if anywhere(comm, vector != 0) else None

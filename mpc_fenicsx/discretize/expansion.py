@@ -1,17 +1,16 @@
 """A problem on one time grid as linear dynamics and a quadratic cost."""
 
-import functools
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from mpc_fenicsx.discretize.assembly import Assembler, require_finite_data
 from mpc_fenicsx.discretize.discretizer import Discretizer
+from mpc_fenicsx.discretize.fixed_matrices import fixed_terms
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.watch import Cached
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.model.forms import Parts
@@ -95,7 +94,7 @@ class FixedTerms:
         self, discretizer: Discretizer, mass: Cached[Matrix], parts: Parts, is_dynamics: bool
     ) -> None:
         self._spaces = discretizer.spaces
-        self._matrices: dict[str, list[tuple[tuple[int, ...], Cached[tuple[float, Matrix]]]]] = {}
+        self._matrices: dict[str, list[tuple[tuple[int, ...], Cached[Terms]]]] = {}
         self._loads: dict[str, Cached[Series]] = {}
         self._operators: dict[str, tuple[object, Operator]] = {}  # Those that are constant in time.
         for variables in ("", "y", "u") if is_dynamics else ("", "y", "u", "yy", "yu", "uu"):
@@ -107,11 +106,9 @@ class FixedTerms:
             self._matrices[variables] = []
             for term in terms:
                 discretizer.clock.register_product(term.signals)
-                assembler = discretizer.assembler(term.form, variables, is_dynamics)
-                if assembler is not None:
-                    inputs = discretizer.watch.inputs_of([term.form]) + mass.inputs
-                    compute = functools.partial(_assemble, assembler, mass)
-                    self._matrices[variables].append((term.signals, Cached(inputs, compute)))
+                cached = fixed_terms(discretizer, mass, term.form, variables, is_dynamics)
+                if cached is not None:
+                    self._matrices[variables].append((term.signals, cached))
 
     @property
     def has_constant_operators(self) -> bool:
@@ -123,7 +120,7 @@ class FixedTerms:
 
     def matrices(self, variables: str) -> list[Matrix]:
         """Those of one operator, whatever their signals."""
-        return [matrix for _, cached in self._matrices[variables] for c, matrix in [cached()] if c]
+        return [matrix for _, cached in self._matrices[variables] for c, matrix in cached() if c]
 
     def load(self, variable: str) -> Series:
         return self._loads[variable]()
@@ -161,7 +158,9 @@ class FixedTerms:
         factors: Array,
         pointwise: bool = False,
     ) -> Operator:
-        given = [(signals, *cached()) for signals, cached in self._matrices[variables]]
+        given = [
+            (signals, *term) for signals, cached in self._matrices[variables] for term in cached()
+        ]
         key = sampling.grid.count, float(factors[0]), given
         if not pointwise and variables in self._operators and self._operators[variables][0] == key:
             return self._operators[variables][1]
@@ -180,16 +179,3 @@ def final_factors(sampling: Sampling) -> Array:
     factors = np.zeros(sampling.grid.count)
     factors[-1] = 1 / sampling.grid.weights[-1]
     return factors
-
-
-def fixed_matrix(assembler: Assembler) -> Matrix:
-    matrix = assembler.matrix()
-    return matrix.pruned() if matrix.rows.components.count > 1 else matrix
-
-
-def _assemble(assembler: Assembler, mass: Cached[Matrix]) -> tuple[float, Matrix]:
-    """A multiple of the mass matrix is kept as such: the solvers make use of that."""
-    matrix = fixed_matrix(assembler)
-    require_finite_data(matrix.comm, matrix.local.data)
-    multiple = matrix.multiple_of(mass())
-    return (1.0, matrix) if multiple is None else (multiple, mass())

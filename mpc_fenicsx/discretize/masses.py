@@ -1,16 +1,15 @@
 """The mass as matrices, and the masses that are refused."""
 
-import functools
-
 import numpy as np
 import ufl
 
+from mpc_fenicsx.discretize.affine import Affine
 from mpc_fenicsx.discretize.assembly import Assembler
 from mpc_fenicsx.discretize.discretizer import Discretizer
-from mpc_fenicsx.discretize.expansion import fixed_matrix
+from mpc_fenicsx.discretize.fixed_matrices import fixed_matrix
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.watch import Cached
-from mpc_fenicsx.linalg.matrix import SAME, Matrix
+from mpc_fenicsx.linalg.matrix import SAME, Matrix, Terms
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.model.expressions import components_in
 from mpc_fenicsx.model.forms import Parts
@@ -34,10 +33,10 @@ class Masses:
         self._layout, self.varies = discretizer.spaces.state, parts is not None
 
         def cached(form: ufl.Form) -> Cached[Matrix]:
-            assembler = Assembler(form, discretizer.spaces.layouts("yy"), [])
-            return Cached(
-                discretizer.watch.inputs_of([form]), functools.partial(_finite, assembler)
-            )
+            weighted = discretizer.weighted([form])
+            assembler = Assembler(weighted.form, discretizer.spaces.layouts("yy"), [])
+            affine = Affine(weighted, lambda: fixed_matrix(assembler))
+            return Cached(affine.inputs, lambda: _finite([part[1:] for part in affine()]))
 
         trial, test = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
         self.product = cached(ufl.inner(trial, test) * ufl.dx)
@@ -71,8 +70,8 @@ class Masses:
         return Operator(self._layout, self._layout, terms) if self.varies else None
 
 
-def _finite(assembler: Assembler) -> Matrix:
-    mass = fixed_matrix(assembler)
+def _finite(terms: Terms) -> Matrix:
+    mass = terms[0][1] if [c for c, _ in terms] == [1.0] else Matrix.combination(terms)
     if anywhere(mass.comm, ~np.isfinite(mass.local.data)):
         raise ValueError(
             "mass must be finite. Check its coefficients for NaN and division by zero."

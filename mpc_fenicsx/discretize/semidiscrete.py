@@ -1,10 +1,11 @@
 """A problem discretised in space, as one controller or one plant sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from dolfinx import fem
 
 from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.economics import Economics
@@ -52,6 +53,10 @@ class Semidiscrete:
         )
         self._inertia: Inertia | None = None  # None while the mass is an inner product.
         self.controls: Metric | Economics | None = None
+
+    def expect_changes(self, constants: Iterable[fem.Constant]) -> None:
+        """Keep what these multiply as matrices and vectors of their own, from the next move on."""
+        self.assembled.discretizer.watch.expect_changes(constants)
 
     def move_to(self, start: float, horizon: float, state: Array | None = None) -> None:
         """Turn to the times that come next, and take up whatever the user has changed.

@@ -1,5 +1,7 @@
 """Spatial vectors that depend on time: loads, boundary values and bounds."""
 
+import copy
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -27,8 +29,18 @@ class Series:
         self._vectors = Vectors(
             layout, np.array([vector for _, vector in fixed]) if fixed else None
         )
+        self._factors = np.ones(len(fixed))
         self.is_constant = not moving and not any(self._signals)
         self.is_zero = not fixed and not moving
+
+    def scaled(self, factors: Array) -> "Series":
+        """With a factor for each fixed vector. The two share the vectors, and so their products."""
+        other = copy.copy(self)
+        other._factors = self._factors * factors
+        used = list(itertools.compress(self._signals, other._factors))
+        other.is_constant = not self._moving and not any(used)
+        other.is_zero = not used and not self._moving
+        return other
 
     def mapped(self, function: Callable[[Array], Array]) -> "Series":
         """The image under a linear map of the space into itself."""
@@ -40,7 +52,7 @@ class Series:
             self.layout,
             list(zip(self._signals, map(function, self._vectors.array), strict=True)),
             [(signals, composed(vector)) for signals, vector in self._moving],
-        )
+        ).scaled(self._factors)
 
     def at(self, times: Array, signals: Array, timeline: Timeline) -> Tensor:
         """The vectors at `times`, where the clock's signals have the values `signals`."""
@@ -59,12 +71,14 @@ class Series:
         return result
 
     def _fixed_part(self, signals: Array) -> Tensor:
-        if not self._signals:
+        if not self._factors.any():
             return Tensor(self.layout, len(signals))
         if self.is_constant:
-            return Tensor.spanned(self._vectors, np.ones((len(signals), len(self._signals))))
+            return Tensor.spanned(self._vectors, np.tile(self._factors, (len(signals), 1)))
         coefficients = np.column_stack([product(signals, numbers) for numbers in self._signals])
-        return Tensor.spanned(self._vectors, coefficients)
+        return Tensor.spanned(
+            self._vectors, np.where(self._factors, coefficients, 0) * self._factors
+        )
 
     def edges(self, timeline: Timeline, start: float, end: float) -> list[Array]:
         """Times between which the moving vectors are polynomials."""

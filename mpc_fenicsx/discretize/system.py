@@ -18,7 +18,7 @@ from mpc_fenicsx.discretize.rows import RATES, Rows
 from mpc_fenicsx.discretize.sampled_bounds import SampledBounds
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import Metric
-from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.operator import CONSTANT_SPREAD, Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
@@ -137,15 +137,27 @@ class System:
 
     @property
     def has_modes(self) -> bool:
-        """Whether A is one symmetric matrix plus a multiple of the mass, at all times."""
+        """Whether A is a multiple of one symmetric matrix plus one of the mass, at all times."""
+        return self.stiffness is not None
+
+    @functools.cached_property
+    def stiffness(self) -> tuple[Array, Terms] | None:
+        """That multiple at each stage, and the terms of that matrix; None if there is none."""
         A = self.dynamics.A
-        others = [matrix for _, matrix in A.shared if matrix is not self.mass]
-        return (
-            self.is_plain
-            and not A.local
-            and len(others) <= 1
-            and all(matrix.symmetric for matrix in others)
-        )
+        others = [(c, matrix) for c, matrix in A.shared if matrix is not self.mass]
+        if not self.is_plain or A.local or not all(matrix.symmetric for _, matrix in others):
+            return None
+        if len(others) < 2:
+            return others[0][0] if others else np.zeros(self.grid.count), [
+                (1.0, m) for _, m in others
+            ]
+        first = others[0][0]
+        stage = np.abs(first).argmax()
+        terms = [(float(c[stage] / first[stage]), matrix) for c, matrix in others]
+        for (c, _), (ratio, _) in zip(others, terms, strict=True):
+            if np.abs(c - ratio * first).max() > CONSTANT_SPREAD * abs(c[stage]):
+                return None
+        return first, terms
 
     def typical(self, operator: Operator) -> Terms:
         """The terms of one matrix that can stand for all stages."""

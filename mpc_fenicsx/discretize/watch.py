@@ -19,10 +19,14 @@ SHORT = 1000  # Below this many entries, comparing bytes is faster than a call o
 
 
 class Input:
-    """An array of the user's, and the number of times that it was seen to change."""
+    """An array of the user's, and the number of times that it was seen to change.
+
+    A Constant `varies` once it has changed, or is expected to.
+    """
 
     def __init__(self, read: Callable[[], Array]) -> None:
         self.read, self.seen, self.version = read, read().copy(), 0
+        self.varies = False
 
     def differs(self) -> bool:
         """Bit by bit, so that NaN equals NaN."""
@@ -70,6 +74,14 @@ class Watch:
                 self._constants.append(found[-1])
         return found
 
+    def expect_changes(self, constants: Iterable[fem.Constant]) -> None:
+        """Spare the assembly that the first change of each would cost. The same on all ranks."""
+        for constant in constants:
+            watched = self._inputs.get(id(constant))
+            if watched is not None and not watched.varies:
+                watched.varies, watched.version = True, watched.version + 1
+                self.version += 1
+
     def look(self) -> int:
         """Take up what has changed since the last look, and return the version."""
         inputs = list(self._inputs.values())
@@ -77,6 +89,7 @@ class Watch:
         changed = total(self.comm, np.array(differs, dtype=float)) > 0
         for watched in itertools.compress(inputs, changed):
             watched.seen, watched.version = watched.read().copy(), watched.version + 1
+            watched.varies = watched in self._constants
         self.version += int(changed.any())
         self._require_equal_constants()
         return self.version
@@ -108,3 +121,16 @@ class Cached(Generic[Value]):
         if versions != self._versions:
             self._value, self._versions = self._compute(), versions
         return self._value
+
+
+class Latest(Generic[Value]):
+    """A value that is computed again when its arguments are other objects than last time."""
+
+    def __init__(self, compute: Callable[..., Value]) -> None:
+        self._compute = compute
+        self._known: tuple[tuple[Any, ...], Value] | None = None
+
+    def __call__(self, *arguments: Any) -> Value:
+        if self._known is None or list(map(id, self._known[0])) != list(map(id, arguments)):
+            self._known = arguments, self._compute(*arguments)
+        return self._known[1]

@@ -32,6 +32,7 @@ class Matrix:
         self.comm, self._transpose = rows.comm, transpose
         self.key = object()  # Names the matrix in a cache without keeping it alive.
         self._largest_ratio: tuple[object, float] = None, 0.0
+        self._multiple: tuple[object, float | None] = None, None
         self._latest: dict[bool, tuple[weakref.ref[Array], Array]] = {}
 
     @functools.cached_property
@@ -153,9 +154,18 @@ class Matrix:
     def symmetric(self) -> bool:
         if self.rows is not self.columns:
             return False
+        skew, noise = self._asymmetry()
+        return agree(self.comm, skew, np.zeros(1), noise)
+
+    def _asymmetry(self) -> tuple[Array, Array]:
         probes, sizes = self._probes(), self.absolute()
         noise = sizes.apply(np.abs(probes)) + sizes.apply(np.abs(probes), True)
-        return agree(self.comm, self.apply(probes, True), self.apply(probes), noise)
+        return self.apply(probes, True) - self.apply(probes), noise
+
+    @functools.cached_property
+    def asymmetry(self) -> tuple[Array, Array]:
+        """Aᵀ - A on some fixed vectors, and the sizes of the terms in that."""
+        return self._asymmetry()
 
     def _probes(self) -> Array:
         """Vectors that show two matrices to differ, be it in a component whose unit is tiny."""
@@ -179,6 +189,13 @@ class Matrix:
     def multiple_of(self, other: "Matrix") -> float | None:
         if self.rows is not other.rows or self.columns is not other.columns:
             return None
+        if other is self:
+            return 1.0
+        if self._multiple[0] is not other.key:
+            self._multiple = other.key, self._factor_beside(other)
+        return self._multiple[1]
+
+    def _factor_beside(self, other: "Matrix") -> float | None:
         factor, probes = best_factor(self.comm, self.diagonal, other.diagonal), self._probes()
         noise = abs(factor) * other.absolute().apply(np.abs(probes))
         same = agree(self.comm, self.apply(probes), factor * other.apply(probes), noise)

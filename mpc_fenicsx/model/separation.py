@@ -33,6 +33,28 @@ class Kind(NamedTuple):
 Terms = dict[Kind, Expr]
 
 
+class Ordering:
+    """Puts operands in an order that is the same on all ranks, so that they number terms alike."""
+
+    def __init__(self) -> None:
+        self._keys: dict[int, tuple[Expr, Any]] = {}
+
+    def operands(self, node: Expr) -> Any:
+        if isinstance(node, nodes.Sum | nodes.Product):
+            return sorted(node.ufl_operands, key=self._key)
+        return node.ufl_operands
+
+    def _key(self, node: Expr) -> Any:
+        if id(node) not in self._keys:
+            key = (
+                leaf_order(node)
+                if node._ufl_is_terminal_
+                else (type(node).__name__, *map(self._key, self.operands(node)))
+            )
+            self._keys[id(node)] = node, key
+        return self._keys[id(node)][1]
+
+
 class Separator:
     """Computes the terms a(t) b(x, y, u) of a scalar expression, and registers each a with the
     clock.
@@ -47,12 +69,12 @@ class Separator:
         self._roles = {id(clock.time): TIME, id(stand_ins[0]): STATE, id(stand_ins[1]): CONTROL}
         # Keyed by identity, with the node kept alive beside its entry.
         self._dependencies: dict[int, tuple[Expr, int]] = {}
-        self._orders: dict[int, tuple[Expr, Any]] = {}
+        self._ordering = Ordering()
 
     def __call__(self, expression: Expr) -> Terms:
         terms = self._split(ufl.replace(scalar_form_of(expression), self._swap))
         self._dependencies.clear()
-        self._orders.clear()
+        self._ordering = Ordering()
         return {kind: term for kind, term in terms.items() if not isinstance(term, nodes.Zero)}
 
     def rejoin(self, kind: Kind, term: Expr) -> Expr:
@@ -71,22 +93,6 @@ class Separator:
             self._dependencies[id(node)] = node, flags
         return self._dependencies[id(node)][1]
 
-    def _order(self, node: Expr) -> Any:
-        if id(node) not in self._orders:
-            key = (
-                leaf_order(node)
-                if node._ufl_is_terminal_
-                else (type(node).__name__, *map(self._order, self._operands(node)))
-            )
-            self._orders[id(node)] = node, key
-        return self._orders[id(node)][1]
-
-    def _operands(self, node: Expr) -> Any:
-        """In an order that is the same on all ranks, so that they number the terms alike."""
-        if isinstance(node, nodes.Sum | nodes.Product):
-            return sorted(node.ufl_operands, key=self._order)
-        return node.ufl_operands
-
     def _split(self, node: Expr) -> Terms:
         flags = self._depends(node)
         if flags in (0, SPACE):
@@ -95,7 +101,7 @@ class Separator:
             return {Kind(signals=(self.clock.register(node),)): ufl.as_ufl(1.0)}
         if node._ufl_is_terminal_ or isinstance(node, nodes.Indexed | nodes.Grad):
             return {Kind(state=int(flags == STATE), control=int(flags == CONTROL)): node}
-        operands = self._operands(node)
+        operands = self._ordering.operands(node)
         if isinstance(node, nodes.Sum):
             return _add(*map(self._split, operands))
         if isinstance(node, nodes.Product):
@@ -158,7 +164,8 @@ class Separator:
             return node
         if flags == TIME and not isinstance(node, nodes.Condition):
             return self.clock.placeholder(node)
-        return node._ufl_expr_reconstruct_(*map(self._with_placeholders, self._operands(node)))
+        operands = self._ordering.operands(node)
+        return node._ufl_expr_reconstruct_(*map(self._with_placeholders, operands))
 
 
 def _is_number(node: Expr, number: int) -> bool:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.components import groups
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors, padded
@@ -185,11 +185,12 @@ class Basis:
         """The projected mass; None if that is the identity."""
         return None if self.vectors.orthonormal_in is mass else self._shared(mass, self)
 
-    def modes(self, matrix: Matrix, mass: Matrix) -> tuple[Array, Array]:
+    def modes(self, terms: Terms, mass: Matrix) -> tuple[Array, Array]:
         """The eigenvalues of a projected symmetric pencil, and its eigenvectors as columns."""
-        key = matrix, mass, len(self)
+        key = terms, mass, len(self)
         if self._modes is None or self._modes[0] != key:
-            projected, gram = self._shared(matrix, self), self.gram(mass)
+            projected = np.sum([c * self._shared(matrix, self) for c, matrix in terms], axis=0)
+            gram = self.gram(mass)
             # Components that nothing joins are kept apart, or the larger's round-off would leak.
             blocks = [np.arange(len(self))]
             if self.metric.components.count > 1:

@@ -33,13 +33,15 @@ class Frame(NamedTuple):
         if not system.is_plain:
             masses = basis.stages(system.masses, basis, system.grid.count)
             return cls(np.eye(len(basis)), np.eye(len(basis)), None, True, masses)
-        if system.has_modes:
+        if system.stiffness is not None:
+            multiples, terms = system.stiffness
             rates = np.zeros((system.grid.count, len(basis)))
+            if terms:
+                values, vectors = basis.modes(terms, mass)
+                rates += multiples[:, None] * values
             for coefficients, matrix in system.dynamics.A.shared:
-                values: Array | float = 1.0
-                if matrix is not mass:
-                    values, vectors = basis.modes(matrix, mass)
-                rates += coefficients[:, None] * values
+                if matrix is mass:
+                    rates += coefficients[:, None]
         gram = basis.gram(mass)
         if vectors is None and gram is None:
             return cls(np.eye(len(basis)), np.eye(len(basis)), rates, is_identity=True)
