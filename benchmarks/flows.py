@@ -35,7 +35,9 @@ def flow_sweep(problem: mpc.Problem, horizon: float) -> float:
     return fastest_sweep(problem, horizon, bcs, SOLVERS)
 
 
-def duct(control: str, convects: bool = False, cells: int = 48) -> mpc.Problem:
+def duct(
+    control: str, convects: bool = False, cells: int = 48, constants: bool = False
+) -> mpc.Problem:
     """A unit square with an inflow on the left, whose flow is to lean toward the upper wall."""
     domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     V, x = channel.taylor_hood(domain), ufl.SpatialCoordinate(domain)
@@ -57,7 +59,8 @@ def duct(control: str, convects: bool = False, cells: int = 48) -> mpc.Problem:
     if control == "blowing":
         force = ufl.as_vector([0, u[0] * spot(0.4)])
         floor = ufl.as_vector([0, u[1] * ufl.sin(ufl.pi * x[0])])
-    dynamics = 0.05 * inner(grad(w), grad(v)) - p * div(v) - q * div(w) - dot(force, v)
+    nu = fem.Constant(domain, 0.05) if constants else 0.05
+    dynamics = nu * inner(grad(w), grad(v)) - p * div(v) - q * div(w) - dot(force, v)
     miss = w - ufl.as_vector([2 * x[1], 0.3 * x[0]])
     return mpc.Problem(
         state=y,

@@ -53,7 +53,9 @@ def blows() -> list[mpc.Disturbance]:
     ]
 
 
-def heated_plate(side: int, cells: int, flow: float = 0.0, dimension: int = 2) -> mpc.Problem:
+def heated_plate(
+    side: int, cells: int, flow: float = 0.0, dimension: int = 2, constants: bool = False
+) -> mpc.Problem:
     """A lattice of bounded heaters, and a limit on the temperature that the target reaches.
 
     With a `flow` along x, only the part beyond x = 0.3 is tracked.
@@ -67,14 +69,15 @@ def heated_plate(side: int, cells: int, flow: float = 0.0, dimension: int = 2) -
         * ufl.exp(-8 * sum((side * c - i - 0.5) ** 2 for c, i in zip(x, place, strict=True)))
         for number, place in enumerate(np.ndindex(*[side] * dimension))
     )
-    terms = 0.05 * ufl.inner(ufl.grad(y), ufl.grad(v)) + (flow * y.dx(0) - heat) * v
+    k, h = (fem.Constant(V.mesh, value) if constants else value for value in (0.05, 0.1))
+    terms = k * ufl.inner(ufl.grad(y), ufl.grad(v)) + (flow * y.dx(0) - heat) * v
     tracked = ufl.conditional(x[0] > 0.3, 1, 0) if flow else 1
     errors = tracked * (y - 1 - 0.3 * ufl.sin(4 * t) * x[0]) ** 2
     return mpc.Problem(
         state=y,
         control=u,
         time=t,
-        dynamics=terms * dx + 0.1 * y * v * ufl.ds,
+        dynamics=terms * dx + h * y * v * ufl.ds,
         cost=(errors + 1e-4 / count * ufl.inner(u, u)) / 2 * dx,
         control_bounds=(0, MOST_POWER),
         state_bounds=(None, HOTTEST),

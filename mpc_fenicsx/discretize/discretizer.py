@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.affine import Affine, Weighted
+from mpc_fenicsx.discretize.affine import Affine, Part, Weighted
 from mpc_fenicsx.discretize.assembly import Assembler, Interpolator, require_finite_data
-from mpc_fenicsx.discretize.series import Series
+from mpc_fenicsx.discretize.series import Series, stacked
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.watch import Cached, Input, Latest, Watch
 from mpc_fenicsx.linalg.layout import Layout, assign
@@ -90,18 +90,14 @@ class Discretizer:
         affine = Affine(weighted, lambda: _finite_or_none(comm, compute()))
         for term in fixed:
             self.clock.register_product(term.signals)
-        unscaled = Latest(
-            lambda moving, *flat: Series(
-                layout, list(zip(flat[::2], flat[1::2], strict=True)), moving
-            )
-        )
+        shared = Latest(stacked)
 
         def build() -> Series:
-            parts = [part for part in affine() if part.value is not None]
+            parts: list[Part[Any]] = [part for part in affine() if part.value is not None]
             factors = np.array([part.factor for part in parts])
             require_finite_data(comm, factors)
-            flat = [entry for part in parts for entry in (fixed[part.source].signals, part.value)]
-            return unscaled(moving(), *flat).scaled(factors)
+            pairs = [(fixed[part.source].signals, part.value) for part in parts]
+            return Series(layout, pairs, moving(), factors, shared(layout, *(b for _, b in pairs)))
 
         return Cached(affine.inputs + moving.inputs, build)
 

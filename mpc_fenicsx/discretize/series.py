@@ -1,6 +1,5 @@
 """Spatial vectors that depend on time: loads, boundary values and bounds."""
 
-import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,32 +14,31 @@ from mpc_fenicsx.timegrid.moving import MovingVector, interpolated
 from mpc_fenicsx.timegrid.timeline import Timeline
 
 
+def stacked(layout: Layout, *vectors: Array) -> Vectors:
+    return Vectors(layout, np.array(vectors) if vectors else None)
+
+
 class Series:
-    """Σ a_k(t) b_k + Σ a_j(t) m_j(t). Each a is a product of signals, named by their numbers."""
+    """Σ c_k a_k(t) b_k + Σ a_j(t) m_j(t). Each a is a product of signals, named by their numbers.
+
+    The c are `factors`, by default 1. Series with the same b may share them as `vectors`.
+    """
 
     def __init__(
         self,
         layout: Layout,
         fixed: list[tuple[tuple[int, ...], Array]],
         moving: list[tuple[tuple[int, ...], MovingVector]],
+        factors: Array | None = None,
+        vectors: Vectors | None = None,
     ) -> None:
         self.layout, self._moving = layout, moving
         self._signals = [signals for signals, _ in fixed]
-        self._vectors = Vectors(
-            layout, np.array([vector for _, vector in fixed]) if fixed else None
-        )
-        self._factors = np.ones(len(fixed))
-        self.is_constant = not moving and not any(self._signals)
-        self.is_zero = not fixed and not moving
-
-    def scaled(self, factors: Array) -> "Series":
-        """With a factor for each fixed vector. The two share the vectors, and so their products."""
-        other = copy.copy(self)
-        other._factors = self._factors * factors
-        used = list(itertools.compress(self._signals, other._factors))
-        other.is_constant = not self._moving and not any(used)
-        other.is_zero = not used and not self._moving
-        return other
+        self._vectors = vectors or stacked(layout, *(vector for _, vector in fixed))
+        self._factors = np.ones(len(fixed)) if factors is None else factors
+        used = list(itertools.compress(self._signals, self._factors))
+        self.is_constant = not moving and not any(used)
+        self.is_zero = not used and not moving
 
     def mapped(self, function: Callable[[Array], Array]) -> "Series":
         """The image under a linear map of the space into itself."""
@@ -52,7 +50,8 @@ class Series:
             self.layout,
             list(zip(self._signals, map(function, self._vectors.array), strict=True)),
             [(signals, composed(vector)) for signals, vector in self._moving],
-        ).scaled(self._factors)
+            self._factors,
+        )
 
     def at(self, times: Array, signals: Array, timeline: Timeline) -> Tensor:
         """The vectors at `times`, where the clock's signals have the values `signals`."""
