@@ -12,6 +12,9 @@ from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, total
 
 NEGLIGIBLE = 3e-4  # A deviation of this share of the spread is dropped. The variance loses 1e-7.
+# So is one of this share of what the drift has just added, as the next drift will drown it; but
+# none above that share of the spread.
+DROWNED, SLIGHT = 1e-2, 3e-3
 NOTABLE_LOSS = 0.01  # Of the variance: the user is told if the cap on the rank costs more.
 SPREAD_OUT = 3  # What pivoting leaves has about so many times the variance of its largest row.
 ROUND_OFF = 1e-13  # A spread below this share of the state itself means nothing.
@@ -105,19 +108,20 @@ class Measure:
         noise = ROUND_OFF * self.metric.components.maxima(np.abs(mean))
         return np.max([np.sqrt(np.maximum(squares, 0)), self.least, noise], axis=0)
 
-    def relative_gram(self, belief: Belief) -> Array:
+    def relative_gram(self, belief: Belief, drifted: Array | float = 0.0) -> Array:
         grams = self.grams(belief.deviations)
         sizes = self.sizes(np.einsum("ckk->c", grams), belief.mean)
+        sizes = np.clip(DROWNED / NEGLIGIBLE * drifted, sizes, SLIGHT / NEGLIGIBLE * sizes)
         spreads = belief.unknown_spreads
         loadings = belief.loadings[:, spreads > 0] / spreads[spreads > 0]
         used = sizes**2 > 0
         return (grams[used] / sizes[used, None, None] ** 2).sum(axis=0) + loadings @ loadings.T
 
-    def compressed(self, belief: Belief) -> Belief:
-        """The same covariance in few rows."""
+    def compressed(self, belief: Belief, drifted: Array | float = 0.0) -> Belief:
+        """The same covariance in few rows, if each component has just drifted by so much."""
         if not belief.rank:
             return belief
-        gram = self.relative_gram(belief)
+        gram = self.relative_gram(belief, drifted)
         root = pivoted_root(gram, NEGLIGIBLE**2 / SPREAD_OUT)
         if len(root) <= self.most:
             return belief.mixed(np.linalg.qr(root.T)[0].T)

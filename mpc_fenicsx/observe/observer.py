@@ -109,7 +109,7 @@ class Observer:
         model.move_to(self._start, self._horizon)
         wanted = (spread > 0) | (drift > 0)
         fields = SmoothFields(model.spaces, model.lifting.free, wanted, lengths, most)
-        self._first_spread = fields.scaled(spread)
+        self._first_spread, self._drift = fields.scaled(spread), drift
         self._widening = fields.scaled(np.where(spread > 0, spread, drift))
         self._tangents = Tangents(model, self._unknowns, fields.scaled(drift))
         self._measure = Measure(model.states, most + len(self._unknowns))
@@ -191,7 +191,8 @@ class Observer:
             belief = self._forecast(time, control)
         given, before = ~np.isnan(readings), self._track
         belief, values, track, wild, is_lost = self._corrected(belief, readings)
-        lost, belief = self._measure.lost, self._measure.compressed(belief)
+        lost, drifted = self._measure.lost, self._drift * np.sqrt(max(time - self.time, 0))
+        belief = self._measure.compressed(belief, drifted)
         if not self._updates:
             self._guesses = self._unknowns.values
         self._belief, self._unknowns.values, self._track = belief, values, track

@@ -8,15 +8,17 @@ from scipy import linalg
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.observe.belief import Belief
 from mpc_fenicsx.observe.decay import Decay, ModalDecay
 from mpc_fenicsx.observe.tangents import SCHEME, Tangents
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.parallel import Array, total
 from mpc_fenicsx.results.acting import Acting
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 from mpc_fenicsx.timegrid.schemes import Grid
+
+SLAB_WIDTH = 1024  # BLAS is twice as fast on slabs that stay in the cache.
 
 
 class Coordinates(NamedTuple):
@@ -53,6 +55,19 @@ class Coordinates(NamedTuple):
     def tested(self, load: Tensor) -> Array:
         return load.tested(self.basis.vectors) @ self.out.T
 
+    def tested_once(self, load: Tensor) -> Array:
+        """The same for a load of a few vectors that will not come again, in one pass."""
+        if load.full is not None or not load.parts:
+            return self.tested(load)
+        parts, basis = load.parts.items(), self.basis.vectors.array
+        block = np.vstack([vectors.array[: rows.shape[1]] for vectors, rows in parts])
+        products = np.zeros((len(block), len(basis)))
+        for first in range(0, block.shape[1], SLAB_WIDTH):
+            entries = slice(first, first + SLAB_WIDTH)
+            products += block[:, entries] @ basis[:, entries].T
+        weights = np.hstack([rows for _, rows in parts])
+        return weights @ total(load.layout.comm, products) @ self.out.T
+
     def field(self, rows: Array) -> Tensor:
         return self.basis.field(rows @ self.out)
 
@@ -81,8 +96,8 @@ class Window:
         self.system, self.boundary = system, transcription.boundary_part(u).rows([-1])
         self._belief, self._noise, self._walks = belief, tangents.noise, tangents.walks(grid)
         self.coordinates = own = Coordinates.of(system, basis, tangents.noise, last)
-        given = own.tested(
-            _joined(Tensor.stacked([system.initial.image(system.mass), system.dynamics.f]))
+        given = own.tested_once(
+            Tensor.stacked([system.initial.image(system.mass), system.dynamics.f])
         )
         self._start, self._load = given[:1], given[None, 1:]
         self._rows = own.tested(belief.interior.image(system.mass))
@@ -162,12 +177,3 @@ class Window:
         for coefficients, matrix in system.dynamics.A.shared:
             residuals -= coefficients[0] * matrix.apply(both[1])
         return residuals.reshape(len(sums), count, -1)
-
-
-def _joined(tensor: Tensor) -> Tensor:
-    """With one block of vectors, so that one pass over a basis tests it."""
-    if tensor.full is not None or not tensor.parts:
-        return tensor
-    parts = tensor.parts.items()
-    block = np.vstack([vectors.array[: rows.shape[1]] for vectors, rows in parts])
-    return Tensor.spanned(Vectors(tensor.layout, block), np.hstack([rows for _, rows in parts]))
