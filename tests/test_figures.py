@@ -1,5 +1,6 @@
 """What the figures and the ParaView files show of a system."""
 
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import basix.ufl
@@ -16,6 +17,7 @@ import mpc_fenicsx as mpc
 from mpc_fenicsx import compat
 from mpc_fenicsx.results import figures
 from mpc_fenicsx.results.history import History
+from mpc_fenicsx.results.observations import Observations
 from mpc_fenicsx.results.samples import Quantity
 from mpc_fenicsx.results.storage.paraview import Snapshots
 
@@ -275,6 +277,67 @@ def test_the_animation_follows_colours_ranges_and_arrows(folder, monkeypatch):
         assert found == pytest.approx(factor * exact(2, x, y))
         assert limits == pytest.approx((3e9, 8e9) if factor == 1e9 else (-16, 8))
         assert (np.sign(spans) == np.sign(factor)).all()
+
+
+def observed(state, estimate, sensors=3):
+    """Sensor 0 is a form, and the last has a wild reading and then a missing one."""
+    given, points = history(state), np.outer(np.arange(sensors) / sensors, [1, 0.5, 0.25])
+    points[0] = np.nan
+    fitted, faults = np.outer(given.times, np.ones(sensors)), np.full((3, sensors), "", "U7")
+    readings = fitted + 0.1
+    readings[1:, -1], faults[1:, -1] = (np.inf, np.nan), ("wild", "missing")
+    unknowns, spreads = np.array([[[1.0], [2], [3]], [[1], [0.5], [0.25]]])
+    fields = [history(estimate, factor=lambda t, k=k: k * t).state for k in (1.5, 0.1)]
+    seen = Observations(
+        points, np.full(sensors, 0.05), readings, fitted, faults, unknowns, spreads, *fields
+    )
+    return replace(given, observations=seen)
+
+
+def curves(axes):
+    return {line.get_label(): line.get_xydata() for line in axes.lines}
+
+
+def test_an_estimate_on_another_mesh_is_drawn_beside_the_truth(folder):
+    state, estimate = (field(box(2, cells), ("P", 1)) for cells in (3, 2))
+    if not (shown := panels(figures.overview(observed(state, estimate, 14), folder / "run.png"))):
+        return
+    for name, factor in {"Truth": 1, "Estimate": 1.5, "Error": 0.5, "Spread": 0.1}.items():
+        x, y, found = colours(axes := shown[f"{name} at t = 1"])
+        assert len(x) == 3 * 8 and found == pytest.approx(factor * exact(0, x, y))
+        assert factor < 1 or axes.collections[0].get_clim() == pytest.approx((1, 6))
+    places = shown["Estimate at t = 1"].lines[0].get_xydata()
+    assert places == pytest.approx(np.outer(np.arange(1, 14) / 14, [1, 0.5]))
+    assert sum(title.startswith("Sensor") for title in shown) == 12
+    assert curves(shown["Sensor 0, a form"])["readings"][:, 1] == pytest.approx([0.1, 0.6, 1.1])
+    faulty = shown["Sensor 13 at (0.929, 0.464)"]
+    (low, high), marks = faulty.get_ylim(), curves(faulty)
+    assert high < 1.1 and len(marks["readings"]) == 1
+    assert [*marks["wild"][0], *marks["missing"][0]] == [0.5, high, 1, low]
+    misfits = shown["(Reading − estimate) / noise"].collections[0].get_array()
+    assert misfits[-1].filled(0) == pytest.approx([2, 4, 0])
+    band = shown["Unknown 0: 3 ± 0.25"].collections[0].get_paths()[0].vertices
+    assert set(map(tuple, band)) == {(0, -1), (0, 3), (0.5, 1), (0.5, 3), (1, 2.5), (1, 3.5)}
+
+
+@pytest.mark.long
+def test_the_estimate_of_a_system_in_1d_and_3d(drawn, folder):
+    def shown_for(state, estimate):
+        return panels(figures.overview(observed(state, estimate), folder / "unused.png"))
+
+    rods, flow = field(box(1, 4), ("P", 1, 2)), field(box(3, 2), taylor_hood(3))
+    if shown := shown_for(rods, rods):
+        image = shown["error[1]"].collections[0]
+        t, x = image.get_coordinates().reshape(-1, 2).T
+        assert np.ravel(image.get_array().data) == pytest.approx(0.5 * t * exact(1, x, 0))
+        profiles = curves(shown["estimate[1] at t = 1"])
+        assert profiles["estimate"][:, 1] == pytest.approx(1.5 * profiles["truth"][:, 1])
+    if shown := shown_for(flow, flow):
+        x, y, found = colours(shown["error_1 at t = 1"])
+        assert found == pytest.approx(0.5 * exact(3, x, y, 0.5), rel=1e-6)
+    # A model with fewer components than the plant has nothing to be compared with.
+    if shown := shown_for(rods, field(box(1, 4), ("P", 1))):
+        assert "Spread" in shown and "Error" not in shown
 
 
 def read_snapshot(index):

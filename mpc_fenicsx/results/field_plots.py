@@ -13,15 +13,16 @@ from mpc_fenicsx.results.tiles import Tiles
 
 Update = Callable[[int], Any]  # Shows another frame.
 
-COLOURS = {"state": "viridis", "control": "coolwarm"}
-MAGNITUDE_COLOURS = {"state": "viridis", "control": "Reds"}  # A magnitude has no sign.
+COLOURS = dict.fromkeys(("state", "truth", "estimate"), "viridis")
+COLOURS |= {"control": "coolwarm", "error": "coolwarm", "spread": "Purples"}
+MAGNITUDE_COLOURS = COLOURS | {"control": "Reds", "error": "Reds"}  # A magnitude has no sign.
 ARROW_SPACING, ARROW_WIDTH = 0.2, 0.018  # Inches: the least at which a head shows its direction.
 HEADROOM = 0.05  # Of a curve's range, to keep it off the frame.
 
 
 def draw_evolution(axes: Any, section: Section, quantity: Quantity, tiles: Tiles | None) -> None:
     """In 1D: time to the right, and space upwards."""
-    order, (low, high) = _from_left_to_right(section), quantity.limits()
+    order, (low, high) = from_left_to_right(section), quantity.limits()
     image = axes.pcolormesh(
         quantity.times,
         section.points.ravel()[order],
@@ -32,11 +33,12 @@ def draw_evolution(axes: Any, section: Section, quantity: Quantity, tiles: Tiles
         vmax=high,
         rasterized=True,
     )
+    below, above = quantity.values.min() < low, quantity.values.max() > high
+    tips = ("neither", "min", "max", "both")[below + 2 * above]
     if tiles is None:
-        axes.figure.colorbar(image, ax=axes)
+        axes.figure.colorbar(image, ax=axes, extend=tips if quantity.span else "neither")
     else:
-        below, above = quantity.values.min() < low, quantity.values.max() > high
-        _add_bar(axes, image, tiles, ("neither", "min", "max", "both")[below + 2 * above])
+        _add_bar(axes, image, tiles, tips)
     axes.set(title=quantity.title, xlabel="t", ylabel="x")
 
 
@@ -61,14 +63,14 @@ def draw_snapshot(
     return update
 
 
-def _from_left_to_right(section: Section) -> Array:
+def from_left_to_right(section: Section) -> Array:
     """Piece by piece, so that the two values at a jump keep their order."""
     x = section.points[..., 0]
     return np.lexsort([x.ravel(), np.repeat(x.mean(axis=1), 2)])
 
 
 def _draw_profile(axes: Any, section: Section, quantity: Quantity) -> Update:
-    order = _from_left_to_right(section)
+    order = from_left_to_right(section)
     x = section.points.ravel()[order]
     [line] = axes.plot(x, x)
     axes.set(xlabel="x")

@@ -9,9 +9,11 @@ import numpy as np
 from mpc_fenicsx.errors import whole_number
 from mpc_fenicsx.parallel import collectively
 from mpc_fenicsx.results.curve_plots import draw_controls, draw_curve, draw_grids, draw_tracking
+from mpc_fenicsx.results.estimates import Estimates
 from mpc_fenicsx.results.field_plots import Update, draw_evolution, draw_snapshot
 from mpc_fenicsx.results.history import History
 from mpc_fenicsx.results.samples import Samples
+from mpc_fenicsx.results.sensor_plots import observer_rows
 from mpc_fenicsx.results.tiles import Tiles
 
 CURVES_IN_A_ROW, MOST_CURVES = 4, 12  # Of more constraints than fit on a page, the last are shown.
@@ -22,9 +24,10 @@ STRIP = (5.0, 2.4)  # The least room for the actuators below a system's fields.
 
 def overview(history: History, path: str | PathLike[str] | None) -> Any:
     samples, figure = Samples(history), None
+    estimates = None if history.observations is None else Estimates(history, history.observations)
     with collectively(samples.section.comm):
         if samples.section.comm.rank == 0:
-            figure = _draw_overview(samples, shown=path is None)
+            figure = _draw_overview(samples, estimates, shown=path is None)
             if path is not None:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 figure.savefig(path, dpi=100)
@@ -57,13 +60,19 @@ def _new_figure(size: tuple[float, float], shown: bool, layout: Any = "constrain
     return pyplot.figure(figsize=size, layout=layout)
 
 
-def _draw_overview(samples: Samples, shown: bool) -> Any:
+def _draw_overview(samples: Samples, estimates: Estimates | None, shown: bool) -> Any:
     history = samples.history
     tiles = Tiles(samples.section, len(samples.quantities), 2) if samples.is_system else None
     width, height = tiles.size if tiles else (WIDTH, ROW)
     heights = [height] + [ROW] * (1 + -(-len(history.curves[:MOST_CURVES]) // CURVES_IN_A_ROW))
-    figure = _new_figure((max(width, WIDTH), sum(heights)), shown)
-    top, bottom, *below = figure.subfigures(len(heights), height_ratios=heights)
+    observed = observer_rows(estimates) if estimates else []
+    width, count = max(width, WIDTH, *(row.width for row in observed)), len(heights)
+    heights += [row.height for row in observed]
+    figure = _new_figure((width, sum(heights)), shown)
+    rows = figure.subfigures(len(heights), height_ratios=heights)
+    top, bottom, *below = rows[:count]
+    for room, part in zip(rows[count:], observed, strict=True):
+        part.draw(room)
     for number, row in enumerate(below):
         curves = history.curves[-MOST_CURVES:][CURVES_IN_A_ROW * number :][:CURVES_IN_A_ROW]
         for axes, curve in zip(row.subplots(1, len(curves), squeeze=False)[0], curves, strict=True):

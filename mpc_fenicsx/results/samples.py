@@ -25,10 +25,11 @@ class Quantity:
     """A component, or a vector's magnitude, with a range of its own.
 
     Attributes:
-        field: "state" or "control".
+        field: "state" or "control"; of an observer "truth", "estimate", "error" or "spread".
         values: In shape (times, pieces, corners).
         vectors: For a magnitude: the x and y components, along a last axis.
         in_system: Whether the state or the control has several components.
+        span: A range for all times, in place of its own.
     """
 
     field: str
@@ -37,9 +38,12 @@ class Quantity:
     values: Array
     vectors: Array | None = None
     in_system: bool = True
+    span: tuple[float, float] | None = None
 
     def limits(self, frame: int | None = None) -> tuple[float, float]:
         """The range for all times but a brief peak. A `frame` in that peak gets its own."""
+        if self.span is not None:
+            return self.span
         if not self.in_system:
             low, high = self.values.min(), self.values.max()
             if self.field == "control":
@@ -77,6 +81,43 @@ class Quantity:
         return lows, highs, in_peak
 
 
+def section_for(spaces: list[fem.FunctionSpace], is_system: bool) -> Section:
+    domain = spaces[0].mesh
+    elements = [domain.ufl_domain().ufl_coordinate_element()]
+    elements += [space.ufl_element() for space in spaces]
+    is_curved = any(element.embedded_superdegree > 1 for element in elements)
+    return Section(domain, is_curved=is_system and is_curved)
+
+
+def sampled(
+    section: Section,
+    name: str,
+    field: Callable[[float], fem.Function],
+    times: Array,
+    is_system: bool,
+) -> list[Quantity]:
+    frames = [
+        [section.values(part) for part in named_parts(field(t), name).values()] for t in times
+    ]
+    parts, quantities = named_parts(field(times[0]), name), []
+    for (title, part), *series in zip(parts.items(), *frames, strict=True):
+        values, shape = np.array(series), tuple(part.ufl_element().reference_value_shape)
+        if not is_system:
+            return [Quantity(name, name.capitalize(), times, values[..., 0], in_system=False)]
+        components = [
+            Quantity(name, f"{title}{list(index) or ''}", times, values[..., number])
+            for number, index in enumerate(np.ndindex(shape))
+        ]
+        if section.dimension == 1 or shape != (part.function_space.mesh.geometry.dim,):
+            quantities += components
+            continue
+        sizes = np.linalg.norm(values, axis=-1)
+        vector = Quantity(name, f"|{title}|", times, sizes, values[..., :2])
+        # A plain vector space may hold species. Of a velocity, the arrows lack only z.
+        quantities += [*components, vector] if title == name else [vector, *components[2:]]
+    return quantities
+
+
 class Samples:
     """The `quantities` at `field_times`, and the control's `curves` at more `times` than those."""
 
@@ -88,11 +129,7 @@ class Samples:
             fields["control"] = history.control
         spaces = [field(start).function_space for field in fields.values()]
         self.is_system = any(space.num_sub_spaces for space in spaces)
-        domain = spaces[0].mesh
-        elements = [domain.ufl_domain().ufl_coordinate_element()]
-        elements += [space.ufl_element() for space in spaces]
-        is_curved = any(element.embedded_superdegree > 1 for element in elements)
-        self.section = Section(domain, is_curved=self.is_system and is_curved)
+        self.section = section_for(spaces, self.is_system)
         nodes = history.times[:: len(history.times) // SAMPLES + 1]
         self.times = np.unique(
             np.concatenate(
@@ -104,32 +141,11 @@ class Samples:
             field_times = self.times if is_line else np.array([(start + end) / 2, end])
         self.field_times = field_times
         self.quantities = [
-            quantity for name, field in fields.items() for quantity in self._sampled(name, field)
+            quantity
+            for name, field in fields.items()
+            for quantity in sampled(self.section, name, field, field_times, self.is_system)
         ]
         self.curves = np.array([self._curve(history.control(t)) for t in self.times])
-
-    def _sampled(self, name: str, field: Callable[[float], fem.Function]) -> list[Quantity]:
-        section, times = self.section, self.field_times
-        frames = [
-            [section.values(part) for part in named_parts(field(t), name).values()] for t in times
-        ]
-        parts, quantities = named_parts(field(times[0]), name), []
-        for (title, part), *series in zip(parts.items(), *frames, strict=True):
-            values, shape = np.array(series), tuple(part.ufl_element().reference_value_shape)
-            if not self.is_system:
-                return [Quantity(name, name.capitalize(), times, values[..., 0], in_system=False)]
-            components = [
-                Quantity(name, f"{title}{list(index) or ''}", times, values[..., number])
-                for number, index in enumerate(np.ndindex(shape))
-            ]
-            if section.dimension == 1 or shape != (part.function_space.mesh.geometry.dim,):
-                quantities += components
-                continue
-            sizes = np.linalg.norm(values, axis=-1)
-            vector = Quantity(name, f"|{title}|", times, sizes, values[..., :2])
-            # A plain vector space may hold species. Of a velocity, the arrows lack only z.
-            quantities += [*components, vector] if title == name else [vector, *components[2:]]
-        return quantities
 
     def _curve(self, control: Any) -> Array:
         if self.has_actuators:
