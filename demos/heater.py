@@ -12,22 +12,31 @@ from part import HEATERS, ZONE, read_part
 
 import mpc_fenicsx as mpc
 
+SWITCHES, TARGETS = [0.0, 1.5, 2.5], [1.0, 0.6, 1.1]
+MOST_POWER, HOTTEST = 20, 1.6
+
 
 def heated_part(
-    domain: mesh.Mesh, regions: mesh.MeshTags, conductivity: float = 0.5, cooling: float = 0.2
+    domain: mesh.Mesh,
+    regions: mesh.MeshTags,
+    conductivity: float | fem.Constant = 0.5,
+    cooling: float | fem.Constant = 0.2,
 ) -> mpc.Problem:
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, v = fem.Function(V), ufl.TestFunction(V)  # The temperature above that of the room.
     power = fem.Constant(domain, np.zeros(4))
     t = fem.Constant(domain, 0.0)
-    k, h = fem.Constant(domain, conductivity), fem.Constant(domain, cooling)
+    k, h = (
+        c if isinstance(c, fem.Constant) else fem.Constant(domain, c)
+        for c in (conductivity, cooling)
+    )
     dx, ds = ufl.Measure("dx", domain, subdomain_data=regions), ufl.ds
 
     dynamics = k * ufl.inner(ufl.grad(y), ufl.grad(v)) * dx + h * y * v * ds
     for number, tag in enumerate(HEATERS):
         dynamics -= power[number] * v * dx(tag)
 
-    schedule = mpc.tabulated(t, [0.0, 1.5, 2.5], [1.0, 0.6, 1.1], hold=True)
+    schedule = mpc.tabulated(t, SWITCHES, TARGETS, hold=True)
     cost = (y - schedule) ** 2 / 2 * dx(ZONE) + 1e-5 / 2 * ufl.inner(power, power) * dx
 
     return mpc.Problem(
@@ -36,8 +45,8 @@ def heated_part(
         time=t,
         dynamics=dynamics,
         cost=cost,
-        control_bounds=(0, 20),
-        state_bounds=(None, 1.6),
+        control_bounds=(0, MOST_POWER),
+        state_bounds=(None, HOTTEST),
     )
 
 

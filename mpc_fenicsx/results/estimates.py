@@ -76,4 +76,5 @@ def _with_spans(group: dict[str, Quantity]) -> dict[str, Quantity]:
     shared = (low, high) if high - low > FLAT * size else (low - size / 10, high + size / 10)
     error, spread = (np.abs(late.get(name, 0)).max() or size for name in ("error", "spread"))
     spans = {"error": (0.0 if is_magnitude else -error, error), "spread": (0.0, spread)}
+    group = group | {"spread": replace(group["spread"], vectors=None)}  # It has no direction.
     return {name: replace(one, span=spans.get(name, shared)) for name, one in group.items()}

@@ -19,7 +19,7 @@ MOST_SENSORS, MOST_UNKNOWNS = 12, 11  # With a panel of their own. Faulty sensor
 MOST_NUMBERED = 24  # More numbers beside the sensors would hide the field.
 BAND = 2  # Standard deviations to each side.
 WORST = 4  # In units of the noise: the end of the misfits' colours, which sound ones stay within.
-FAULTS = {"wild": ("x", "C3"), "stuck": ("s", "C1"), "missing": ("|", "black")}
+FAULTS = {"wild": ("x", "C3"), "stuck": ("s", "C1"), "missing": ("v", "C4")}
 SENSOR = {"marker": "o", "markeredgecolor": "black", "linestyle": "", "clip_on": False}
 
 
@@ -92,13 +92,13 @@ def _field_row(estimates: Estimates) -> Row:
 
 
 def _draw_places(axes: Any, estimates: Estimates, is_numbered: bool) -> None:
-    """In 3D they are hollow, as they may lie above or below the section."""
+    """In 3D they are pale, as they may lie above or below the section."""
     points, dimension = estimates.observations.points, estimates.section.dimension
     numbers = np.flatnonzero(~np.isnan(points[:, 0]))
     x, y = points[numbers, :2].T
     if dimension == 1:
         x, y = np.full(len(x), estimates.times[-1]), x
-    face = "none" if dimension == 3 else "white"
+    face = (1, 1, 1, 0.4) if dimension == 3 else "white"
     axes.plot(x, y, **SENSOR, markerfacecolor=face, scalex=False, scaley=False, in_layout=False)
     if is_numbered and len(numbers) <= MOST_NUMBERED:
         for number, *place in zip(numbers, x, y, strict=True):
@@ -149,10 +149,10 @@ def _draw_sensor(estimates: Estimates, number: int, axes: Any) -> None:
         axes.legend(fontsize="x-small")
 
 
-def _mark_faults(axes: Any, faults: Array, x: Array, y: Array) -> None:
+def _mark_faults(axes: Any, faults: Array, x: Array, y: Array, ink: str | None = None) -> None:
     for fault, (marker, colour) in FAULTS.items():
         if (found := faults == fault).any():
-            style = {"color": colour, "markerfacecolor": "none", "markersize": 5}
+            style = {"color": ink or colour, "markerfacecolor": "none", "markersize": 5}
             axes.plot(x[found], y[found], marker, **style, clip_on=False, label=fault)
 
 
@@ -172,7 +172,8 @@ def _draw_misfits(estimates: Estimates, axes: Any) -> None:
         rasterized=True,
     )
     axes.figure.colorbar(image, ax=axes, extend="both")
-    _mark_faults(axes, seen.faults.T, *np.meshgrid(times, numbers))
+    x, y = np.meshgrid(times, numbers)
+    _mark_faults(axes, seen.faults.T, x, y, ink="black")
     axes.set(title="(Reading − estimate) / noise", xlabel="t", ylabel="sensor")
     axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
