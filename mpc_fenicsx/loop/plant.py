@@ -1,5 +1,6 @@
 """The simulated reality."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,16 +11,24 @@ from dolfinx import fem
 from mpc_fenicsx.discretize.consistency import Consistency
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transfer import owned_values
-from mpc_fenicsx.errors import finite_number, instance_of, refuse_new_option, tolerance
+from mpc_fenicsx.errors import (
+    finite_number,
+    instance_of,
+    refuse_new_option,
+    tolerance,
+    whole_number,
+)
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.observe.gauges import Gauges
+from mpc_fenicsx.observe.sensors import Sensor, checked_sensors
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.optimize.integrator import RTOL, Integrator, TimeStep
 from mpc_fenicsx.optimize.linear import LinearSolver
-from mpc_fenicsx.parallel import collectively, single_threaded
+from mpc_fenicsx.parallel import Array, collectively, single_threaded
 from mpc_fenicsx.results.acting import ActingReader
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.trajectory import Trajectory
@@ -28,6 +37,8 @@ from mpc_fenicsx.timegrid.piecewise import Piecewise
 from mpc_fenicsx.timegrid.schemes import Scheme, scheme_named
 
 SMALLEST_TOL = 1e-10  # The solver must do a hundred times better, and that is round-off.
+LARGEST_SEED = 2**128 - 1  # NumPy mixes a seed into so many bits.
+KEPT_GAUGES = 16  # Lists of sensors. A loop that makes new ones at each step must not fill memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +65,7 @@ class PlantSettings(NamedTuple):
     scheme: Scheme
     disturbances: tuple[Disturbance, ...]
     start: float | None
+    seed: int
 
 
 class Plant:
@@ -65,6 +77,7 @@ class Plant:
             which with `scheme="euler"` is the paper's plant.
         disturbances: `Disturbance`s, of which the controller learns only through the state.
         start: The time of the problem's initial state. By default 0, or that of `simulate`.
+        seed: Of the noise in `measure`.
 
     The other arguments are those of `solve`.
 
@@ -72,7 +85,8 @@ class Plant:
         problem: As given.
         time: How far the plant has come.
         cost: The time integral of its cost so far.
-        settings: For stored runs. It is no part of the public interface.
+
+    `settings` and `restore` serve stored runs, and are no part of the public interface.
     """
 
     def __init__(
@@ -83,6 +97,7 @@ class Plant:
         scheme: str = "dg1",
         disturbances: Iterable[Disturbance] = (),
         start: float | None = None,
+        seed: int = 0,
         solver: str = "auto",
         memory_budget: float = MEMORY_BUDGET,
         petsc_options: Mapping[str, Any] | None = None,
@@ -93,18 +108,22 @@ class Plant:
             tol = None if tol is None else tolerance("tol", tol, SMALLEST_TOL)
             method = scheme_named(scheme)
             start = None if start is None else finite_number("start", start)
+            seed = whole_number("seed", seed, 0, LARGEST_SEED)
             instance_of("disturbances", disturbances, Iterable, "a list of Disturbances")
             disturbances = tuple(disturbances)
             for disturbance in disturbances:
                 instance_of("Each of disturbances", disturbance, Disturbance, "a Disturbance")
             settings = Settings(solver, RTOL, memory_budget, petsc_options, petsc_options_prefix)
-        self.problem, self.settings = problem, PlantSettings(tol, method, disturbances, start)
+        if len(set(problem.space.mesh.comm.allgather(seed))) > 1:
+            raise ValueError("seed must be the same on all ranks. Broadcast it.")
+        self.problem, self.settings = problem, PlantSettings(tol, method, disturbances, start, seed)
         self._model = Semidiscrete(problem)
         self._schedule = Schedule(disturbances, problem, self._model)
         self._solver = LinearSolver(settings, Factors(settings, self._model.spaces.dimension))
         self._consistency = Consistency(self._model)
         self._integrator = Integrator(self._model, method, tol, self._solver, self._consistency)
         self._reader = ActingReader("plant", ("plan", "until"), self._model.spaces)
+        self._gauges = functools.lru_cache(KEPT_GAUGES)(functools.partial(Gauges, problem=problem))
         self.reset()
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -115,7 +134,7 @@ class Plant:
         """Start again at `time` or else at `start`, with no cost, from the initial state.
 
         A `state` takes its place. It stands for the middle of a run, so it is taken to hold a
-        disturbance at `time` already.
+        disturbance at `time` already. The sensors' noise starts again too.
         """
         with collectively(self._model.comm):
             time = finite_number("time", (self.settings.start or 0.0) if time is None else time)
@@ -127,11 +146,33 @@ class Plant:
                     raise ValueError(f"state is not finite at t = {time:g}.")
         self._state = self._consistency.initial(time) if state is None else owned_values(state)
         self.time, self.cost, self._is_new = time, 0.0, state is None
+        self._windows = self._measurements = 0
+
+    def restore(self, time: float, state: Array, windows: int) -> None:
+        """Go on after so many calls of `advance`."""
+        self.reset(time, assign(fem.Function(self.problem.space), state))
+        self._windows = windows
 
     @property
     def state(self) -> fem.Function:
         """The state at `time`, as a new Function."""
         return assign(fem.Function(self.problem.space, name="state"), self._state)
+
+    @single_threaded
+    def measure(self, sensors: Iterable[Sensor]) -> Array:
+        """One reading of `state` for each sensor, with new Gaussian noise at each call.
+
+        The sensors may be written in the symbols of another problem, even on another mesh.
+        """
+        with collectively(self._model.comm):
+            listed = checked_sensors(sensors)
+        gauges = self._gauges(listed)
+        exact = gauges.values(self.time, self._state)
+        # Keyed, and not drawn from one stream, so that a resumed run has the same noise.
+        key = self._windows, self._measurements
+        random = np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=key))
+        self._measurements += 1
+        return exact + gauges.noise * random.standard_normal(len(listed))
 
     @single_threaded
     def advance(self, plan: Any, until: float | None = None) -> Outcome:
@@ -173,6 +214,7 @@ class Plant:
             + self._rate_cost(plan, start, end)
         )
         self.time, self.cost, self._state, self._is_new = end, self.cost + cost, state, False
+        self._windows, self._measurements = self._windows + 1, 0
         return Outcome(
             Segment(states, kept), cost, state_cost, max(step.violation for step in steps)
         )

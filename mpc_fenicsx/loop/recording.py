@@ -3,11 +3,8 @@
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
-from dolfinx import fem
-
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform
 from mpc_fenicsx.discretize.transfer import owned_values
-from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.loop.controller import Checkpoint, Controller
 from mpc_fenicsx.loop.fingerprint import fingerprint
 from mpc_fenicsx.loop.plant import Outcome, Plant
@@ -58,7 +55,7 @@ def on_disk(
     spaces, settings = (real.space, real.control_space), _settings(controller, plant, horizon)
     writer = Writer(output.folder, spaces, settings, until, identify, output.paraview_every)
     if last := writer.open(owned_values(plant.state), output.resume, output.overwrite):
-        plant.reset(last.record.end, assign(fem.Function(real.space), last.state))
+        plant.restore(last.record.end, last.state, writer.count)
         controller.restore(Checkpoint(last.next_horizon, last.record.grid, last.actuators))
     return writer
 
