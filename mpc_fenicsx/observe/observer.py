@@ -4,26 +4,32 @@ import copy
 import functools
 import logging
 from collections.abc import Iterable, Mapping
+from contextlib import closing
 from dataclasses import replace
-from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx import compat, errors
+from mpc_fenicsx import errors
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
-from mpc_fenicsx.model.boundary import Dirichlet
-from mpc_fenicsx.model.expressions import contains
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.observe import faults
+from mpc_fenicsx.observe.arguments import (
+    checked_lengths,
+    checked_update,
+    is_later,
+    require_own_symbols,
+)
+from mpc_fenicsx.observe.arguments import moves_the_state as moves_the_state
 from mpc_fenicsx.observe.belief import NOTABLE_LOSS, Belief, Measure
-from mpc_fenicsx.observe.correction import Correction
 from mpc_fenicsx.observe.faults import Track
 from mpc_fenicsx.observe.gauges import Gauges
+from mpc_fenicsx.observe.intake import Intake
 from mpc_fenicsx.observe.marched import LEAST_STEPS, MarchedForecast
+from mpc_fenicsx.observe.modes import hidden_modes
 from mpc_fenicsx.observe.prior import SmoothFields
 from mpc_fenicsx.observe.projected import ProjectedForecast
 from mpc_fenicsx.observe.sensors import Sensor
@@ -34,18 +40,15 @@ from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.optimize.common.solution import Breakdown
 from mpc_fenicsx.optimize.integrator import RTOL
 from mpc_fenicsx.parallel import Array, anywhere, collectively, single_threaded
-from mpc_fenicsx.results.acting import ActingReader
+from mpc_fenicsx.results.acting import Acting, ActingReader
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.schemes import instant_after
 
 log = logging.getLogger("mpc_fenicsx")
 
 MAX_RANK = 400  # It holds all but 1e-7 of the default spread's variance in 3D.
-SAME_INSTANT = 1000  # In last bits of the time: less cannot be cut into steps.
-# The factors on the first spread that are tried when the estimate has lost the plant, and the
-# standard deviations within which the readings must then lie.
-WIDENINGS, PLAUSIBLE = 2.0 ** np.arange(-20, 21), 2.0
-SHARES = 0.5 ** np.arange(40)  # Of a correction that would make the model ill posed.
+# Where the tangent moves with the estimate, it is searched for hidden modes after so many updates.
+LOOKS = frozenset(4 ** np.arange(1, 16))
 
 
 class Checkpoint(NamedTuple):
@@ -98,25 +101,26 @@ class Observer:
             spread = errors.deviations("spread", spread, count, "components")
             drift = errors.deviations("drift", drift, count, "components")
             self._start = errors.finite_number("start", start)
-            lengths = _checked_lengths(correlation, problem.space.mesh.geometry.dim)
+            lengths = checked_lengths(correlation, problem.space.mesh.geometry.dim)
             most = errors.whole_number("max_rank", max_rank, count, 25 * MAX_RANK)
             solver = Settings("auto", RTOL, memory_budget, petsc_options, petsc_options_prefix)
             self._unknowns = Unknowns(unknowns)
         self._gauges = gauges = Gauges(sensors, problem)
-        _require_own_symbols(problem, gauges, self._unknowns)
+        require_own_symbols(problem, gauges, self._unknowns)
         vars(self).update(problem=problem, sensors=gauges.sensors, unknowns=self._unknowns.listed)
         self._horizon = instant_after(self._start)  # The scale on which the data are resolved.
+        model.expect_changes(unknown.constant for unknown in self.unknowns)
         model.move_to(self._start, self._horizon)
         wanted = (spread > 0) | (drift > 0)
         fields = SmoothFields(model.spaces, model.lifting.free, wanted, lengths, most)
         self._first_spread, self._drift = fields.scaled(spread), drift
-        self._widening = fields.scaled(np.where(spread > 0, spread, drift))
         self._tangents = Tangents(model, self._unknowns, fields.scaled(drift))
         self._measure = Measure(model.states, most + len(self._unknowns))
         self._factors = Factors(solver, model.spaces.dimension)
         self._marched = MarchedForecast(self._tangents, self._measure, solver)
         self._projected = ProjectedForecast(self._tangents, self._measure, self._factors)
-        self._correction = Correction(gauges, self._unknowns)
+        widening = fields.scaled(np.where(spread > 0, spread, drift))
+        self._intake, self._solver = Intake(gauges, self._unknowns, widening), solver
         self._reader = ActingReader("observer", ("control", "t"), model.spaces)
         self.settings = {
             "start": self._start,
@@ -129,6 +133,8 @@ class Observer:
         }
         self._updates, self._guesses = 0, self._unknowns.values
         self.reset()
+        self._looks_again = True
+        self._look_for_hidden_modes(model.initial_control())
 
     problem: Problem
     sensors: tuple[Sensor, ...]
@@ -143,7 +149,6 @@ class Observer:
         """Go back to the start, with the first guesses of the state and the unknowns."""
         if self._updates:
             self._unknowns.values = self._guesses
-
         settled = functools.partial(self._marched.consistency.initial, self._start)
         self._belief = self._tangents.first(self._start, self._first_spread, settled)
         self._track, self._updates = Track.empty(len(self.sensors)), 0
@@ -184,13 +189,13 @@ class Observer:
         one goes on, and before the first the problem's `initial_control`. After an error the
         observer is as it was.
         """
-        time, readings = self._checked(t, readings)
+        time, readings = checked_update(self._model.comm, t, self.time, readings, len(self.sensors))
         control = self._control if control is None else control
-        belief = replace(self._belief, time=time)
-        if time - self.time > SAME_INSTANT * np.spacing(abs(time)):
-            belief = self._forecast(time, control)
+        acting = self._acting(control, time) if is_later(time, self.time) else None
+        belief = self._forecast(acting) if acting else replace(self._belief, time=time)
         given, before = ~np.isnan(readings), self._track
-        belief, values, track, wild, is_lost = self._corrected(belief, readings)
+        allows = functools.partial(self._require_well_posed, belief)
+        belief, values, track, wild, is_lost = self._intake(belief, readings, before, allows)
         lost, drifted = self._measure.lost, self._drift * np.sqrt(max(time - self.time, 0))
         belief = self._measure.compressed(belief, drifted)
         if not self._updates:
@@ -210,106 +215,46 @@ class Observer:
                 f"max_rank drops {self._measure.lost:.0%} of the variance at t = {time:g}, so the "
                 "spread is too small. Raise it."
             )
+        if self._looks_again and self._updates in LOOKS:
+            self._look_for_hidden_modes(acting and acting.applied.vector(time, from_left=True))
 
-    def _checked(self, t: float, readings: Any) -> tuple[float, Array]:
-        comm, count = self._model.comm, len(self.sensors)
-        with collectively(comm):
-            time = errors.finite_number("t", t)
-            if time < self.time - SAME_INSTANT * np.spacing(abs(time)):
-                raise ValueError(
-                    f"t = {time:g} is before the observer's time, {self.time:g}. Readings must "
-                    "come in the order in which they were taken."
-                )
-            wanted = f"one number for each of the {count} sensors, with NaN for a missing one"
-            if isinstance(readings, str | Mapping) or not isinstance(readings, Iterable | Real):
-                raise TypeError(f"readings must be {wanted}, but got {type(readings).__name__}.")
-            if errors.is_array(readings) or isinstance(readings, Real):
-                readings = np.atleast_1d(errors.plain_array("readings", readings)).tolist()
-            values = np.array([errors.real_number("Each of readings", x) for x in readings])
-            if len(values) != count:
-                raise ValueError(f"readings must be {wanted}, but has {len(values)}.")
-        stated = np.append(values, time).tobytes()
-        if anywhere(comm, stated != comm.bcast(stated)):
-            raise ValueError("t and readings must be the same on all ranks. Broadcast them.")
-        return time, values
-
-    def _forecast(self, time: float, control: Any) -> Belief:
-        model, belief = self._model, self._belief
+    def _acting(self, control: Any, until: float) -> Acting:
         if control is None:
-            control = model.initial_control() if model.spaces.has_actuators else 0.0
-        acting = self._reader(control, belief.time, time)
+            control = self._model.initial_control() if self._model.spaces.has_actuators else 0.0
+        return self._reader(control, self.time, until)
+
+    def _forecast(self, acting: Acting) -> Belief:
+        model, belief = self._model, self._belief
         self._horizon = acting.horizon
         model.move_to(belief.time, acting.horizon, belief.mean)
         if self._is_projected and self._projected.suits():
             try:
                 return self._projected(belief, acting)
             except Breakdown as error:
-                log.info("%s The observer goes on in the full space at t = %g.", error, time)
+                log.info("%s The observer goes on in the full space at t = %g.", error, self.time)
                 self._is_projected = False
                 self._projected.release()
                 model.move_to(belief.time, acting.horizon, belief.mean)
         return self._marched(belief, acting)
 
-    def _corrected(
-        self, belief: Belief, readings: Array
-    ) -> tuple[Belief, Array, Track, Array, bool]:
-        """Also the unknowns, the sensors' track, the wild ones, and whether it was lost."""
-        correction, given, track = (
-            self._correction,
-            ~np.isnan(readings),
-            self._track.after(readings),
-        )
-        absurd = np.abs(readings) > faults.ABSURD * self._gauges.noise
-        used = given & ~track.left_out & ~absurd
-        tangent, weights, wild = correction.screened(belief, readings, used)
-        wider = self._widened(belief, readings, *track.counted(given, wild).witnesses(used))
-        if wider is not None:
-            belief = wider
-            tangent, weights, wild = correction.screened(belief, readings, used)
-        change = weights @ belief.loadings
-        share = self._allowed_share(belief, change)
-        return (
-            correction.applied(belief, tangent, weights, share),
-            self._unknowns.values + share * change,
-            track.counted(given, wild | absurd),
-            wild | absurd,
-            wider is not None,
-        )
+    def _require_well_posed(self, belief: Belief) -> None:
+        self._model.move_to(belief.time, self._horizon, belief.mean)
 
-    def _widened(
-        self, belief: Belief, readings: Array, alive: Array, wild: Array, too_many: int
-    ) -> Belief | None:
-        """With the least multiple of the first spread that explains the readings, if one is due.
-
-        A minority of the sensors cannot widen it beyond the first spread.
-        """
-        if wild.sum() < too_many:
-            return None
-        fields, unknowns = self._widening, self._unknowns
-        loadings = np.diag(np.where(unknowns.spread > 0, unknowns.spread, unknowns.drift))
-        whole = belief.joined(fields, np.zeros((fields.count, len(unknowns))))
-        whole = whole.joined(Tensor(fields.layout, len(unknowns)), loadings)
-        tangent = self._correction.tangent(whole, readings, np.zeros(whole.rank)).only(alive)
-        for factor in WIDENINGS if 2 * wild.sum() > alive.sum() else WIDENINGS[WIDENINGS <= 1]:
-            factors = np.repeat(
-                [1, factor, min(factor, 1)], [belief.rank, fields.count, len(unknowns)]
-            )
-            trial = tangent._replace(gains=factors[:, None] * tangent.gains)
-            if trial.outliers(PLAUSIBLE).sum() < too_many:
-                return whole.mixed(np.diag(factors))
-        return None
-
-    def _allowed_share(self, belief: Belief, change: Array) -> float:
-        """Of a correction. If the model refuses it, it stays well short of what is refused."""
-        for share in SHARES if change.any() else ():
-            try:
-                with self._unknowns.set_to(self._unknowns.values + share * change):
-                    self._model.move_to(belief.time, self._horizon, belief.mean)
-            except ValueError as error:
-                log.info("The unknowns' correction at t = %g is cut short: %s", belief.time, error)
-            else:
-                return 1.0 if share == 1 else float(share / 2)
-        return 0.0 if change.any() else 1.0
+    @single_threaded
+    def _look_for_hidden_modes(self, control: Array | None) -> None:
+        """In the equation's tangent at the estimate. The user is warned once."""
+        time, mean = self.time, self._belief.mean
+        system = self._tangents.at(time, self._horizon, mean, control)
+        gradients = self._gauges.gradients(time, mean).array
+        if system is None or anywhere(self._model.comm, ~np.isfinite(gradients)):
+            return  # An update names what is not finite.
+        spaces = self._model.spaces
+        with closing(Factors(self._solver, spaces.dimension)) as factors:
+            sentences = hidden_modes(system, gradients, factors, spaces.coordinates)
+        is_fixed = self._projected.suits() and self._gauges.are_linear and not len(self._unknowns)
+        self._looks_again = not (sentences or is_fixed)
+        for sentence in sentences:
+            faults.warn(sentence)
 
     def checkpoint(self) -> Checkpoint:
         belief = self._belief
@@ -364,45 +309,3 @@ def _kept(control: Any) -> Any:
         return control.copy()
     control = control.value if isinstance(control, fem.Constant) else control
     return control if isinstance(control, Trajectory) else copy.copy(control)
-
-
-def _checked_lengths(correlation: Any, dimension: int) -> Array | None:
-    if correlation is None:
-        return None
-    given = [correlation] * dimension if isinstance(correlation, Real) else correlation
-    wanted = f"a positive length, or one for each of the {dimension} axes"
-    lengths = errors.finite_numbers("correlation", given, wanted)
-    if len(lengths) != dimension or lengths.min() <= 0:
-        raise ValueError(f"correlation must be {wanted}, but got {correlation!r}.")
-    return lengths
-
-
-def _require_own_symbols(problem: Problem, gauges: Gauges, unknowns: Unknowns) -> None:
-    for number, state in enumerate(gauges.states):
-        if state.function_space != problem.space:
-            raise ValueError(
-                f"sensors[{number}] is written on another space than the observer's problem. "
-                "Write it in problem.state."
-            )
-    quantities = [sensor.quantity for sensor in gauges.sensors]
-    for number, unknown in enumerate(unknowns.listed):
-        constant = unknown.constant
-        if constant is problem.control or constant is problem.time:
-            raise ValueError(f"unknowns[{number}] is the problem's control or its time.")
-        if not (
-            moves_the_state(problem, constant) or any(contains(q, constant) for q in quantities)
-        ):
-            raise ValueError(
-                f"unknowns[{number}] is a Constant that is not in the problem's dynamics, mass, "
-                "bcs or initial, nor in a sensor, so no reading tells of it."
-            )
-
-
-def moves_the_state(problem: Problem, constant: fem.Constant) -> bool:
-    sources = [problem.dynamics, problem.mass, problem.initial]
-    sources += [condition.value for condition in problem.bcs if isinstance(condition, Dirichlet)]
-    return any(contains(source, constant) for source in sources) or any(
-        compat.takes_values_from(condition, constant)
-        for condition in problem.bcs
-        if not isinstance(condition, Dirichlet)
-    )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
@@ -13,7 +14,7 @@ from mpc_fenicsx.observe.belief import NEGLIGIBLE, Belief
 from mpc_fenicsx.observe.unknowns import Unknowns
 from mpc_fenicsx.optimize.common.scales import least_sizes
 from mpc_fenicsx.parallel import Array, anywhere
-from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
+from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid, instant_after
 
 SCHEME = SCHEMES["dg1"]
 
@@ -45,6 +46,22 @@ class Tangents:
         inside = Tensor.spanned(Vectors(spread.layout, whole - lifts), np.diag(unknowns.spread))
         belief = belief.joined(inside, np.diag(unknowns.spread))
         return Belief(time, mean, belief.interior, belief.loadings, self._unless_zero(lifts))
+
+    def at(self, time: float, horizon: float, state: Array, control: Array | None) -> System | None:
+        """The equation's tangent at one instant, unless it is not finite."""
+        model, grid = (
+            self.model,
+            Grid(np.array([time, time + instant_after(time)]), SCHEMES["euler"]),
+        )
+        model.move_to(time, horizon, state)
+        transcription, spaces = Transcription(model, grid, InitialState(model, state)), model.spaces
+        u = Tensor(spaces.control, 1, full=None if control is None else control[None])
+        try:
+            return transcription.equation(
+                transcription.dynamics(Tensor.of(spaces.state, state[None]), u)
+            )
+        except NotFinite:
+            return None
 
     def pushes(
         self, belief: Belief, transcription: Transcription, z: Tensor, u: Tensor, horizon: float
