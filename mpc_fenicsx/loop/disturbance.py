@@ -68,7 +68,7 @@ class Event:
             if "state" in expressions
             else None
         )
-        self.density = expressions.get("source")
+        self.density, self.expressions = expressions.get("source"), list(expressions.values())
 
     def span(self, start: float, end: float, is_first: bool) -> tuple[float, float, bool]:
         """When the source begins and ends, and whether the disturbance begins in this window.

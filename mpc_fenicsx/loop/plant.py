@@ -86,7 +86,7 @@ class Plant:
         time: How far the plant has come.
         cost: The time integral of its cost so far.
 
-    `settings` and `restore` serve stored runs, and are no part of the public interface.
+    `settings`, `disturbing` and `restore` serve `simulate`, and are not public.
     """
 
     def __init__(
@@ -157,6 +157,11 @@ class Plant:
     def state(self) -> fem.Function:
         """The state at `time`, as a new Function."""
         return assign(fem.Function(self.problem.space, name="state"), self._state)
+
+    @property
+    def disturbing(self) -> list[Any]:
+        """The disturbances' jumps and sources, as UFL."""
+        return [expression for event in self._schedule.events for expression in event.expressions]
 
     @single_threaded
     def measure(self, sensors: Iterable[Sensor]) -> Array:

@@ -1,5 +1,6 @@
 """What a closed loop keeps of each step, and how it goes on from a stored one."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -7,10 +8,13 @@ from mpc_fenicsx.adapt.grids import Adaptive, Uniform
 from mpc_fenicsx.discretize.transfer import owned_values
 from mpc_fenicsx.loop.controller import Checkpoint, Controller
 from mpc_fenicsx.loop.fingerprint import fingerprint
+from mpc_fenicsx.loop.observing import instruments_of
 from mpc_fenicsx.loop.plant import Outcome, Plant
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.observe.observer import Observer
 from mpc_fenicsx.parallel import single_threaded
 from mpc_fenicsx.results.base import FilePath
+from mpc_fenicsx.results.observations import Observed
 from mpc_fenicsx.results.recorders import Entry, MemoryRecorder
 from mpc_fenicsx.results.run import Record
 from mpc_fenicsx.results.storage.keys import mesh_key
@@ -30,9 +34,13 @@ class Output(NamedTuple):
     paraview_every: int | None
 
 
-def in_memory(plant: Plant) -> MemoryRecorder:
+def in_memory(
+    plant: Plant, observer: Observer | None, observe: Callable[[], Observed | None]
+) -> MemoryRecorder:
+    """`observe` takes the first reading."""
     spaces = plant.problem.space, plant.problem.control_space
-    return MemoryRecorder(spaces, plant.time, owned_values(plant.state))
+    instruments = None if observer is None else instruments_of(observer)
+    return MemoryRecorder(spaces, plant.time, owned_values(plant.state), instruments, observe())
 
 
 def on_disk(
@@ -68,6 +76,7 @@ def record_of(
     outcome: Outcome,
     controller_seconds: float,
     plant_seconds: float,
+    observer_seconds: float,
 ) -> Record:
     return Record(
         **asdict(plan.statistics),
@@ -82,16 +91,24 @@ def record_of(
         nodes=len(plan.times),
         controller_seconds=controller_seconds,
         plant_seconds=plant_seconds,
+        observer_seconds=observer_seconds,
         grid=plan.times.copy(),
     )
 
 
 def entry_of(
-    record: Record, plan: Trajectory, outcome: Outcome, controller: Controller, plant: Plant
+    record: Record,
+    plan: Trajectory,
+    outcome: Outcome,
+    controller: Controller,
+    plant: Plant,
+    observed: Observed | None,
 ) -> Entry:
     bounds, state = plan.details.bounds[0].copy(), owned_values(plant.state)
     curves = [curve.applied(record.start, record.end) for curve in plan.details.curves]
-    return Entry(record, outcome.segment, bounds, curves, state, controller.checkpoint().horizon)
+    return Entry(
+        record, outcome.segment, bounds, curves, state, controller.checkpoint().horizon, observed
+    )
 
 
 def _settings(controller: Controller, plant: Plant, horizon: float | str) -> dict[str, Any]:

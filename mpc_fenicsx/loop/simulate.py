@@ -2,7 +2,7 @@
 
 import time as clock
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,12 +14,15 @@ from dolfinx import fem
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform
 from mpc_fenicsx.errors import SolverError, finite_number, instance_of, whole_number
 from mpc_fenicsx.loop.controller import Controller, GridChoice
+from mpc_fenicsx.loop.observing import check_observer, observed_by
 from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.loop.progress import Progress
 from mpc_fenicsx.loop.recording import Output, Recorder, entry_of, in_memory, on_disk, record_of
 from mpc_fenicsx.model.problem import Problem
+from mpc_fenicsx.observe.observer import Observer
 from mpc_fenicsx.parallel import Returned, collectively, largest
 from mpc_fenicsx.results.base import FilePath
+from mpc_fenicsx.results.observations import Observed
 from mpc_fenicsx.results.run import Record, Run
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.panels import SAME_TIME, SLIVER
@@ -45,6 +48,7 @@ def simulate(
     scheme: str = "dg1",
     apply: float | None = None,
     plant: Plant | None = None,
+    observer: Observer | None = None,
     output: FilePath | None = None,
     resume: bool = False,
     on_step: Callable[[Step], object] | None = None,
@@ -58,6 +62,8 @@ def simulate(
 
     Args:
         plant: By default `Plant(problem)`. It starts from its problem's initial state.
+        observer: The controller then sees its estimate alone. It is reset first, and reads its
+            sensors on the plant at the start and after each window.
         output: A folder for the results, which is written as the run goes. `load` reads it.
         resume: Go on with the run in `output`, if it holds one.
         on_step: Called on every rank after each step is done and saved.
@@ -79,6 +85,10 @@ def simulate(
             controller.horizon,
         )
         _check(controller, horizon, start, until, plant, on_step)
+        if observer is not None:
+            check_observer(observer, problem, plant, start)
+            if output is not None:
+                raise ValueError("output is not supported with an observer.")
         if output is None and (resume or overwrite):
             raise ValueError("resume and overwrite need output, the folder of the run.")
         if resume and overwrite:
@@ -88,9 +98,19 @@ def simulate(
     if plant is None:
         shared = ("solver", "memory_budget", "petsc_options", "petsc_options_prefix")
         plant = Plant(problem, **{name: options[name] for name in shared if name in options})
+    if observer is not None:
+        observer.reset()
     plant.reset(start)
+
+    def observe(plan: Trajectory | None = None) -> tuple[Observed | None, float]:
+        if observer is None:
+            return None, 0.0
+        readings = plant.measure(observer.sensors)
+        _, seconds = _timed(comm, observer.update, plant.time, readings, plan)
+        return observed_by(observer, readings), seconds
+
     if output is None:
-        recorder: Recorder = in_memory(plant)
+        recorder: Recorder = in_memory(plant, observer, lambda: observe()[0])
     else:
         folder = Output(output, resume, overwrite, paraview_every)
         recorder = on_disk(folder, problem, controller, plant, horizon, until)
@@ -98,6 +118,7 @@ def simulate(
     with (
         controller,
         closing(plant),
+        observer or nullcontext(),
         closing(Progress(comm, plant.time, until, progress)) as display,
     ):
         while plant.time < until:
@@ -105,11 +126,13 @@ def simulate(
                 raise SolverError(
                     f"The loop passed the limit of {MOST_STEPS} steps at t = {plant.time:g}."
                 )
-            now, state = plant.time, plant.state
+            now, state = plant.time, (observer or plant).state
             plan, planning = _timed(comm, controller.step, now, state)
             outcome, advancing = _timed(comm, plant.advance, plan, _window_end(plan, now, until))
-            record = record_of(recorder.count, now, plant.time, plan, outcome, planning, advancing)
-            recorder.add(entry_of(record, plan, outcome, controller, plant))
+            observed, updating = observe(plan)
+            seconds = planning, advancing, updating
+            record = record_of(recorder.count, now, plant.time, plan, outcome, *seconds)
+            recorder.add(entry_of(record, plan, outcome, controller, plant, observed))
             display.report(record)
             if on_step is not None:
                 step = Step(**vars(record), plan=plan, state=plant.state)
@@ -150,6 +173,9 @@ def _refuse_misplaced(options: dict[str, Any]) -> None:
         "nodes": "grid=Adaptive(nodes)",
         "estimator": "grid=Adaptive(nodes, estimator=...)",
         "disturbances": "plant=Plant(problem, disturbances=...)",
+        "seed": "plant=Plant(problem, seed=...)",
+        "sensors": "observer=Observer(problem, sensors, spread=...)",
+        "unknowns": "observer=Observer(problem, sensors, spread=..., unknowns=...)",
         "initial": "Problem(initial=...)",
     }
     for name, place in places.items():

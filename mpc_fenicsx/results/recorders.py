@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.history import Curve
+from mpc_fenicsx.results.observations import Instruments, Observed, observations_of
 from mpc_fenicsx.results.run import Record, Run
 
 FieldSpaces = tuple[fem.FunctionSpace, fem.FunctionSpace | None]
@@ -23,13 +25,22 @@ class Entry:
     # What the next step starts from. The state includes a disturbance at the window's end.
     state: Array
     next_horizon: float
+    observed: Observed | None  # At the window's end.
 
 
 class MemoryRecorder:
     """Collects the steps of a loop that has no `output`, and makes a `Run` of them."""
 
-    def __init__(self, spaces: FieldSpaces, start: float, initial: Array) -> None:
-        self._beginning = spaces, start, initial
+    def __init__(
+        self,
+        spaces: FieldSpaces,
+        start: float,
+        initial: Array,
+        instruments: Instruments | None,
+        observed: Observed | None,
+    ) -> None:
+        self._beginning, self._instruments = (spaces, start, initial), instruments
+        self._observed = [observed] if observed else []
         self._records: list[Record] = []
         self._bounds: list[Array] = []
         self._curves: list[list[Curve]] = []
@@ -44,8 +55,13 @@ class MemoryRecorder:
         self._bounds.append(entry.bounds)
         self._curves.append(entry.curves)
         self._segments.append(entry.segment)
+        self._observed += [entry.observed] if entry.observed else []
 
     def result(self) -> Run:
-        return Run(
-            *self._beginning, self._records, self._bounds, self._curves, self._segments.__getitem__
-        )
+        observations = None
+        if self._instruments is not None:
+            times = np.array([self._beginning[1], *(record.end for record in self._records)])
+            updates, fields = zip(*self._observed, strict=True)
+            observations = observations_of(self._instruments, times, updates, fields.__getitem__)
+        steps = self._records, self._bounds, self._curves
+        return Run(*self._beginning, *steps, self._segments.__getitem__, observations)

@@ -10,6 +10,7 @@ from dolfinx import fem
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Result, Segment
 from mpc_fenicsx.results.history import Curve, History, joined
+from mpc_fenicsx.results.observations import Observations
 from mpc_fenicsx.results.trajectory import Statistics, remarks
 from mpc_fenicsx.timegrid.piecewise import slack
 
@@ -27,6 +28,7 @@ class Record(Statistics):
         predicted_cost: The plan's cost over its whole horizon.
         horizon, nodes, grid: The prediction grid's length, size and times.
         controller_seconds, plant_seconds: Wall time, on the slowest rank.
+        observer_seconds: The same for the update at the window's end; 0 without an observer.
     """
 
     index: int
@@ -40,6 +42,7 @@ class Record(Statistics):
     nodes: int
     controller_seconds: float
     plant_seconds: float
+    observer_seconds: float
     grid: Array
 
 
@@ -52,6 +55,9 @@ class Run(Result):
 
     Attributes:
         steps: One array for each field of `Record`, as `pandas.DataFrame` accepts.
+
+    With an observer, `readings`, `faults`, `unknowns` and `unknown_spreads` have a row for each
+    of `times`.
     """
 
     def __init__(
@@ -63,12 +69,52 @@ class Run(Result):
         bounds: Sequence[Array],
         curves: list[list[Curve]],
         segment_of: Callable[[int], Segment],
+        observations: Observations | None = None,
     ) -> None:
         super().__init__(*spaces, initial)
         self.steps: dict[str, Array] = {name: _column(name, records) for name in COLUMNS}
         self.times = np.concatenate([[start], self.steps["end"]])
         self.cost = float(self.steps["cost"].sum())
         self._bounds, self._curves, self._segment_of = np.array(bounds), curves, segment_of
+        self._observations = observations
+
+    def _observed(self, name: str) -> Observations:
+        if self._observations is None:
+            raise ValueError(
+                f"This run had no observer, so it has no {name}. Pass observer= to simulate."
+            )
+        return self._observations
+
+    def estimate(self, t: float) -> fem.Function:
+        """The observer's state, as a new Function on the model's space.
+
+        At a sampling instant it has taken that reading in. Between two it is interpolated linearly.
+        """
+        return self._observed("estimate").estimate(self._in_range(t))
+
+    def spread(self, t: float) -> fem.Function:
+        """The standard deviation of its error at each node, likewise."""
+        return self._observed("spread").spread(self._in_range(t))
+
+    @property
+    def readings(self) -> Array:
+        """A column for each sensor."""
+        return self._observed("readings").readings
+
+    @property
+    def faults(self) -> Array:
+        """For each reading, "" if it was taken in; else "missing", "wild" or "stuck"."""
+        return self._observed("faults").faults
+
+    @property
+    def unknowns(self) -> Array:
+        """The estimates, with a column for each entry of each `Unknown`."""
+        return self._observed("unknowns").unknowns
+
+    @property
+    def unknown_spreads(self) -> Array:
+        """The standard deviations of their errors."""
+        return self._observed("unknown_spreads").unknown_spreads
 
     def _segment(self, time: float) -> Segment:
         if len(self.times) == 1:
@@ -87,6 +133,7 @@ class Run(Result):
             self._bounds,
             list(steps["grid"]),
             joined(self._curves),
+            self._observations,
         )
 
     def __repr__(self) -> str:
@@ -94,13 +141,14 @@ class Run(Result):
         title = f"Closed loop on [{self.times[0]:g}, {self.times[-1]:g}]"
         if not len(windows):
             return f"{title}, with no step yet"
+        parts = ["controller", *["observer"] * (self._observations is not None), "plant"]
+        seconds = [f"{steps[f'{part}_seconds'].sum():.3g} s in the {part}" for part in parts]
         lines = [
             title,
             f"  cost        {self.cost:.8g}",
             f"  steps       {len(windows)}, from {windows.min():.3g} to {windows.max():.3g} long",
             f"  horizon     {_span(steps['horizon'])}, with {_span(steps['nodes'])} nodes",
-            f"  time        {steps['controller_seconds'].sum():.3g} s in the controller, "
-            f"{steps['plant_seconds'].sum():.3g} s in the plant",
+            f"  time        {', '.join(seconds)}",
         ]
         lines += remarks(steps["estimate"].max(), any(steps["capped"]), steps["violation"].max())
         counts = {status: np.sum(steps["status"] == status) for status in ("late", "stalled")}
@@ -109,7 +157,20 @@ class Run(Result):
             lines.append(f"  plans       {listed}, of {len(windows)}")
         if excess := steps["plant_violation"].max():
             lines.append(f"  plant       its state passes the bounds by up to {excess:.2g}")
-        return "\n".join(lines)
+        return "\n".join(lines + (_summary(self._observations) if self._observations else []))
+
+
+def _summary(observations: Observations) -> list[str]:
+    faults, found = observations.faults, []
+    for kind in ("missing", "wild", "stuck"):
+        if count := np.sum(faults == kind):
+            numbers = ", ".join(map(str, np.flatnonzero(np.any(faults == kind, axis=0))))
+            found.append(f"{count} {kind} (sensors[{numbers}])")
+    lines = [f"  readings    {faults.size}, with {', '.join(found) or 'no fault'}"]
+    last = zip(observations.unknowns[-1], observations.unknown_spreads[-1], strict=True)
+    if unknowns := ", ".join(f"{value:.5g} ± {spread:.2g}" for value, spread in last):
+        lines.append(f"  unknowns    {unknowns}")
+    return lines
 
 
 def _column(name: str, records: Sequence[Record]) -> Array:

@@ -23,6 +23,8 @@ HEADER, JOURNAL, TABLE, FIELDS, PARAVIEW = (
 )
 # Everything that a run writes, in the order in which it is safe to remove.
 ENTRIES = (JOURNAL, FIELDS, PARAVIEW, TABLE, "state.pvd", "control.pvd", HEADER)
+# For the columns that earlier versions did not write.
+STEP_DEFAULTS = {"status": "optimal", "observer_seconds": 0.0}
 
 
 class FolderInUse(FileExistsError, ValueError):
@@ -59,7 +61,7 @@ def _without_nulls(line: dict[str, Any]) -> dict[str, Any]:
         return line
     lower, upper = line["bounds"]
     return line | {
-        "step": {"status": "optimal"}  # Without the key there were no other plans.
+        "step": STEP_DEFAULTS
         | {name: math.nan if value is None else value for name, value in line["step"].items()},
         "bounds": [
             [absent if bound is None else bound for bound in side]
