@@ -1,7 +1,9 @@
 """An extended Kalman filter with a full covariance, which SciPy integrates between readings."""
 
+from mpi4py import MPI
+
 import numpy as np
-from scipy import integrate
+from scipy import integrate, linalg
 
 
 def kernel(points, length):
@@ -24,6 +26,12 @@ class DenseFilter:
     @property
     def spread(self):
         return np.sqrt(np.diag(self.covariance))
+
+    def drawn(self, random):
+        """Readings as likely as it takes them to be, and the same on all ranks."""
+        truth = random.multivariate_normal(self.mean, self.covariance, check_valid="ignore")
+        noise = self.noise * random.normal(size=len(self.noise))
+        return MPI.COMM_WORLD.bcast(self.read(self.time, truth[:, None])[:, 0] + noise)
 
     def update(self, t, readings, control):
         if t > self.time:
@@ -51,3 +59,25 @@ class DenseFilter:
         atol = 1e-9 * np.append(units, np.outer(units, units)) + 1e-300
         values = integrate.solve_ivp(rates, (self.time, end), start, rtol=1e-8, atol=atol).y[:, -1]
         self.time, self.mean, self.covariance = end, values[:n], values[n:].reshape(n, n)
+
+
+class ModalFilter(DenseFilter):
+    """For M y' + A y = B u, by the modes of the pencil. M may be singular."""
+
+    def __init__(self, M, A, B, read, noise, mean, covariance, drift):
+        super().__init__(None, read, noise, mean, covariance, drift)
+        (a, b), left, right = linalg.eig(A, M, left=True, homogeneous_eigvals=True)
+        finite = np.abs(b) > 1e-6 * np.abs(a)
+        self.rates, self.right = a[finite] / b[finite], right[:, finite]
+        left = left[:, finite].conj().T @ M
+        self.left, self.steady = np.linalg.solve(left @ self.right, left), np.linalg.solve(A, B)
+
+    def _predict(self, end, control):
+        length, steady = end - self.time, self.steady @ control(end)
+        decay = (self.right * np.exp(-length * self.rates) @ self.left).real
+        sums = self.rates[:, None] + self.rates
+        added = self.left @ self.drift @ self.left.T * -np.expm1(-length * sums) / sums
+        self.time, self.mean = end, steady + decay @ (self.mean - steady)
+        self.covariance = (
+            decay @ self.covariance @ decay.T + (self.right @ added @ self.right.T).real
+        )

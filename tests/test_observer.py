@@ -133,14 +133,6 @@ def estimate_of(observer):
     )
 
 
-def drawn(dense, random):
-    """Readings as likely as the dense filter takes them to be."""
-    truth = random.multivariate_normal(dense.mean, dense.covariance, check_valid="ignore")
-    return dense.read(dense.time, truth[:, None])[:, 0] + dense.noise * random.normal(
-        size=len(dense.noise)
-    )
-
-
 def require_agreement(estimate, dense, parts):
     """The mean agrees to a thousandth even of the spread."""
     mean, spread = estimate
@@ -175,7 +167,7 @@ def test_it_agrees_with_a_dense_kalman_filter(name, caplog):
         for number, t in enumerate(TIMES):
             u = np.cos(number)
             dense.update(t, np.full(3, np.nan), lambda _, u=u: u)
-            readings = drawn(dense, random)
+            readings = dense.drawn(random)
             readings[{2: [1], 5: [0, 1, 2]}.get(number, [])] = np.nan
             dense.update(t, readings, None)
             observer.update(t, readings, u)

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.observe.gauges import Gauges
 from mpc_fenicsx.parallel import Array, total
 
 NEGLIGIBLE = 3e-4  # A deviation of this share of the spread is dropped. The variance loses 1e-7.
@@ -76,8 +77,8 @@ class Belief:
 class Measure:
     """Compares errors in any units: each component and each unknown counts by its own spread."""
 
-    def __init__(self, metric: Metric, most: int) -> None:
-        self.metric, self.most = metric, most
+    def __init__(self, metric: Metric, gauges: Gauges, most: int) -> None:
+        self.metric, self._gauges, self.most = metric, gauges, most
         # Below this root mean square, a component's spread is the round-off of the others.
         self.least = np.zeros(metric.components.count)
         self.lost = 0.0  # The largest share of the variance that the cap on the rank has cost.
@@ -130,8 +131,15 @@ class Measure:
         return belief.mixed(directions[:, -self.most :].T)
 
     def distance(self, one: Belief, other: Belief) -> float:
-        """Between the covariances, in the Frobenius norm, relative to the spreads."""
-        gram = self.relative_gram(one.joined(other.interior, other.loadings))
+        """Between the covariances, in the Frobenius norm, relative to the spreads.
+
+        The readings count too: where a precise sensor has pinned the state, they are stricter.
+        """
+        both = one.joined(other.interior, other.loadings)
+        gains = both.deviations.tested(self._gauges.gradients(both.time, both.mean))
+        gains = np.nan_to_num(gains, posinf=0, neginf=0)
+        gains /= np.hypot(np.linalg.norm(gains, axis=0), self._gauges.noise)
+        gram = self.relative_gram(both) + gains @ gains.T / gains.shape[1]
         signs = np.repeat([1.0, -1.0], [one.rank, other.rank])
         return 2 * float(np.sqrt(max(signs @ gram**2 @ signs, 0)))  # Each is half of the sum.
 

@@ -1,7 +1,8 @@
 """The small system a' + A a = g, for many right sides. Each vector is a row."""
 
+import functools
+
 import numpy as np
-from scipy import linalg
 
 from mpc_fenicsx.linalg.components import balancing_units
 from mpc_fenicsx.observe.belief import NEGLIGIBLE, SPREAD_OUT, pivoted_root
@@ -23,6 +24,13 @@ class Decay:
         self._latest: tuple[str, Array, Array] | None = None
         self._inverses: dict[str, Array] = {}
 
+    @functools.cached_property
+    def _balance(self) -> Array:
+        """Factors on the entries of A that take the components' units out of it."""
+        members = np.eye(self._labels.max() + 1)[self._labels]
+        units = balancing_units(members.T @ np.abs(self._A) @ members)[self._labels]
+        return units / units[:, None]
+
     def applied(self, rows: Array) -> Array:
         return rows @ self._A.T
 
@@ -37,9 +45,7 @@ class Decay:
 
     def _exactly(self, length: float) -> tuple[Array, Array]:
         """By doubling from a short time, which is stable however stiff A is."""
-        members = np.eye(self._labels.max() + 1)[self._labels]
-        units = balancing_units(members.T @ np.abs(self._A) @ members)[self._labels]
-        norm = np.abs(self._A * units / units[:, None]).sum(axis=1).max()
+        norm = np.abs(self._A * self._balance).sum(axis=1).max()
         doublings = int(np.ceil(np.log2(max(norm * length / SHORT, 1))))
         step = length / 2**doublings
 
@@ -49,7 +55,7 @@ class Decay:
                 result = rows - time / term * self.applied(result)
             return result
 
-        decay = series(np.eye(len(units)), step)
+        decay = series(np.eye(len(self._A)), step)
         points, weights = gauss_rule(TERMS // 3)
         rows = [
             series(self.noise, step * s) * np.sqrt(step * w)
@@ -80,7 +86,8 @@ class Decay:
         if key not in self._inverses:
             if len(self._inverses) > TERMS:  # Uneven times bring ever new ones.
                 self._inverses.clear()
-            self._inverses[key] = linalg.inv(root * np.eye(len(self._A)) + step * self._A).T
+            balanced = root * np.eye(len(self._A)) + step * self._A * self._balance
+            self._inverses[key] = (np.linalg.inv(balanced) / self._balance).T
         return load @ self._inverses[key]
 
 

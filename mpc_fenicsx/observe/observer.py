@@ -115,7 +115,7 @@ class Observer:
         fields = SmoothFields(model.spaces, model.lifting.free, wanted, lengths, most)
         self._first_spread, self._drift = fields.scaled(spread), drift
         self._tangents = Tangents(model, self._unknowns, fields.scaled(drift))
-        self._measure = Measure(model.states, most + len(self._unknowns))
+        self._measure = Measure(model.states, gauges, most + len(self._unknowns))
         self._factors = Factors(solver, model.spaces.dimension)
         self._marched = MarchedForecast(self._tangents, self._measure, solver)
         self._projected = ProjectedForecast(self._tangents, self._measure, self._factors)
