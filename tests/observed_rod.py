@@ -35,12 +35,12 @@ def sensors_of(problem, noise=0.01):
     return [*points, mpc.Sensor(y * ufl.dx, noise=2 * noise)]
 
 
-def observed(cells=12, seed=1, guess=3.0, spread=1.0, sensors=sensors_of, **options):
+def observed(cells=12, seed=1, guess=2.0, spread=1.0, sensors=sensors_of, **options):
     """The arguments of `simulate`. The model has 12 cells, and the plant `cells`."""
     domain = box(1, 12)
     growth = constant(domain, guess)
     model = rod(domain, growth, 1.0, **options)
-    real = rod(domain if cells == 12 else box(1, cells), 4.0, 2.0, **options)
+    real = rod(domain if cells == 12 else box(1, cells), 3.0, 2.0, **options)
     unknowns = [mpc.Unknown(growth, spread=2.0)]
     observer = mpc.Observer(model, sensors(model), spread=spread, drift=0.02, unknowns=unknowns)
     return {"problem": model, "plant": mpc.Plant(real, seed=seed), "observer": observer}

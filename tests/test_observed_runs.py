@@ -56,7 +56,7 @@ def test_the_loop_is_the_one_that_a_user_could_write():
         assert values(run.state(t)) == pytest.approx(values(plant.state))
     assert run.cost == pytest.approx(plant.cost)
     [value], [spread] = run.unknowns[-1], run.unknown_spreads[-1]
-    assert abs(value - 4) < 3 * spread < 0.5
+    assert abs(value - 3) < 3 * spread < 0.5
     between = 0.8 * values(run.estimate(0.05)) + 0.2 * values(run.estimate(0.1))
     assert values(run.estimate(0.06)) == pytest.approx(between)
     assert f"21, with no fault\n  unknowns    {value:.5g} ± {spread:.2g}" in repr(run)

@@ -10,6 +10,7 @@ from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.loop.planner import Planner
 from mpc_fenicsx.loop.reporting import trajectory_of
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled
+from mpc_fenicsx.results.committed import Committed
 
 log = logging.getLogger("mpc_fenicsx")
 
@@ -20,6 +21,7 @@ def answer(
     deadline: Deadline,
     goes_on: bool = False,
     rest: Callable[[], Optimum] | None = None,
+    committed: Committed | None = None,
 ) -> Adapted:
     """The optimum, or else the best plan so far, or else the `rest` of the last one.
 
@@ -34,7 +36,9 @@ def answer(
         best, status, cause = _best_of(error, deadline.answer), "stalled", str(error)
         if not (goes_on and (best or rest)):
             failure = SolverError(cause)
-            failure.best = best and trajectory_of(_unfinished(planner, best, status), planner)
+            failure.best = best and trajectory_of(
+                _unfinished(planner, best, status), planner, committed
+            )
             raise failure from None
     what = "the best that was found" if best else "the rest of the last one"
     if best is None:

@@ -15,6 +15,7 @@ from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.errors import (
+    SolverError,
     finite_number,
     finite_numbers,
     instance_of,
@@ -23,6 +24,7 @@ from mpc_fenicsx.errors import (
     refuse_new_option,
 )
 from mpc_fenicsx.loop.answering import answer
+from mpc_fenicsx.loop.delay import Delay
 from mpc_fenicsx.loop.guess import FirstGuess
 from mpc_fenicsx.loop.horizon import AutomaticHorizon
 from mpc_fenicsx.loop.planner import Planner, PlanSettings, Previous
@@ -33,6 +35,7 @@ from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.parallel import Array, anywhere, collectively, single_threaded
+from mpc_fenicsx.results.committed import Committed
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
 from mpc_fenicsx.timegrid.schemes import scheme_named
@@ -97,11 +100,15 @@ def _checked_horizon(horizon: object) -> float | None:
 
 
 class Checkpoint(NamedTuple):
-    """What a controller needs to go on as it would have: a horizon, a grid and the actuators."""
+    """What a controller needs to go on as it would have: a horizon, a grid and the actuators.
+
+    With a delay, also what is `committed` for the next gap.
+    """
 
     horizon: float
     times: Array | None = None
     control: Array | None = None
+    committed: Committed | None = None
 
 
 class Controller:
@@ -115,6 +122,8 @@ class Controller:
         max_window: The longest window. With `Adaptive(tol=...)` the default is a quarter of
             the horizon, and with `Adaptive(nodes)` at most two steps of `Uniform(nodes)`.
         min_window: The shortest window; by default 1e-5 horizons.
+        delay: A plan starts to act this long after its measurement. The controller predicts the
+            state for then, under the plans that it has returned, or before those `initial_control`.
         deadline: Seconds for one step. Then it returns the best plan so far, as "late".
         on_failure: "raise", or "continue" with the best plan or the rest of the last, as "stalled".
 
@@ -134,6 +143,7 @@ class Controller:
         hold: bool = False,
         max_window: float | None = None,
         min_window: float | None = None,
+        delay: float = 0.0,
         solver: str = "auto",
         rtol: float = RTOL,
         memory_budget: float = MEMORY_BUDGET,
@@ -150,16 +160,19 @@ class Controller:
             choices = checked_grid(grid, length, 0.0), scheme_named(scheme)
             window = Window(apply, hold, max_window, min_window, default_longest(grid))
             window.require_within(length)
+            if (delay := finite_number("delay", delay)) < 0:
+                raise ValueError(f"delay must be zero or positive, but got {delay:g}.")
             self._seconds = None if deadline is None else positive_number("deadline", deadline)
             self._goes_on = one_of("on_failure", on_failure, ("raise", "continue")) == "continue"
             if hold and apply is not None and isinstance(grid, Adaptive) and grid.nodes == 2:
                 raise ValueError(
                     "hold with apply needs a node at the window's end: nodes must be at least 3."
                 )
-        if len(set(problem.space.mesh.comm.allgather((deadline is None, on_failure)))) > 1:
-            raise ValueError("deadline and on_failure must be given alike on all ranks.")
+        if len(set(problem.space.mesh.comm.allgather((delay, deadline is None, on_failure)))) > 1:
+            raise ValueError("delay, deadline and on_failure must be given alike on all ranks.")
         self._space, self.settings = problem.space, PlanSettings(*choices, window)
         self._planner = Planner(Semidiscrete(problem), self.settings, settings)
+        self._gap, self._delay = delay, Delay(problem, delay, settings) if delay else None
         self._guess = None if guess is None else FirstGuess(guess, self._planner.model.spaces)
         self._previous = Previous()
         self._carried = 0  # How many plans in a row have been the rest of the one before.
@@ -198,15 +211,21 @@ class Controller:
 
         Rates are taken from `control`, the actuators that act now. By default that is what the
         last plan has at `t`, and before the first plan the problem's `initial_control`.
+
+        With a delay the plan begins at `t + delay`, and a `control` is what acts until then.
         """
         with undisturbed(self._seconds is not None):
-            adapted = self._optimum(t, state, control)
-            plan = trajectory_of(adapted, self._planner)
+            adapted, committed = self._optimum(t, state, control)
+            plan = trajectory_of(adapted, self._planner, committed)
+        if self._delay is not None:
+            self._delay.send(plan)
         if (acting := adapted.optimum.transcription.start.control) is not None:
             self._acting = acting, plan.details.segment.control
         return plan
 
-    def _optimum(self, t: float, state: fem.Function, control: Any) -> Adapted:
+    def _optimum(
+        self, t: float, state: fem.Function, control: Any
+    ) -> tuple[Adapted, Committed | None]:
         model = self._planner.model
         deadline = Deadline(model.comm, self._seconds)
         with collectively(model.comm):
@@ -215,23 +234,40 @@ class Controller:
             require_float64("state", state)
             acting = None if control is None else self._checked_control(control)
         values = self._measured(state, time)
+        if acting is not None and anywhere(model.comm, acting != model.comm.bcast(acting)):
+            raise ValueError(f"control differs between the ranks at t = {time:g}.")
+        committed, failure = None, None
+        if self._delay is not None and self._is_delayed(time):
+            committed, time = self._delay.committed(time, acting), time + self._gap
+            try:
+                values = self._delay.predicted(values, committed, self._horizon)
+            except SolverError as error:
+                failure = error  # What follows from it is for on_failure to say.
         model.move_to(time, self._horizon, values)
         if acting is None:
             acting = self._planned_control(time)
-        elif anywhere(model.comm, acting != model.comm.bcast(acting)):
-            raise ValueError(f"control differs between the ranks at t = {time:g}.")
         if self._guess is not None:
             self._guess.check(time)
         values = self._planner.consistency.at_start(time, values, acting, is_measured=True)
-        adapted = self._answer(time, InitialState(model, values, acting, self._guess), deadline)
+        start = InitialState(model, values, acting, self._guess)
+        adapted = self._answer(time, start, deadline, committed, failure)
         self._guess = None
         self._previous = Previous(adapted.optimum.grid.times, adapted.optimum)
-        return adapted
+        return adapted, committed
 
-    def _answer(self, time: float, start: InitialState, deadline: Deadline) -> Adapted:
+    def _answer(
+        self,
+        time: float,
+        start: InitialState,
+        deadline: Deadline,
+        committed: Committed | None,
+        failure: SolverError | None,
+    ) -> Adapted:
         planner, previous, carried = self._planner, self._previous, 0
 
         def plan() -> Adapted:
+            if failure is not None:
+                raise failure
             if self._automatic is None:
                 return planner.plan(time, start, self._horizon, previous)
             adapted, self._horizon = self._automatic.plan(time, start, self._horizon, previous)
@@ -247,7 +283,8 @@ class Controller:
             began, end = previous.optimum.grid.times[[0, -1]]
             if began <= time < end:
                 deadline.allow_no_answer()
-        adapted = answer(planner, plan, deadline, self._goes_on, rest if previous.optimum else None)
+        fallback = rest if previous.optimum else None
+        adapted = answer(planner, plan, deadline, self._goes_on, fallback, committed)
         self._carried = carried
         return adapted
 
@@ -286,16 +323,32 @@ class Controller:
             self._transfer = Transfer("state", source, self._space)
         return self._transfer(values)
 
-    def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self._horizon, self._previous.times)
+    @property
+    def delay(self) -> float:
+        return self._gap
+
+    def _is_delayed(self, time: float) -> bool:
+        """A delay may be lost in round-off beside the time."""
+        return time + self._gap > time
+
+    def checkpoint(self, time: float) -> Checkpoint:
+        """For a next step at `time`."""
+        committed = self._delay.committed(time) if self._delay and self._is_delayed(time) else None
+        return Checkpoint(self._horizon, self._previous.times, None, committed)
 
     def restore(self, checkpoint: Checkpoint) -> None:
         self._horizon, self._previous = checkpoint.horizon, Previous(checkpoint.times)
         self._acting = checkpoint.control, None
+        if self._delay is not None and (committed := checkpoint.committed) is not None:
+            self._delay.restore(committed)
+            if checkpoint.control is not None:
+                self._acting = committed.control.vector(committed.control.times[-1]), None
 
     def close(self) -> None:
         """Free the cached solvers, on all ranks at once. A further step builds them again."""
         self._planner.close()
+        if self._delay is not None:
+            self._delay.close()
         self._previous = self._previous._replace(optimum=None)
 
     def __enter__(self) -> Self:

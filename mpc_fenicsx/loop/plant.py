@@ -29,7 +29,7 @@ from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.optimize.integrator import RTOL, Integrator, TimeStep
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.parallel import Array, collectively, single_threaded
-from mpc_fenicsx.results.acting import ActingReader
+from mpc_fenicsx.results.acting import ActingReader, commitments
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.panels import SAME_TIME, split_at
@@ -183,6 +183,7 @@ class Plant:
     def advance(self, plan: Any, until: float | None = None) -> Outcome:
         """Apply a plan from `time` to `until`, which by default is its `apply_until`.
 
+        With a delay the earlier plans act first, and the default is that much earlier.
         In place of a `Trajectory` it takes a constant control: a number, an array or a Function.
         """
         start = self.time
@@ -227,9 +228,9 @@ class Plant:
     def _rate_cost(self, plan: object, start: float, end: float) -> float:
         if not isinstance(plan, Trajectory) or plan.details.rates is None:
             return 0.0
-        (times, rates), starts = plan.details.rates, plan.times[:-1]
-        overlaps = np.maximum(np.minimum(starts + times, end) - np.maximum(starts, start), 0)
-        return float(overlaps @ rates**2 @ self._model.assembled.rates.weights()) / 2
+        rates = np.vstack([part.rates for part in commitments(plan)])
+        overlaps = np.maximum(np.minimum(rates[:, 1], end) - np.maximum(rates[:, 0], start), 0)
+        return float(overlaps @ rates[:, 2:] ** 2 @ self._model.assembled.rates.weights()) / 2
 
     def close(self) -> None:
         """Free the cached solvers, on all ranks at once."""

@@ -52,7 +52,7 @@ def on_disk(
     until: float,
 ) -> Writer:
     """If the folder holds a run to resume, controller and plant are moved to its end."""
-    start, length, real = plant.time, controller.checkpoint().horizon, plant.problem
+    start, length, real = plant.time, controller.checkpoint(plant.time).horizon, plant.problem
 
     @single_threaded
     def identify(until: float, version: int) -> dict[str, Any]:
@@ -87,7 +87,7 @@ def record_of(
         state_cost=outcome.state_cost,
         plant_violation=outcome.violation,
         predicted_cost=plan.cost,
-        horizon=float(f"{plan.times[-1] - start:.{HORIZON_DIGITS}g}"),
+        horizon=float(f"{plan.times[-1] - plan.times[0]:.{HORIZON_DIGITS}g}"),
         nodes=len(plan.times),
         controller_seconds=controller_seconds,
         plant_seconds=plant_seconds,
@@ -105,9 +105,16 @@ def entry_of(
     observed: Observed | None,
 ) -> Entry:
     bounds, state = plan.details.bounds[0].copy(), owned_values(plant.state)
-    curves = [curve.applied(record.start, record.end) for curve in plan.details.curves]
+    begin, end = plan.times[0], record.end + controller.delay
+    curves = [curve.applied(begin, end) for curve in plan.details.curves]
     return Entry(
-        record, outcome.segment, bounds, curves, state, controller.checkpoint().horizon, observed
+        record,
+        outcome.segment,
+        bounds,
+        curves,
+        state,
+        controller.checkpoint(record.end).horizon,
+        observed,
     )
 
 

@@ -15,11 +15,14 @@ from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import accurate_adjoint
 from mpc_fenicsx.parallel import Array, single_threaded
 from mpc_fenicsx.results.base import Segment
+from mpc_fenicsx.results.committed import Committed
 from mpc_fenicsx.results.trajectory import Details, Statistics, Trajectory
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 
 
-def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
+def trajectory_of(
+    adapted: Adapted, planner: Planner, committed: Committed | None = None
+) -> Trajectory:
     model, optimum = planner.model, adapted.optimum
     transcription, grid, (y, u, _) = optimum.transcription, optimum.grid, optimum.fields
     time, horizon, version = float(grid.times[0]), adapted.offsets[-1], model.version
@@ -63,6 +66,7 @@ def trajectory_of(adapted: Adapted, planner: Planner) -> Trajectory:
             _bounds(optimum),
             drawn,
             rates,
+            committed,
         ),
     )
 

@@ -21,6 +21,7 @@ from mpc_fenicsx.loop.recording import Output, Recorder, entry_of, in_memory, on
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.observe.observer import Observer
 from mpc_fenicsx.parallel import Returned, collectively, largest
+from mpc_fenicsx.results.acting import next_sampling
 from mpc_fenicsx.results.base import FilePath
 from mpc_fenicsx.results.observations import Observed
 from mpc_fenicsx.results.run import Record, Run
@@ -87,8 +88,8 @@ def simulate(
         _check(controller, horizon, start, until, plant, on_step)
         if observer is not None:
             check_observer(observer, problem, plant, start)
-            if output is not None:
-                raise ValueError("output is not supported with an observer.")
+        if output is not None and (observer is not None or controller.delay):
+            raise ValueError("output is not supported with an observer or a delay.")
         if output is None and (resume or overwrite):
             raise ValueError("resume and overwrite need output, the folder of the run.")
         if resume and overwrite:
@@ -162,9 +163,9 @@ def _timed(
 
 def _window_end(plan: Trajectory, start: float, until: float) -> float:
     """Round-off in the sum of the windows must not leave a sliver of a last step."""
-    round_off = SAME_TIME * (plan.times[-1] - start) + SLIVER * abs(until)
-    margin = min(round_off, MOST_STRETCH * (plan.apply_until - start))
-    return until if plan.apply_until > until - margin else plan.apply_until
+    round_off, end = SAME_TIME * (plan.times[-1] - start) + SLIVER * abs(until), next_sampling(plan)
+    margin = min(round_off, MOST_STRETCH * (end - start))
+    return until if end > until - margin else end
 
 
 def _refuse_misplaced(options: dict[str, Any]) -> None:

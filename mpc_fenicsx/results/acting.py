@@ -8,8 +8,10 @@ from mpc_fenicsx.discretize.given_control import ControlReader
 from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.transfer import Transfer
 from mpc_fenicsx.errors import finite_number
+from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.results.committed import Committed, spliced
 from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.panels import SAME_TIME
 from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
@@ -32,6 +34,29 @@ class Acting(NamedTuple):
     kept: Piecewise
     applied: Piecewise
     sizes: tuple[Array, Array]
+
+
+def commitments(plan: Trajectory) -> list[Committed]:
+    """What acts during the plan's delay, if it has one, and the plan itself."""
+    details, starts, rates = plan.details, plan.times[:-1], np.zeros((0, 2))
+    if details.rates is not None:
+        rates = np.column_stack([starts, starts + details.rates[0], details.rates[1]])
+    own = Committed(details.segment.control, rates)
+    return [own] if details.committed is None else [details.committed, own]
+
+
+def next_sampling(plan: Trajectory) -> float:
+    """When to measure, for the next plan to begin at this one's `apply_until`."""
+    if (committed := plan.details.committed) is None:
+        return plan.apply_until
+    return committed.start + float(plan.apply_until - plan.times[0])
+
+
+def applied_in(layout: Layout, control: Piecewise) -> Piecewise:
+    """In the equation's layout, where one rank holds the actuators."""
+    block = control.values.dense()[:, : layout.size].copy()
+    values = Tensor.spanned(Vectors(layout, block), np.eye(len(block)))
+    return Piecewise(control.times, control.stages, values)
 
 
 class ActingReader:
@@ -59,6 +84,8 @@ class ActingReader:
 
     def _part(self, plan: Trajectory, start: float, end: float) -> tuple[Piecewise, Piecewise]:
         control, layout = plan.details.segment.control, self._spaces.control
+        if plan.details.committed is not None:
+            control = spliced(commitments(plan), start, end).control
         margin, size = SAME_TIME * (end - start), len(control.stages)
         first = max(int(np.searchsorted(control.times, start + margin)) - 1, 0)
         last = min(int(np.searchsorted(control.times, end - margin)), len(control.times) - 1)
@@ -71,25 +98,21 @@ class ActingReader:
                 f"The {self._owner}'s control must be of the same kind as the controller's: "
                 "a field, or as many actuators."
             )
-        block = values.dense()
         if theirs is not None and ours is not None and theirs is not ours:
             if self._transfer is None or self._transfer.source is not theirs:
                 self._transfer = Transfer("the controller's control", theirs, ours)
-            block = np.array([self._transfer(row) for row in block])
-        times = control.times[first : last + 1]
-        applied = Tensor.spanned(
-            Vectors(layout, block[:, : layout.size].copy()), np.eye(len(block))
-        )
-        kept = values if ours is None or theirs is ours else Tensor.of(layout, block)
-        return Piecewise(times, control.stages, kept), Piecewise(times, control.stages, applied)
+            values = Tensor.of(layout, np.array([self._transfer(row) for row in values.dense()]))
+        kept = Piecewise(control.times[first : last + 1], control.stages, values)
+        return kept, applied_in(layout, kept)
 
     def _end_within(self, plan: Trajectory, start: float, until: float | None) -> float:
-        end = finite_number(self._end_name, plan.apply_until if until is None else until)
+        end = finite_number(self._end_name, next_sampling(plan) if until is None else until)
         margin = slack(plan.times) + PLAN_MARGIN * (plan.times[-1] - plan.times[0])
-        if not plan.times[0] - margin <= start < end <= plan.times[-1] + margin:
+        first = commitments(plan)[0].start
+        if not first - margin <= start < end <= plan.times[-1] + margin:
             raise ValueError(
                 f"The {self._owner} cannot go from t = {start:g} to {self._end_name} = {end:g} "
-                f"with a plan for [{plan.times[0]:g}, {plan.times[-1]:g}]."
+                f"with a plan for [{first:g}, {plan.times[-1]:g}]."
             )
         return end
 

@@ -70,7 +70,9 @@ class Result(ABC):
     def control(self, t: float) -> fem.Function | Array:
         """The control at time `t`: a new Function, or an array with one entry for each actuator."""
         time = self._in_range(t)
-        values = self._segment(time).control.vector(time)
+        return self._as_control(self._segment(time).control.vector(time))
+
+    def _as_control(self, values: Array) -> fem.Function | Array:
         if self._control_space is None:
             return values.copy()
         return assign(fem.Function(self._control_space, name="control"), values)

@@ -32,6 +32,10 @@ class Curve(NamedTuple):
             self.name, np.minimum(self.times[:count], end), *(part[:count] for part in self[2:])
         )
 
+    def until(self, end: float) -> "Curve":
+        count = max(int(np.searchsorted(self.times, end, side="right")), 1)
+        return Curve(self.name, *(part[:count] for part in self[1:]))
+
 
 def joined(steps: list[list[Curve]]) -> list[Curve]:
     return [

@@ -21,7 +21,7 @@ class Record(Statistics):
 
     Attributes:
         index: Counts from 0.
-        start, end: The window in which the plan was applied.
+        start, end: The window in which the plan was applied; with a delay, that much later.
         cost: The plant's cost over the window.
         state_cost: The part of `cost` from the terms without the control.
         plant_violation: By how much the plant passes its own problem's limits on the state.
@@ -124,15 +124,18 @@ class Run(Result):
 
     def _history(self) -> History:
         steps = self.steps
+        # After a delay a window is under an earlier plan, and the last plans never act.
+        starts, middles = [grid[0] for grid in steps["grid"]], (steps["start"] + steps["end"]) / 2
+        acting = np.maximum(np.searchsorted(starts, middles) - 1, 0)
         return History(
             self.times,
             self.state,
             self.control,
             steps["state_cost"],
             steps["cost"],
-            self._bounds,
+            self._bounds[acting],
             list(steps["grid"]),
-            joined(self._curves),
+            [curve.until(self.times[-1]) for curve in joined(self._curves)],
             self._observations,
         )
 

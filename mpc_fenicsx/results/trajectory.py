@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from mpc_fenicsx.errors import finite_number
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Result, Segment
+from mpc_fenicsx.results.committed import Committed
 from mpc_fenicsx.results.history import Curve, History
-from mpc_fenicsx.timegrid.piecewise import Piecewise
+from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
 
 
 @dataclass(frozen=True)
@@ -87,13 +89,16 @@ class Details:
     curves: list[Curve]
     # On each interval: the time for which a rate counts, and the rate of each actuator.
     rates: tuple[Array, Array] | None
+    # With a delay: what acts from the measurement to the plan's start.
+    committed: Committed | None = None
 
 
 class Trajectory(Result):
     """An open-loop optimum, from `solve` or `Controller.step`.
 
     Attributes:
-        apply_until: The end of the part that is meant to be applied.
+        apply_until: The end of the part that is meant to be applied. With a delay, the next
+            step is due that much earlier.
         statistics: How it was found; see `Statistics`.
         violations: A `Violation` for each limit that could not be met. Mostly it is empty.
         details: For the plant and the recorders. It is no part of the public interface.
@@ -116,6 +121,16 @@ class Trajectory(Result):
 
     def _segment(self, time: float) -> Segment:
         return self.details.segment
+
+    def control(self, t: float) -> fem.Function | Array:
+        """The control at time `t`: a new Function, or an array with one entry for each actuator.
+
+        During a delay, before `times[0]`, it is that of the earlier plans.
+        """
+        time, committed, margin = finite_number("t", t), self.details.committed, slack(self.times)
+        if committed is not None and committed.start - margin <= time < self.times[0] - margin:
+            return self._as_control(committed.control.vector(time))
+        return super().control(time)
 
     def _history(self) -> History:
         return History(
