@@ -48,7 +48,7 @@ log = logging.getLogger("mpc_fenicsx")
 
 MAX_RANK = 400  # It holds all but 1e-7 of the default spread's variance in 3D.
 # Where the tangent moves with the estimate, it is searched for hidden modes after so many updates.
-LOOKS = frozenset(4 ** np.arange(1, 16))
+LOOKS = frozenset(8 ** np.arange(1, 11))
 
 
 class Checkpoint(NamedTuple):

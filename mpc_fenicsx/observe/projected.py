@@ -25,20 +25,19 @@ from mpc_fenicsx.timegrid.schemes import Grid
 
 # The error that the basis may leave, of the spread, or in the mean of the state's range if that is
 # more. Two grids may differ by as much, and the finer one's error is about an eighth of that.
-OF_SPREAD, OF_RANGE = 3e-4, 2e-6
+OF_SPREAD, OF_RANGE = 5e-4, 2e-6
 OFFSET_SHARE = 1e-3  # A state's range counts as at least this share of its size.
 FIRST_STEPS, MOST_STEPS = 8, 4096  # Of the coarser grid.
 # One sample checks the basis. It misses an error of five tolerances in at most one update of six,
 # and the next update draws another. A basis that fails gets more in each round, up to so many.
 FIRST_SAMPLES, MOST_SAMPLES = 4, 32
 LINKS = 3  # Implicit Euler steps of the error's equation.
-# Shares of the tolerance. A basis that has failed takes all errors above the first, until it is
-# within the second, so that the next updates need no more vectors.
-AIM, ENOUGH = 0.05, 0.25
+AIM = 0.05  # Of the tolerance, so that the next updates need no more vectors.
 MOST_ROUNDS, ROUNDS_PER_OPERATOR = 40, 8
 MOST_PER_ROW = 3  # The basis may have so many vectors for each that the covariance may have.
-# Up to this size a basis costs less than its upkeep: it takes in a whole space, and is not renewed.
-SMALL = 150
+# Up to this size a basis costs less than its upkeep. It takes in a whole space, is not renewed, and
+# is held to a share of the tolerance, as later readings may magnify an error several times.
+SMALL, STRICTER = 150, 0.2
 OUTGROWN = 2  # It is built anew once it has grown, or the covariance's rank has fallen, by so much.
 
 
@@ -71,7 +70,7 @@ class ProjectedForecast:
             if size > OUTGROWN * first or OUTGROWN * belief.rank < rank:
                 self.release()
         model, steps, samples = self._tangents.model, float(FIRST_STEPS), FIRST_SAMPLES
-        start, passes = InitialState(model, belief.mean), 1.0
+        start = InitialState(model, belief.mean)
         if not len(self._basis):
             self._begin(start)
         with as_breakdown():
@@ -94,11 +93,12 @@ class ProjectedForecast:
                     acting.end, mean.dense()[0], window.deviations, window.loadings, window.lifts
                 )
                 allowed = self._allowed(belief, result, window)
-                if not self._is_whole and self._excess(self._errors(window, allowed, 1)) > passes:
+                aim = allowed * (STRICTER if len(self._basis) < SMALL else 1)
+                if not self._is_whole and self._excess(self._errors(window, aim, 1)) > 1:
                     if rounds % ROUNDS_PER_OPERATOR == 0:
                         self._enrichment.renew_operator()
-                    self._extend(self._errors(window, allowed, samples))
-                    samples, passes = min(2 * samples, MOST_SAMPLES), ENOUGH
+                    self._extend(self._errors(window, aim, samples))
+                    samples = min(2 * samples, MOST_SAMPLES)
                     continue
                 changes = [np.sqrt(self._squares(change)) for change in window.coarser()]
                 excess = ratios(np.array(changes), allowed).max()
