@@ -7,6 +7,8 @@ from dolfinx import fem
 import mpc_fenicsx as mpc
 
 SETTINGS = {"horizon": 0.4, "grid": mpc.Uniform(9), "until": 0.3}
+DELAYED = SETTINGS | {"delay": 0.08}
+RATES = {"rate_bounds": (-60, 60), "rate_cost": 1e-4, "initial_control": 2.0}
 
 
 def rod(domain, growth, height=0.0, price=1e-2, field=False, **options):

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from cases import box, values
 from marks import long
-from observed_rod import observed, rod
+from observed_rod import RATES, observed, rod
 
 import mpc_fenicsx as mpc
 
 SETTINGS = {"horizon": 0.4, "grid": mpc.Uniform(9)}
-RATES = {"rate_bounds": (-60, 60), "rate_cost": 1e-4, "initial_control": 2.0}
 
 
 @pytest.mark.parametrize(

@@ -225,7 +225,7 @@ def test_a_stored_run_resumes_as_strict_json(name, folder):
             stored_with_bounds(), **STORED, until=until, output=folder, resume=True
         )
     header, *lines = strict_json(folder)
-    assert (header["format"], len(lines)) == (2, 5)
+    assert (header["format"], len(lines)) == (3, 5)
     assert resumed.steps["cost"][:2] == pytest.approx(stored.steps["cost"], rel=1e-15)
     assert np.array_equal([values(resumed.state(0.07)), values(resumed.control(0.07))], before)
     assert np.isnan(resumed.steps["estimate"]).all()

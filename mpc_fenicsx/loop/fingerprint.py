@@ -22,6 +22,8 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
 from mpc_fenicsx.model.problem import Problem, derived
 from mpc_fenicsx.model.quadrature import rules_of_format_1
+from mpc_fenicsx.observe.gauges import Gauges
+from mpc_fenicsx.observe.sensors import Sensor
 from mpc_fenicsx.parallel import Array, total
 from mpc_fenicsx.results.storage.keys import describe_element, mesh_key, node_keys
 from mpc_fenicsx.timegrid.panels import DataError
@@ -57,7 +59,7 @@ def fingerprint(
     assembled = derived(problem, _as_in_format_1) if version == 1 else None
     with closing(Semidiscrete(problem, assembled)) as model:
         probe = _Probe(model, problem, Schedule(disturbances, problem, model))
-        for time in start + (until - start) * (np.arange(PROBES) / (PROBES - 1.05)) ** 1.1:
+        for time in _probe_times(start, until):
             model.move_to(time, horizon)
             for name, measure in probe.measures(time, horizon).items():
                 try:
@@ -66,6 +68,26 @@ def fingerprint(
                     numbers = [np.nan]
                 parts.setdefault(name, []).extend(map(float, numbers))
     return parts
+
+
+def sensors_fingerprint(
+    problem: Problem, sensors: Iterable[Sensor], start: float, until: float
+) -> dict[str, Any]:
+    """The same for what each sensor reads."""
+    gauges, assembled = Gauges(sensors, problem), derived(problem, AssembledProblem)
+    assembled.discretizer.watch.look()
+    initial, shares = (
+        assembled.initial(),
+        node_keys(problem.space, assembled.spaces.state) / 2.0**64,
+    )
+    states = initial, initial + (1 + np.abs(initial)) * shares / 10
+    with np.errstate(all="ignore"):
+        values = [gauges.values(t, state) for t in _probe_times(start, until) for state in states]
+    return {f"sensors[{n}]": column.tolist() for n, column in enumerate(np.transpose(values))}
+
+
+def _probe_times(start: float, until: float) -> Array:
+    return start + (until - start) * (np.arange(PROBES) / (PROBES - 1.05)) ** 1.1
 
 
 def _as_in_format_1(problem: Problem) -> AssembledProblem:

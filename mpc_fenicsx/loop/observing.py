@@ -11,6 +11,7 @@ from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.model.expressions import contains
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.observe.observer import Observer, moves_the_state
+from mpc_fenicsx.observe.unknowns import Unknowns
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.observations import Instruments, Observed, Update
 
@@ -61,7 +62,9 @@ def _holds(plant: Plant, constant: fem.Constant) -> bool:
     )
 
 
-def instruments_of(observer: Observer) -> Instruments:
+def instruments_of(observer: Observer | None) -> Instruments | None:
+    if observer is None:
+        return None
     sensors = observer.sensors
     points = [np.full(3, np.nan) if sensor.at is None else sensor.at for sensor in sensors]
     return Instruments(
@@ -71,12 +74,11 @@ def instruments_of(observer: Observer) -> Instruments:
 
 def observed_by(observer: Observer, readings: Array) -> Observed:
     """Just after it has taken them in."""
-    values = [np.ravel(unknown.constant.value) for unknown in observer.unknowns]
     update = Update(
         readings,
         observer.fitted,
         np.array(observer.faults),
-        np.concatenate([np.zeros(0), *values]),
+        Unknowns(observer.unknowns).values,
         observer.unknown_spreads,
     )
     return Observed(update, np.array([owned_values(observer.state), owned_values(observer.spread)]))

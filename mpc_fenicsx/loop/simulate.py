@@ -17,7 +17,15 @@ from mpc_fenicsx.loop.controller import Controller, GridChoice
 from mpc_fenicsx.loop.observing import check_observer, observed_by
 from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.loop.progress import Progress
-from mpc_fenicsx.loop.recording import Output, Recorder, entry_of, in_memory, on_disk, record_of
+from mpc_fenicsx.loop.recording import (
+    Loop,
+    Output,
+    Recorder,
+    entry_of,
+    in_memory,
+    on_disk,
+    record_of,
+)
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.observe.observer import Observer
 from mpc_fenicsx.parallel import Returned, collectively, largest
@@ -88,8 +96,6 @@ def simulate(
         _check(controller, horizon, start, until, plant, on_step)
         if observer is not None:
             check_observer(observer, problem, plant, start)
-        if output is not None and (observer is not None or controller.delay):
-            raise ValueError("output is not supported with an observer or a delay.")
         if output is None and (resume or overwrite):
             raise ValueError("resume and overwrite need output, the folder of the run.")
         if resume and overwrite:
@@ -110,11 +116,12 @@ def simulate(
         _, seconds = _timed(comm, observer.update, plant.time, readings, plan)
         return observed_by(observer, readings), seconds
 
+    loop = Loop(problem, controller, plant, observer)
     if output is None:
-        recorder: Recorder = in_memory(plant, observer, lambda: observe()[0])
+        recorder: Recorder = in_memory(loop, lambda: observe()[0])
     else:
         folder = Output(output, resume, overwrite, paraview_every)
-        recorder = on_disk(folder, problem, controller, plant, horizon, until)
+        recorder = on_disk(folder, loop, until, lambda: observe()[0])
 
     with (
         controller,
@@ -133,7 +140,7 @@ def simulate(
             observed, updating = observe(plan)
             seconds = planning, advancing, updating
             record = record_of(recorder.count, now, plant.time, plan, outcome, *seconds)
-            recorder.add(entry_of(record, plan, outcome, controller, plant, observed))
+            recorder.add(entry_of(record, plan, outcome, loop, observed))
             display.report(record)
             if on_step is not None:
                 step = Step(**vars(record), plan=plan, state=plant.state)

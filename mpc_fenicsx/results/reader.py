@@ -6,11 +6,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from mpc_fenicsx import compat
 from mpc_fenicsx.parallel import Array, collectively
 from mpc_fenicsx.results.base import FilePath
+from mpc_fenicsx.results.observations import Instruments
 from mpc_fenicsx.results.run import Run
 from mpc_fenicsx.results.storage import folder as files
 from mpc_fenicsx.results.storage.keys import element_from
@@ -28,20 +29,37 @@ def load(folder: FilePath, comm: MPI.Comm = MPI.COMM_WORLD) -> Run:
         first = next(files.read_journal(path), None)
         if first is None:
             raise ValueError(f"The run in {folder} was stopped before it saved its initial state.")
-        cells, points = _stored_mesh(path, first, comm.rank == 0)
-    domain = compat.create_mesh(comm, cells, points, element_from(header["elements"]["geometry"]))
+    elements = header["elements"]
+    domain = _stored_mesh(comm, path, "part", first["offsets"], elements["geometry"])
     state, control = (
         description and fem.functionspace(domain, element_from(description))
-        for description in (header["elements"]["state"], header["elements"]["control"])
+        for description in (elements["state"], elements["control"])
     )
-    return Reader(path, (state, control)).run()
+    if "sensors" not in header:
+        return Reader(path, (state, control), None, None).run()
+    if geometry := elements.get("model geometry"):
+        domain = _stored_mesh(comm, path, "model", first["observed"]["offsets"], geometry)
+    is_shared = not geometry and elements["estimate"] == elements["state"]
+    space = state if is_shared else fem.functionspace(domain, element_from(elements["estimate"]))
+    points, noise = (np.array(header["sensors"][name], dtype=float) for name in ("points", "noise"))
+    return Reader(path, (state, control), (space, None), Instruments(space, points, noise)).run()
 
 
-def _stored_mesh(folder: Path, line: dict[str, Any], whole: bool) -> tuple[Array, Array]:
+def _stored_mesh(
+    comm: MPI.Comm, folder: Path, kind: str, offsets: list[int], geometry: dict[str, Any]
+) -> mesh.Mesh:
     """One rank reads the cells, and DOLFINx distributes them."""
+    with collectively(comm):
+        cells, points = _cells_and_points(folder, kind, offsets, comm.rank == 0)
+    return compat.create_mesh(comm, cells, points, element_from(geometry))
+
+
+def _cells_and_points(
+    folder: Path, kind: str, offsets: list[int], whole: bool
+) -> tuple[Array, Array]:
     shards = [
-        files.read_arrays(files.shard(folder, 0, rank), offset, 4)[1:]
-        for rank, offset in enumerate(line["offsets"] if whole else line["offsets"][:1])
+        files.read_arrays(files.shard(folder, 0, rank, kind), offset, 4)[1:]
+        for rank, offset in enumerate(offsets if whole else offsets[:1])
     ]
     cells, numbers, points = map(np.concatenate, zip(*shards, strict=True))
     if not whole:

@@ -1,17 +1,27 @@
 """What a closed loop keeps of each step, and the recorder that keeps it in memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.base import Segment
+from mpc_fenicsx.results.committed import Committed
 from mpc_fenicsx.results.history import Curve
 from mpc_fenicsx.results.observations import Instruments, Observed, observations_of
 from mpc_fenicsx.results.run import Record, Run
 
 FieldSpaces = tuple[fem.FunctionSpace, fem.FunctionSpace | None]
+
+
+class Carried(NamedTuple):
+    """What a resume needs of an observer, as its fields and its numbers, and of a delay."""
+
+    observer: tuple[Array, dict[str, Any]] | None = None
+    committed: Committed | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +36,7 @@ class Entry:
     state: Array
     next_horizon: float
     observed: Observed | None  # At the window's end.
+    carried: Callable[[], Carried]
 
 
 class MemoryRecorder:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mpc_fenicsx.parallel import Array
 
-FORMAT = 2
+FORMAT = 3
 HEADER, JOURNAL, TABLE, FIELDS, PARAVIEW = (
     "run.json",
     "fields/journal.jsonl",
@@ -23,6 +23,7 @@ HEADER, JOURNAL, TABLE, FIELDS, PARAVIEW = (
 )
 # Everything that a run writes, in the order in which it is safe to remove.
 ENTRIES = (JOURNAL, FIELDS, PARAVIEW, TABLE, "state.pvd", "control.pvd", HEADER)
+OBSERVED_ENTRIES = ("estimate.pvd", "spread.pvd")  # Without an observer these are the user's.
 # For the columns that earlier versions did not write.
 STEP_DEFAULTS = {"status": "optimal", "observer_seconds": 0.0}
 
@@ -31,9 +32,9 @@ class FolderInUse(FileExistsError, ValueError):
     """The folder holds a run, or other files of the same names."""
 
 
-def shard(folder: Path, part: int, rank: int) -> Path:
+def shard(folder: Path, part: int, rank: int, kind: str = "part") -> Path:
     """One rank's arrays, of the part of a run between two restarts."""
-    return folder / FIELDS / f"part{part}-rank{rank}.bin"
+    return folder / FIELDS / f"{kind}{part}-rank{rank}.bin"
 
 
 def to_json(content: Any, **options: Any) -> str:

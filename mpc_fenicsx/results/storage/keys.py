@@ -82,6 +82,10 @@ def describe_element(element: Any) -> dict[str, Any]:
     }
 
 
+def describe_geometry(domain: mesh.Mesh) -> dict[str, Any]:
+    return describe_element(domain.ufl_domain().ufl_coordinate_element())
+
+
 def element_from(description: dict[str, Any]) -> Any:
     if "mixed" in description:
         return basix.ufl.mixed_element([element_from(part) for part in description["mixed"]])
