@@ -207,7 +207,9 @@ def test_format_3_opens_and_resumes(folder):
 
 @pytest.mark.launches
 @pytest.mark.parametrize(
-    "starts", [[(1, 6), (2, 11), (3, 0)], thorough([(2, 0)]), thorough([(3, 0)])], ids=str
+    "starts",
+    [[(2, 11), (3, 0)], *map(thorough, ([(1, 6), (3, 4), (1, 0)], [(2, 0)], [(3, 0)]))],
+    ids=str,
 )
 def test_any_ranks_give_the_same_run_though_killed(starts, folder):
     """Each start has a number of ranks, and the write at which it is killed."""

@@ -203,6 +203,8 @@ def test_format_1_opens_and_resumes(folder):
     stored, fresh = mpc.load(folder), mpc.simulate(stored_problem(), **STORED, until=0.2)
     assert stored.cost == pytest.approx(fresh.steps["cost"][:2].sum(), rel=1e-5)
     assert values(stored.state(0.07)) == pytest.approx(values(fresh.state(0.07)), rel=1e-4)
+    with pytest.raises(ValueError, match="delay was 0.0 and is now 0.1"):
+        mpc.simulate(stored_problem(), **STORED, until=0.2, output=folder, resume=True, delay=0.1)
     resumed = mpc.simulate(stored_problem(), **STORED, until=0.2, output=folder, resume=True)
     assert_same(resumed, fresh, 1e-5)
 
