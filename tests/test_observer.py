@@ -1,6 +1,7 @@
 """The observer against a dense Kalman filter, and against its own errors."""
 
 import functools
+import json
 import logging
 from types import SimpleNamespace
 
@@ -11,10 +12,11 @@ import pytest
 import ufl
 from dense_filter import DenseFilter, kernel
 from dolfinx import fem, mesh
-from marks import long_but
-from scipy import linalg
+from marks import long, long_but
+from scipy import linalg, stats
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx.observe.observer import Checkpoint
 
 CELLS, PLACES, NOISE = 16, (0.25, 0.59375), (0.02, 0.05, 0.01)
 X = np.linspace(0, 1, CELLS + 1)
@@ -175,3 +177,64 @@ def test_it_agrees_with_a_dense_kalman_filter(name, caplog):
             assert observer.faults == tuple(np.where(np.isnan(readings), "missing", ""))
     assert observer.time == TIMES[-1]
     assert "full space" not in caplog.text
+
+
+@pytest.mark.long
+def test_its_errors_are_as_large_as_it_says():
+    """Over 200 runs, each with a first state, a load and noise of its own.
+
+    The truth is integrated from the stencils. Each error over its spread is standard normal, so its
+    squares over the runs have a chi-squared distribution.
+    """
+    case, runs, step, substeps = ("plain", {}, 0.5, 0.3, {"load": (1.0, 0.0)}), 200, 0.1, 200
+    dense, random = dense_rod(*case), np.random.default_rng(0)
+
+    def normal(covariance):
+        return random.multivariate_normal(0 * dense.mean, covariance, runs, check_valid="ignore").T
+
+    truth, readings = dense.mean[:, None] + normal(dense.covariance), []
+    for window in range(3):
+        for t in step * (window + np.arange(substeps) / substeps):
+            half = truth + step / substeps / 2 * dense.rate(t, truth, 1.0)
+            truth = truth + step / substeps * dense.rate(t + step / substeps / 2, half, 1.0)
+            truth += normal(step / substeps * dense.drift)
+        readings.append(dense.read(0, truth).T + NOISE * random.normal(size=(runs, 3)))
+    squares = np.zeros(len(truth))
+    with observer_of(*case) as observer:
+        for run, own in enumerate(MPI.COMM_WORLD.bcast(np.stack(readings, axis=1))):
+            observer.reset()
+            for window, taken in enumerate(own):
+                observer.update(step * (window + 1), taken, 1.0)
+            mean, spread = estimate_of(observer)
+            squares += ((mean - truth[:, run]) / spread) ** 2
+    low, high = stats.chi2.ppf([5e-4, 1 - 5e-4], runs)
+    assert low < squares.min() and squares.max() < high
+
+
+def test_it_follows_a_plan_and_a_coefficient_that_the_user_changes():
+    case = CASES["loads"]
+    dense, random = dense_rod(*case), np.random.default_rng(0)
+    with observer_of(*case) as observer:
+        plan = mpc.solve(observer.problem, horizon=0.4, grid=mpc.Uniform(3))
+        for t, nu, control in ((0.1, 0.1, plan), (0.2, 0.03, None), (0.4, 0.03, None)):
+            rod("plain")[2].nu.value = nu
+            dense.rate = dense_rod("plain", {"nu": nu}, *case[2:]).rate
+            dense.update(t, np.full(3, np.nan), lambda t: float(np.ravel(plan.control(t))[0]))
+            readings = dense.drawn(random)
+            dense.update(t, readings, None)
+            observer.update(t, readings, control)
+            require_agreement(estimate_of(observer), dense, [slice(CELLS), slice(CELLS, None)])
+
+
+@pytest.mark.parametrize("name", ["loads", long("nonlinear")])
+def test_it_goes_on_from_a_checkpoint(name):
+    readings = [0.8, 0.9, 0.7], [0.9, 1.1, 0.8]
+    with observer_of(*CASES[name]) as observer:
+        observer.update(0.05, readings[0], 1.0)
+        fields, numbers = observer.checkpoint()
+        observer.update(0.1, readings[1], 0.0)
+        expected = estimate_of(observer)
+    with observer_of(*CASES[name]) as observer:
+        observer.restore(Checkpoint(fields, json.loads(json.dumps(numbers))))
+        observer.update(0.1, readings[1], 0.0)
+        np.testing.assert_allclose(estimate_of(observer), expected, rtol=1e-6)
