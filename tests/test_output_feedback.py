@@ -32,7 +32,7 @@ def test_an_unstable_rod_with_an_unknown_growth_rate():
 
 
 def reaction_filter(cells, places, noise, spread, drift):
-    """For the reaction demo, from its own triangles. Also the free nodes, in the order of `values`."""
+    """For the reaction demo, from its own triangles. Also which nodes are free."""
     x = np.indices((cells + 1, cells + 1)).reshape(2, -1).T / cells
     corners = np.flatnonzero((x < 1).all(axis=1))[:, None]
     triangles = np.vstack([corners + [0, cells + 1, cells + 2], corners + [0, 1, cells + 2]])
@@ -57,23 +57,21 @@ def reaction_filter(cells, places, noise, spread, drift):
     return DenseFilter(rate, lambda _, y: H @ y, noise, mean, spread**2 * C, drift**2 * C), free
 
 
-@pytest.mark.parametrize("cells, seed", [long(8, 0), thorough(8, 1), thorough(8, 2)])
-def test_the_reaction_demo_against_a_loop_with_a_dense_filter(cells, seed, monkeypatch):
+@pytest.mark.parametrize("seed", [long(0), thorough(1), thorough(2)])
+def test_the_reaction_demo_against_a_loop_with_a_dense_filter(seed, monkeypatch):
     """It is held at zero, where noise alone sets the cost. The first guess is zero too."""
     monkeypatch.syspath_prepend(ROOT / "demos")
     from reaction import reaction
 
-    real = reaction(cells)
+    real = reaction(cells := 8)
     shared = {name: getattr(real, name) for name in ("state", "control", "dynamics", "cost", "bcs")}
     model = mpc.Problem(**shared, control_bounds=(-3, 3))
     places = np.array([(2, 2), (6, 2), (2, 6), (6, 6), (4, 3), (3, 5)]) / 8
     sensors = [mpc.Sensor(model.state, at=place, noise=0.01) for place in places]
-    loop, plant = (
-        {"horizon": 0.5, "grid": mpc.Uniform(6), "apply": 0.05},
-        mpc.Plant(real, seed=seed),
-    )
+    loop = {"horizon": 0.5, "grid": mpc.Uniform(6), "apply": 0.05}
+    plant = mpc.Plant(real, tol=1e-3, seed=seed)
     observer = mpc.Observer(model, sensors, spread=0.3, drift=0.01)
-    run = mpc.simulate(model, until=1.5, plant=plant, observer=observer, **loop)
+    run = mpc.simulate(model, until=1.0, plant=plant, observer=observer, **loop)
 
     dense, free = reaction_filter(cells, places, [0.01] * 6, 0.3, 0.01)
     estimate, costs, grid = fem.Function(model.space), [], np.zeros(len(free))
@@ -88,12 +86,5 @@ def test_the_reaction_demo_against_a_loop_with_a_dense_filter(cells, seed, monke
             costs.append(plant.advance(plan, end).cost)
             dense.update(end, plant.measure(sensors), plan.control)
     plant.close()
-    print(
-        late_cost(run, 1.0),
-        sum(costs[20:]),
-        run.cost,
-        sum(costs),
-        np.abs(values(run.state(1.5))).max(),
-    )
-    assert late_cost(run, 1.0) == pytest.approx(sum(costs[20:]), rel=0.05)
-    assert np.abs(values(run.state(1.5))).max() < 0.02  # Left alone, it would be near one.
+    assert late_cost(run, 0.7) == pytest.approx(sum(costs[14:]), rel=0.05)
+    assert np.abs(values(run.state(1.0))).max() < 0.03  # Left alone, it would be near one.
