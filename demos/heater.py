@@ -13,7 +13,8 @@ from part import HEATERS, ZONE, read_part
 import mpc_fenicsx as mpc
 
 SWITCHES, TARGETS = [0.0, 1.5, 2.5], [1.0, 0.6, 1.1]
-MOST_POWER, HOTTEST = 20, 1.6
+MOST_POWER, HOTTEST, POWER_PRICE = 20, 1.6, 1e-5
+CONDUCTIVITY, COOLING = 0.48, 0.23  # Of the real part.
 
 
 def heated_part(
@@ -37,7 +38,7 @@ def heated_part(
         dynamics -= power[number] * v * dx(tag)
 
     schedule = mpc.tabulated(t, SWITCHES, TARGETS, hold=True)
-    cost = (y - schedule) ** 2 / 2 * dx(ZONE) + 1e-5 / 2 * ufl.inner(power, power) * dx
+    cost = (y - schedule) ** 2 / 2 * dx(ZONE) + POWER_PRICE / 2 * ufl.inner(power, power) * dx
 
     return mpc.Problem(
         state=y,
@@ -59,7 +60,7 @@ if __name__ == "__main__":
         until=flags.until,
         grid=mpc.Adaptive(flags.nodes),
         apply=0.05,
-        plant=mpc.Plant(heated_part(domain, regions, conductivity=0.48, cooling=0.23)),
+        plant=mpc.Plant(heated_part(domain, regions, CONDUCTIVITY, COOLING)),
     )
     say(run)
     run.plot(flags.results / "heater.png")
