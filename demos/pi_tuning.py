@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from common import parse
 from dolfinx import fem
-from heater import COOLING, CONDUCTIVITY, HOTTEST, POWER_PRICE, SWITCHES, TARGETS, heated_part
+from heater import CONDUCTIVITY, COOLING, HOTTEST, POWER_PRICE, SWITCHES, TARGETS, heated_part
 from part import HEATERS, ZONE, read_part
 from pi_control import NOISE, PERIOD, PI, PLACES, Gains
 from scipy import linalg, optimize
@@ -69,7 +69,9 @@ def tuned(part: QuickPart, until: float, generations: int, seed: int) -> tuple[G
     noises = np.random.default_rng(seed).normal(0, NOISE, (round(until / PERIOD), DRAWS, 1, 6))
 
     def fined(candidates: np.ndarray) -> np.ndarray:
-        cost, hottest = part.tried(Gains(*candidates.reshape(-1, 4, len(candidates.T)).swapaxes(1, 2)), noises)
+        cost, hottest = part.tried(
+            Gains(*candidates.reshape(-1, 4, len(candidates.T)).swapaxes(1, 2)), noises
+        )
         return (cost + FINE * np.maximum(hottest - HOTTEST, 0)).mean(axis=0)
 
     best = optimize.differential_evolution(

@@ -30,16 +30,15 @@ class Estimates:
     def __init__(self, history: History, observations: Observations) -> None:
         self.observations, self.times = observations, history.times[: len(observations.readings)]
         space = observations.estimate(self.times[-1]).function_space
-        self.is_system = bool(space.num_sub_spaces)
-        self.section = section_for([space], self.is_system)
+        is_system = bool(space.num_sub_spaces)
+        self.section = section_for([space], is_system)
         self.dimension = space.mesh.geometry.dim
         shown = self.times[:: -(len(self.times) // SAMPLES + 1)][::-1]
         shown = shown if self.section.dimension == 1 else shown[-1:]
         fields = {"estimate": observations.estimate, "spread": observations.spread}
         fields |= _compared(history, observations.estimate, space)
         columns = [
-            sampled(self.section, name, field, shown, self.is_system)
-            for name, field in fields.items()
+            sampled(self.section, name, field, shown, is_system) for name, field in fields.items()
         ]
         self.groups = [
             _with_spans(dict(zip(fields, group, strict=True)))

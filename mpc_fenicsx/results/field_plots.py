@@ -33,12 +33,11 @@ def draw_evolution(axes: Any, section: Section, quantity: Quantity, tiles: Tiles
         vmax=high,
         rasterized=True,
     )
-    below, above = quantity.values.min() < low, quantity.values.max() > high
-    tips = ("neither", "min", "max", "both")[below + 2 * above]
     if tiles is None:
-        axes.figure.colorbar(image, ax=axes, extend=tips if quantity.span else "neither")
+        axes.figure.colorbar(image, ax=axes)
     else:
-        _add_bar(axes, image, tiles, tips)
+        below, above = quantity.values.min() < low, quantity.values.max() > high
+        _add_bar(axes, image, tiles, ("neither", "min", "max", "both")[below + 2 * above])
     axes.set(title=quantity.title, xlabel="t", ylabel="x")
 
 

@@ -14,7 +14,7 @@ from mpc_fenicsx.results.tiles import Tiles
 
 Panel = Callable[[Any], None]  # Draws into the axes that it is given.
 
-IN_A_ROW, CURVES, FIELDS = 4, 2.4, 3.0  # Panels; and inches for a row of each kind.
+IN_A_ROW, ROW = 4, 2.4  # Panels of curves, and their inches.
 MOST_SENSORS, MOST_UNKNOWNS = 12, 11  # With a panel of their own. Faulty sensors come first.
 MOST_NUMBERED = 24  # More numbers beside the sensors would hide the field.
 BAND = 2  # Standard deviations to each side.
@@ -56,7 +56,7 @@ def _curve_rows(panels: list[Panel]) -> Row:
         for number, panel in enumerate(panels):
             panel(figure.add_subplot(rows, -(-len(panels) // rows), number + 1))
 
-    return Row(0.0, rows * CURVES, draw)
+    return Row(0.0, rows * ROW, draw)
 
 
 def _field_row(estimates: Estimates) -> Row:
@@ -67,28 +67,22 @@ def _field_row(estimates: Estimates) -> Row:
         for group in estimates.groups
         for name in [name for name in names if name in group] + ["profile"] * is_line
     ]
-    tiles = Tiles(estimates.section, len(shown) // 2 + len(shown) % 2, 2)
-    layout = tiles if estimates.is_system else None
+    tiles = Tiles(estimates.section, -(-len(shown) // 2), 2)
 
     def draw(figure: Any) -> None:
         for number, (group, name) in enumerate(shown):
-            axes = (
-                layout.axes(figure, number)
-                if layout
-                else figure.add_subplot(1, len(shown), number + 1)
-            )
+            axes = tiles.axes(figure, number)
             if name == "profile":
                 _draw_profiles(axes, estimates, group)
                 continue
             if is_line:
-                draw_evolution(axes, estimates.section, group[name], layout)
+                draw_evolution(axes, estimates.section, group[name], tiles)
             else:
-                draw_snapshot(axes, estimates.section, group[name], layout, -1)
+                draw_snapshot(axes, estimates.section, group[name], tiles, -1)
             if name != "truth":
                 _draw_places(axes, estimates, is_numbered=name == "estimate")
 
-    width, height = layout.size if layout else (0.0, FIELDS)
-    return Row(width, height, draw)
+    return Row(*tiles.size, draw)
 
 
 def _draw_places(axes: Any, estimates: Estimates, is_numbered: bool) -> None:
