@@ -5,6 +5,7 @@ observer finds both while the loop runs. For comparison the same part is run wit
 left as they are, and by a PI controller that was tuned on the real part.
 """
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ def sawtooth(loop: Loop) -> float:
     return float(jumps[min(round(SETTLED / PERIOD), len(jumps)) - 1 :].mean())
 
 
-def draw(loops: dict[str, Loop], path: object) -> None:
+def draw(loops: dict[str, Loop], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 2.8), layout="constrained")

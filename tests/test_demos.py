@@ -4,6 +4,7 @@ import importlib
 import re
 import runpy
 import sys
+from contextlib import closing
 
 from mpi4py import MPI
 
@@ -24,6 +25,8 @@ SMALL = {
     "plate": ("--cells 8 --until 0.05", ["plate.png", "plate.gif", "plate/state.pvd"]),
     "block": ("--cells 4 --until 0.1", ["block.png"]),
     "heater": ("--refinements 0 --nodes 8 --until 0.15", ["heater.png"]),
+    "heater_sensors": ("--nodes 10 --until 0.7", ["heater_sensors.png", "heater_powers.png"]),
+    "real_time": ("--cells 20 --until 8 --stepped --deadline 1e9", ["real_time.png"]),
     "floor": ("--cells_per_metre 1 --days 1", ["floor.png"]),
     "reaction": ("--cells 8 --nodes 6 --until 0.2", ["reaction.png", "reaction_uncontrolled.png"]),
     "allen_cahn": ("--cells 8 --nodes 6 --steps 2", ["allen_cahn.png"]),
@@ -51,11 +54,48 @@ def test_demo_runs(name, folder, monkeypatch, capsys):
     assert re.search(r"(cost|error) +\d", printed)
     if name == "space_time":
         assert found["errors"]["adapted"] < found["errors"]["uniform"] / 10
+    if name == "heater_sensors":
+        assert found["found"] == pytest.approx([0.48, 0.23], rel=0.03)
+        estimated, guessed, _ = map(found["sawtooth"], found["loops"].values())
+        assert estimated < guessed / 10
+    if name == "real_time":
+        log = found["log"]
+        assert np.isnan(log.readings).any() and np.ptp(np.diff(log.time)) > 0.05
+        assert [log.loss[log.time < 6][-1], log.loss[-1]] == pytest.approx([0.12, 0.2], rel=0.1)
+        assert np.nanmax(np.abs(log.readings[log.time > 3] - 40)) < 2
     if name == "floor":
         assert found["run"].cost / found["energy"] < 0.8 * found["TARIFF"].mean()
         assert found["run"].steps["plant_violation"].max() < 0.05
     if name == "reaction":
         assert found["run"].steps["state_cost"][-1] < found["free"].steps["state_cost"][-1] / 5
+
+
+def test_the_device_keeps_its_own_time_and_its_end_is_raised_on_all_ranks():
+    real_time = importlib.import_module("real_time")
+    with closing(real_time.Shared(real_time.Link)) as device:
+        t, readings = device.read()
+        assert len(readings) == 3 and device.write(0.0, np.ones(2)) > t > 0
+        with pytest.raises(ConnectionError, match="has stopped"):
+            device.write("never", np.ones(2))
+
+
+@pytest.mark.thorough
+def test_six_thermocouples_end_the_sawtooth_that_the_whole_state_leaves():
+    demo, heater = map(importlib.import_module, ("heater_sensors", "heater"))
+    part = heater.read_part()
+    run, observer = demo.predictive(part, demo.real_part(part, 2), 20, 4.0)
+    found = [float(unknown.constant.value) for unknown in observer.unknowns]
+    assert found == pytest.approx([0.48, 0.23], rel=0.03)
+    settings = {"horizon": 1.0, "until": 4.0, "apply": 0.05, "plant": demo.real_part(part, 2)}
+    whole = mpc.simulate(heater.heated_part(*part), grid=mpc.Adaptive(20), **settings)
+    assert demo.sawtooth(demo.summary(run)) < demo.sawtooth(demo.summary(whole)) / 5
+    # The PI controller is a fair rival, and its search saw the same plant.
+    rival = demo.with_pi(demo.real_part(part, 2), 4.0)
+    assert run.cost < rival.cost < 1.01 * run.cost
+    if WORLD.rank == 0:
+        quick = importlib.import_module("pi_tuning").QuickPart()
+        cost, _ = quick.tried(demo.TUNED, np.zeros((80, 6)))
+        assert cost == pytest.approx(rival.cost, rel=2e-3)
 
 
 @pytest.mark.long
