@@ -123,4 +123,7 @@ def test_the_api_page_lists_the_members_of_the_results():
     assert listed("Column") == set(run.steps) - statistics
     shared = {name for name in set(dir(plan)) & set(dir(run)) if name[0] != "_"}
     assert listed("Member of `Trajectory` and `Run`") == shared
+    with mpc.Observer(problem, [mpc.Sensor(problem.state, at=0.25, noise=1)], spread=1) as observer:
+        members = {name for name in dir(observer) if name[0] != "_"}
+    assert listed("Member of `Observer`") == members - {"settings", "checkpoint", "restore"}
     assert listed("Member of the systems") == set(vars(mpc.space_time(problem, [0, 1])))

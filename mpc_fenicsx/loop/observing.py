@@ -10,7 +10,8 @@ from mpc_fenicsx.errors import instance_of
 from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.model.expressions import contains
 from mpc_fenicsx.model.problem import Problem
-from mpc_fenicsx.observe.observer import Observer, moves_the_state
+from mpc_fenicsx.observe.arguments import moves_the_state
+from mpc_fenicsx.observe.observer import Observer
 from mpc_fenicsx.observe.unknowns import Unknowns
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.observations import Instruments, Observed, Update

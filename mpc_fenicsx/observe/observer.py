@@ -23,7 +23,6 @@ from mpc_fenicsx.observe.arguments import (
     is_later,
     require_own_symbols,
 )
-from mpc_fenicsx.observe.arguments import moves_the_state as moves_the_state
 from mpc_fenicsx.observe.belief import NOTABLE_LOSS, Belief, Measure
 from mpc_fenicsx.observe.faults import Track
 from mpc_fenicsx.observe.gauges import Gauges
