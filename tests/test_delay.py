@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 from cases import box, values
-from marks import long
+from marks import long, thorough
 from observed_rod import RATES, observed, rod
 
 import mpc_fenicsx as mpc
@@ -20,7 +20,7 @@ SETTINGS = {"horizon": 0.4, "grid": mpc.Uniform(9)}
         long(0.05, RATES, {"scheme": "dg0"}),
         (0.13, RATES, {"apply": 0.08}),
         (0.13, {"field": True}, {}),
-        long(0.5, {}, {"grid": mpc.Adaptive(8)}),
+        thorough(0.5, {}, {"grid": mpc.Adaptive(8)}),
         long(1e-13, RATES, {"scheme": "dg0"}),
     ],
 )

@@ -208,7 +208,7 @@ def test_format_3_opens_and_resumes(folder):
 @pytest.mark.launches
 @pytest.mark.parametrize(
     "starts",
-    [[(2, 11), (3, 0)], *map(thorough, ([(1, 6), (3, 4), (1, 0)], [(2, 0)], [(3, 0)]))],
+    [[(1, 6), (3, 0)], *map(thorough, ([(2, 11), (3, 4), (1, 0)], [(2, 0)], [(3, 0)]))],
     ids=str,
 )
 def test_any_ranks_give_the_same_run_though_killed(starts, folder):

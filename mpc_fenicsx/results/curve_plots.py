@@ -74,7 +74,7 @@ def draw_grids(axes: Any, history: History) -> None:
         grid = history.grids[step]
         axes.plot(grid, np.full(len(grid), step), "|-", color="C0", markersize=3, linewidth=0.3)
     axes.plot(
-        history.times[1:],
+        history.times[1:] + (history.grids[0][0] - history.times[0]),  # A plan may be delayed.
         np.arange(len(history.grids)),
         color="C3",
         linewidth=1,
