@@ -46,12 +46,12 @@ class ProjectedForecast:
 
     def __init__(self, tangents: Tangents, measure: Measure, factors: Factors) -> None:
         self._tangents, self._measure = tangents, measure
-        self._enrichment, self._random = Enrichment(factors), np.random.default_rng(0)
+        self._enrichment = Enrichment(factors)
         self._is_whole = measure.metric.matrix.rows.global_size <= SMALL
         self.release()
 
     def release(self) -> None:
-        self._basis = Basis(self._measure.metric)
+        self._basis, self._random = Basis(self._measure.metric), np.random.default_rng(0)
         self._coordinates: Coordinates | None = None
         self._built: tuple[int, int] | None = None  # Its first size, and the covariance's then.
 
