@@ -1,11 +1,12 @@
 """A step whose Constants have just changed, as an observer changes them, over one with fixed ones.
 
-The plant stays as it is, and so differs from the model in both.
+The plant stays as it is, and the fixed Constants are as far off as the changing ones.
 """
 
 import functools
 import sys
 import time
+from unittest import mock
 
 from mpi4py import MPI  # noqa: F401
 
@@ -20,6 +21,7 @@ from reaction import reaction
 from report import report
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx.linalg.ksp import SpatialSolver
 
 STEPS, SKIPPED = 30, 4  # The first steps build the bases.
 JITTER, DECAY = 0.01, 0.7
@@ -57,8 +59,8 @@ def reacting():
     )
 
 
-def test1(**bounds):
-    domain = problems.box(2, 128)
+def test1(cells: int = 128, **bounds):
+    domain = problems.box(2, cells)
     nu, mu = fem.Constant(domain, 0.1), fem.Constant(domain, 5.0)
     return mpc.heat(domain, nu=nu, mu=mu, alpha=1e-3, target=problems.plateau, **bounds)
 
@@ -70,7 +72,7 @@ CASES = {
     "heater with its capacity": (functools.partial(heater, True), 1.0, 0.05, mpc.Adaptive(20)),
     "Test 1": (test1, 0.5, 0.025, mpc.Adaptive(20)),
     "bounded field": (
-        functools.partial(test1, control_bounds=(-20, 20)),
+        functools.partial(test1, 48, control_bounds=(-20, 20)),
         0.5,
         0.025,
         mpc.Adaptive(20),
@@ -91,24 +93,34 @@ def constants_of(problem: mpc.Problem) -> list[fem.Constant]:
     return [c for c in found if c is not problem.control and c is not problem.time]
 
 
-def step_seconds(name: str, jitter: float, decay: float = 1.0) -> float:
+def per_step(name: str, decay: float, changes: bool = True) -> tuple[float, float]:
+    """The seconds, and the spatial solvers that are set up."""
     build, horizon, window, grid = CASES[name]
     model, plant, random = build(), mpc.Plant(build(), tol=None), np.random.default_rng(0)
-    constants, seconds = [(c, c.value.copy()) for c in constants_of(model)], []
-    with mpc.Controller(model, horizon=horizon, grid=grid, apply=window) as controller:
+    constants, costs = [(c, c.value.copy()) for c in constants_of(model)], []
+    count, set_up = 0, SpatialSolver.__init__
+
+    def counted(*arguments, **options) -> None:
+        nonlocal count
+        count += 1
+        set_up(*arguments, **options)
+
+    controller = mpc.Controller(model, horizon=horizon, grid=grid, apply=window)
+    with controller, mock.patch.object(SpatialSolver, "__init__", counted):
         for step in range(STEPS):
-            for constant, value in constants:
-                constant.value = value * (1 + jitter * decay**step * random.standard_normal())
-            began = time.process_time()
+            for constant, value in constants if changes or not step else ():
+                constant.value = value * (1 + JITTER * decay**step * random.standard_normal())
+            began, count = time.process_time(), 0
             plan = controller.step(plant.time, plant.state)
-            seconds.append(time.process_time() - began)
+            costs.append((time.process_time() - began, count))
             plant.advance(plan)
-    return float(np.mean(seconds[SKIPPED:]))
+    return tuple(np.mean(costs[SKIPPED:], axis=0))
 
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
-        fixed = step_seconds(name, 0.0)
-        print(f"{name}: {1e3 * fixed:.3g} ms for a step with fixed Constants")
-        report("with a jitter of 1%", step_seconds(name, JITTER) / fixed)
-        report("with one that decays", step_seconds(name, JITTER, DECAY) / fixed)
+        fixed, solvers = per_step(name, 1.0, changes=False)
+        print(f"{name}: {1e3 * fixed:.3g} ms and {solvers:.2g} factorisations with fixed Constants")
+        for label, decay in (("a jitter of 1%", 1.0), ("one that decays", DECAY)):
+            seconds, solvers = per_step(name, decay)
+            report(f"with {label} ({solvers:.2g} factorisations)", seconds / fixed)

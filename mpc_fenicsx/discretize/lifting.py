@@ -11,7 +11,7 @@ import numpy as np
 from mpc_fenicsx.discretize.boundary_values import BoundaryValues
 from mpc_fenicsx.discretize.masses import Masses
 from mpc_fenicsx.discretize.spaces import Spaces
-from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.discretize.watch import Cached, Latest
 from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.parallel import Array, anywhere
@@ -27,6 +27,12 @@ class Projector:
         self._solver: tuple[Matrix, SpatialSolver] | None = None
 
     @property
+    def shape(self) -> Matrix:
+        """The mass, or an earlier one of which it is a multiple. They project alike."""
+        mass = self._masses.constant()
+        return mass if mass.base is None else mass.base[1]
+
+    @property
     def is_orthogonal(self) -> bool:
         """If not, it only sets the boundary values to zero."""
         masses = self._masses
@@ -34,12 +40,13 @@ class Projector:
 
     def lift(self, vector: Array) -> Array:
         """What the projection takes away. It depends on the boundary values alone."""
-        mass, free = self._masses.constant(), self._boundary.free
+        comm, free = self._masses.constant().comm, self._boundary.free
         values = np.where(free, 0.0, vector)
-        if not (self.is_orthogonal and anywhere(mass.comm, values != 0)):
+        if not (self.is_orthogonal and anywhere(comm, values != 0)):
             return values
-        if anywhere(mass.comm, ~np.isfinite(values)):
+        if anywhere(comm, ~np.isfinite(values)):
             return values
+        mass = self.shape
         if self._solver is None or self._solver[0] is not mass:
             self.close()
             regular = free & (mass.diagonal != 0)
@@ -73,14 +80,16 @@ class Lifting:
         self.free, mass = boundary.free, masses.constant
         self.projector = projector = Projector(masses, boundary, spaces.dimension)
 
-        def gain() -> Matrix | None:
-            rows = boundary.gain()
-            if rows is None:
-                return None
+        @Latest
+        def lifted(rows: Array, shape: Matrix) -> Matrix:
             if masses.varies:
                 masses.require_no_rate_of(rows)
             block = np.array([projector.lift(row) for row in rows])
-            return Matrix.from_columns(spaces.state, spaces.control, block)
+            return Matrix.from_columns(shape.rows, spaces.control, block)
+
+        def gain() -> Matrix | None:
+            rows = boundary.gain()
+            return None if rows is None else lifted(rows, projector.shape)
 
         self.gain = Cached(boundary.gain.inputs + mass.inputs, gain)
         self.values = Cached(

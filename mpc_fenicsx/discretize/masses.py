@@ -9,7 +9,7 @@ from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.fixed_matrices import fixed_matrix
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.watch import Cached
-from mpc_fenicsx.linalg.matrix import SAME, Matrix, Terms
+from mpc_fenicsx.linalg.matrix import SAME, Matrix
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.model.expressions import components_in
 from mpc_fenicsx.model.forms import Parts
@@ -36,7 +36,7 @@ class Masses:
             weighted = discretizer.weighted([form])
             assembler = Assembler(weighted.form, discretizer.spaces.layouts("yy"), [])
             affine = Affine(weighted, lambda: fixed_matrix(assembler))
-            return Cached(affine.inputs, lambda: _finite([part[1:] for part in affine()]))
+            return Cached(affine.inputs, _Mass(affine))
 
         trial, test = ufl.TrialFunction(problem.space), ufl.TestFunction(problem.space)
         self.product = cached(ufl.inner(trial, test) * ufl.dx)
@@ -70,13 +70,24 @@ class Masses:
         return Operator(self._layout, self._layout, terms) if self.varies else None
 
 
-def _finite(terms: Terms) -> Matrix:
-    mass = terms[0][1] if [c for c, _ in terms] == [1.0] else Matrix.combination(terms)
-    if anywhere(mass.comm, ~np.isfinite(mass.local.data)):
-        raise ValueError(
-            "mass must be finite. Check its coefficients for NaN and division by zero."
-        )
-    return mass
+class _Mass:
+    """Computes a mass, as a multiple of an earlier one if it is such."""
+
+    def __init__(self, affine: Affine[Matrix]) -> None:
+        self._affine = affine
+        self._earlier: Matrix | None = None
+
+    def __call__(self) -> Matrix:
+        terms = [(part.factor, part.value) for part in self._affine()]
+        mass = terms[0][1] if [c for c, _ in terms] == [1.0] else Matrix.combination(terms)
+        if anywhere(mass.comm, ~np.isfinite(mass.local.data)):
+            raise ValueError(
+                "mass must be finite. Check its coefficients for NaN and division by zero."
+            )
+        if self._earlier is not None and (factor := mass.multiple_of(self._earlier)):
+            return self._earlier.multiplied(factor)
+        self._earlier = mass
+        return mass
 
 
 def is_definite(mass: Matrix) -> bool:

@@ -2,20 +2,51 @@
 
 import numpy as np
 
-from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.discretize.masses import Masses
+from mpc_fenicsx.discretize.watch import Cached, Latest
+from mpc_fenicsx.linalg.matrix import SAME, Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.stand_in import StandIn
 from mpc_fenicsx.parallel import Array, anywhere
 
 # A field's penalty below this share of its largest is the round-off beside a region of control.
 NO_PENALTY = 1e-14
 # The control acts at a node if its effect there is above this share of its largest effect.
 NO_EFFECT = 1e-6
+MASS_DRIFT = 0.5  # The state's metric, and with it all bases, outlast a change by this share.
 
 
-def state_metric(mass: Matrix, free: Array) -> Metric:
-    """The mass of each component serves, as it is positive definite."""
-    return Metric(mass.block_diagonal(), 1.0, free)
+def state_metric(masses: Masses, free: Array) -> Cached[Metric]:
+    """The mass of each component serves, as it is positive definite; and so does an earlier one."""
+    earlier = Cached(masses.product.inputs, lambda: StandIn(MASS_DRIFT))  # Of the same mesh.
+    metric = Latest(lambda mass: Metric(mass.block_diagonal(), 1.0, free))
+    return Cached(masses.constant.inputs, lambda: metric(earlier().matrix(masses.constant())))
+
+
+class ControlMetrics:
+    """Computes the control's metric, as the same object for as long as its bases hold."""
+
+    def __init__(self, free_states: Array, has_actuators: bool) -> None:
+        self._free_states, self._has_actuators = free_states, has_actuators
+        self._known: tuple[Metric, list[Matrix]] | None = None
+
+    def __call__(self, R: Operator, B: Operator, weights: Array) -> Metric:
+        metric = control_metric(R, B, weights, self._free_states, self._has_actuators)
+        # A field's basis follows from B too.
+        gains = [] if self._has_actuators else [matrix for _, matrix in B.shared]
+        if self._known is None or not _are_alike(metric, gains, *self._known):
+            self._known = metric, gains
+        return self._known[0]
+
+
+def _are_alike(metric: Metric, gains: list[Matrix], earlier: Metric, before: list[Matrix]) -> bool:
+    factor = metric.matrix.multiple_of(earlier.matrix) or 0.0
+    return (
+        abs(factor * metric.scale - earlier.scale) <= SAME * earlier.scale
+        and len(gains) == len(before)
+        and all(one.multiple_of(other) for one, other in zip(gains, before, strict=True))
+    )
 
 
 def control_metric(

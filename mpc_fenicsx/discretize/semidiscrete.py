@@ -12,12 +12,11 @@ from mpc_fenicsx.discretize.economics import Economics
 from mpc_fenicsx.discretize.inertia import Inertia, Jacobians, inertia_of
 from mpc_fenicsx.discretize.lifting import Lifting
 from mpc_fenicsx.discretize.masses import require_forward
-from mpc_fenicsx.discretize.metrics import control_metric, state_metric
+from mpc_fenicsx.discretize.metrics import ControlMetrics, state_metric
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.discretize.watch import Cached
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
@@ -48,9 +47,8 @@ class Semidiscrete:
         )
         self.lifting = Lifting(self.spaces, assembled.masses, assembled.boundary)
         self.version: int | None = None
-        self._states = Cached(
-            assembled.mass.inputs, lambda: state_metric(assembled.mass(), assembled.boundary.free)
-        )
+        self._states = state_metric(assembled.masses, assembled.boundary.free)
+        self._control_metric = ControlMetrics(assembled.boundary.free, self.spaces.has_actuators)
         self._inertia: Inertia | None = None  # None while the mass is an inner product.
         self.controls: Metric | Economics | None = None
 
@@ -161,7 +159,7 @@ class Semidiscrete:
             if penalties.min() == 0:
                 self.controls = Economics(penalties / weights.sum(), spaces.control)
         if self.controls is None:
-            self.controls = control_metric(R, B, weights, self.lifting.free, spaces.has_actuators)
+            self.controls = self._control_metric(R, B, weights)
         if isinstance(self.controls, Economics):
             return self.controls.completed(system, self.assembled.rates.weights())
         limits = system.control_limits

@@ -18,6 +18,7 @@ SAME = 1e-11
 # From this length on, SciPy's transposed copy of a block costs more than a loop over its vectors.
 LONG = 3000
 NARROW = 4  # With so few columns of that length, looking for zeros costs more than keeping them.
+MOST_COMPARED = 4  # Matrices of which one remembers whether it is their multiple.
 
 
 class Matrix:
@@ -27,12 +28,15 @@ class Matrix:
     freely, and its transpose costs nothing.
     """
 
+    # If it is a multiple of another, the factor and that one, whose kept products then serve.
+    base: "tuple[float, Matrix] | None" = None
+
     def __init__(self, rows: Layout, columns: Layout, local: Any, transpose: Any = None) -> None:
         self.rows, self.columns, self.local = rows, columns, local
         self.comm, self._transpose = rows.comm, transpose
         self.key = object()  # Names the matrix in a cache without keeping it alive.
         self._largest_ratio: tuple[object, float] = None, 0.0
-        self._multiple: tuple[object, float | None] = None, None
+        self._multiples: dict[object, float | None] = {}
         self._latest: dict[bool, tuple[weakref.ref[Array], Array]] = {}
 
     @functools.cached_property
@@ -64,6 +68,11 @@ class Matrix:
         for weight, matrix in others:
             local = local + weight * matrix.local
         return cls(first.rows, first.columns, local)
+
+    def multiplied(self, factor: float) -> "Matrix":
+        result = Matrix(self.rows, self.columns, factor * self.local)
+        result.base = factor, self
+        return result
 
     def oriented(self, transposed: bool) -> Any:
         """`local`, or its transpose."""
@@ -154,6 +163,8 @@ class Matrix:
     def symmetric(self) -> bool:
         if self.rows is not self.columns:
             return False
+        if self.base is not None:
+            return self.base[1].symmetric
         skew, noise = self._asymmetry()
         return agree(self.comm, skew, np.zeros(1), noise)
 
@@ -191,9 +202,17 @@ class Matrix:
             return None
         if other is self:
             return 1.0
-        if self._multiple[0] is not other.key:
-            self._multiple = other.key, self._factor_beside(other)
-        return self._multiple[1]
+        if other.base is not None:
+            multiple = self.multiple_of(other.base[1])
+            return multiple and multiple / other.base[0]
+        if self.base is not None:
+            multiple = self.base[1].multiple_of(other)
+            return multiple and multiple * self.base[0]
+        if other.key not in self._multiples:
+            if len(self._multiples) >= MOST_COMPARED:
+                self._multiples.clear()
+            self._multiples[other.key] = self._factor_beside(other)
+        return self._multiples[other.key]
 
     def _factor_beside(self, other: "Matrix") -> float | None:
         factor, probes = best_factor(self.comm, self.diagonal, other.diagonal), self._probes()

@@ -19,6 +19,10 @@ CONSTANT_SPREAD = 1e-13  # Projecting a constant coefficient in time leaves this
 MOST_STACKED, MOST_IN_ONE = 2e6, 1e5
 
 
+def is_steady(coefficients: Array) -> bool:
+    return bool(coefficients.max() - coefficients.min() <= CONSTANT_SPREAD * abs(coefficients[0]))
+
+
 @dataclass(frozen=True)
 class Operator:
     """A spatial matrix for each stage of a time grid.
@@ -38,8 +42,7 @@ class Operator:
 
     @functools.cached_property
     def is_constant(self) -> bool:
-        spreads = ((c.max() - c.min(), abs(c[0])) for c, _ in self.shared)
-        return not self.local and all(spread <= CONSTANT_SPREAD * size for spread, size in spreads)
+        return not self.local and all(is_steady(c) for c, _ in self.shared)
 
     def __add__(self, other: "Operator") -> "Operator":
         shared: dict[Matrix, Array] = {}

@@ -165,6 +165,8 @@ class Tensor:
         return self.in_time(lambda rows: rows[selection])
 
     def image(self, matrix: Matrix, transposed: bool = False) -> "Tensor":
+        if matrix.base is not None:
+            return self.image(matrix.base[1], transposed).scaled(matrix.base[0])
         parts = {vectors.image(matrix, transposed): rows for vectors, rows in self.parts.items()}
         full = None if self.full is None else matrix.image(self.full, transposed)
         return Tensor(matrix.columns if transposed else matrix.rows, self.count, parts, full)

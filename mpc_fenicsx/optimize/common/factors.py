@@ -17,6 +17,7 @@ from mpc_fenicsx.linalg.petsc_options import PetscOptions
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import exact_steps
 from mpc_fenicsx.optimize.common.intervals import IntervalSolvers
+from mpc_fenicsx.optimize.common.nearby import Nearby
 from mpc_fenicsx.optimize.common.settings import Settings
 from mpc_fenicsx.parallel import Array
 
@@ -42,7 +43,7 @@ class Factors:
         self._budget, self._options = settings.memory_budget, settings.petsc
         self._dimension = dimension
         self._solvers: OrderedDict[Hashable, SpatialSolver] = OrderedDict()
-        self.intervals = IntervalSolvers(settings)
+        self.intervals, self.nearby = IntervalSolvers(settings), Nearby()
 
     def shifted(
         self, terms: Terms, free: Array, condition: float, pivots: bool = False

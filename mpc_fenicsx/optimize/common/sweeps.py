@@ -80,10 +80,14 @@ class Sweeps:
             shifts = np.array([quantised(shift) for shift in shifts])
         self._shifts, self._stiffness = shifts, fastest_rate(system)
         self._terms: list[tuple[Terms, Terms]] = []  # Of A + H, and of the mass.
+        A, mass = factors.nearby.operator(system), factors.nearby.mass(system)
         for stages in stretches(system):
-            terms = _standing_for(system.dynamics.A, stages) + damping(stages)
+            added, masses = (
+                [(c, mass if matrix is system.mass else matrix) for c, matrix in terms]
+                for terms in (damping(stages), _standing_for(system.masses, stages))
+            )
             count = (stages.stop - stages.start) // grid.scheme.size
-            self._terms += [(terms, _standing_for(system.masses, stages))] * count
+            self._terms += [(_standing_for(A, stages) + added, masses)] * count
 
     def forward(self, right_side: Array) -> Array:
         return self._sweep(right_side, range(len(self._shifts)), transposed=False)

@@ -56,7 +56,10 @@ class Isotropic:
         tracking, gain, penalty = system.isotropy
         self._mass = system.mass
         self._coupling = (gain**2 / penalty)[:, None]
-        rates = np.maximum(np.sqrt(tracking * gain**2 / penalty), damping)
+        rates = np.sqrt(tracking * gain**2 / penalty)
+        if not np.ptp(rates):
+            rates[:] = factors.nearby.rate(system, rates[0])
+        rates = np.maximum(rates, damping)
         if np.ptp(rates):
             for stages in stretches(system):
                 rates[stages] = quantised(rates[stages].mean())

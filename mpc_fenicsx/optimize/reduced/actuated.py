@@ -1,8 +1,8 @@
 """Limited actuators: a basis that holds the response to each of them, and then stays.
 
 The recycled basis follows the solution, and each change of it would mean condensing again. This
-one depends on the operators alone. What it lacks of the initial state and the data is solved for
-on the mesh, and added.
+one depends on the operators alone, and grows to hold those nearby too. What it lacks of the
+initial state and the data is solved for on the mesh, and added.
 """
 
 from collections.abc import Callable
@@ -13,16 +13,18 @@ import numpy as np
 from mpc_fenicsx.discretize.assembled import FEW_ACTUATORS
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.common.exact_steps import can_factorise
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
+from mpc_fenicsx.optimize.common.nearby import Nearby
 from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
 from mpc_fenicsx.optimize.reduced.basis import FIRST_PASS, Basis, leading_directions
 from mpc_fenicsx.optimize.reduced.constrained import ConstrainedBasis
-from mpc_fenicsx.optimize.reduced.enrichment import NEW_IN_CHAIN, Enrichment
+from mpc_fenicsx.optimize.reduced.enrichment import LEFT_OVER, NEW_IN_CHAIN, STATE_SHARE, Enrichment
 from mpc_fenicsx.optimize.reduced.limited import LimitedSolver
 from mpc_fenicsx.optimize.reduced.response import ResponseProbe
 from mpc_fenicsx.optimize.reduced.space import as_breakdown
@@ -39,6 +41,8 @@ MOST_CORRECTIONS = 4  # The second is already rare.
 CORRECTION_SHARE, ROUGHEST_CORRECTION = 0.2, 0.1  # Of rtol, and of the residual to be removed.
 RANK_PER_STAGE = 4  # Above this, a product with the basis costs more than a sparse one.
 SQUARE_ARRAYS = 8  # Of the basis's size, that diagonalising and condensing hold at once.
+# A basis is mended while the operators stay within this share, up to so many times its first rank.
+MOST_DRIFT, MOST_GROWTH = 0.1, 3
 
 # Solves a state equation on the mesh, to a relative residual.
 StateSolve = Callable[[System, float], Solution]
@@ -76,6 +80,7 @@ class ActuatedSolver:
     def __init__(self, factors: Factors, solve_state: StateSolve, keeps_grid: bool) -> None:
         self._factors, self._solve_state, self._keeps_grid = factors, solve_state, keeps_grid
         self._hopeless: object = None  # Operators whose responses no basis held.
+        self._nearby = Nearby(MOST_DRIFT)
         self.release()
 
     @property
@@ -86,6 +91,8 @@ class ActuatedSolver:
         self._states: ResponseBasis | None = None
         self._controls: Basis | None = None
         self._operators: object = None
+        self._built_for: object = None  # The exact operators of the chain.
+        self._first_rank = 0  # With which the chain last held the responses.
         self._limited, self._probe = LimitedSolver(), ResponseProbe()
         self._enrichment, self._links, self._latest = Enrichment(self._factors), 0, np.zeros((0, 0))
 
@@ -101,11 +108,11 @@ class ActuatedSolver:
             and (system.is_bounded or system.cost and _is_flow(system))
         ):
             return False
-        if _operators(system) == self._hopeless:
+        if self._near_operators(system) == self._hopeless:
             return False
         if system.actuators > FEW_ACTUATORS or _is_flow(system):
             return True
-        if self._states is None or _operators(system) != self._operators:
+        if self._states is None or self._near_operators(system) != self._operators:
             return self._keeps_grid and self._states is None
         return not self._lacks_initial_state(system, self._states, rtol)
 
@@ -180,25 +187,26 @@ class ActuatedSolver:
 
     def _responses(self, system: System, rtol: float) -> tuple[ResponseBasis, float]:
         """The block rational Krylov space of the inputs, and the residual of a random response."""
-        operators = _operators(system)
-        if self._states is None or operators != self._operators or self._states.suit(system):
-            self.release()
-            self._states, self._operators = self._empty_basis(system), operators
-            self._latest = _inputs(system)
-            self._states.prepare_for(self._latest)
-        states, layout = self._states, system.mass.rows
+        operators, exact = self._near_operators(system), _operators(system.dynamics.A, system.mass)
+        states = self._states
+        if states is None or operators != self._operators or states.suit(system):
+            states = self._start(system)
+        elif exact != self._built_for:
+            if (error := self._mend(system, states, rtol)) <= rtol / 2:
+                return states, error
+            states = self._start(system)
         most = MOST_LINKS_OF_A_FLOW if _is_flow(system) else MOST_LINKS
         while True:
             if len(states):
                 error = float(np.linalg.norm(self._probe.check(system, states, rtol)[0]))
                 if error <= rtol / 2:
+                    self._first_rank = len(states)
                     return states, error
             links = max(LINKS_PER_CHECK, int(GROWTH_PER_CHECK * self._links))
             rank = len(states) + links * len(self._latest)
-            needed = 8 * rank * (2 * layout.global_size / layout.comm.size + SQUARE_ARRAYS * rank)
-            if self._links >= most or not len(self._latest) or not fits(layout.comm, needed):
+            if self._links >= most or not len(self._latest) or not _fits(system, rank):
                 self.release()
-                self._hopeless = operators
+                self._hopeless = self._near_operators(system)
                 raise Breakdown(f"A rank of {len(states)} does not hold the actuators' responses.")
             self._limited = LimitedSolver()  # Its arrays are outdated, and large.
             for _ in range(links):
@@ -208,20 +216,46 @@ class ActuatedSolver:
                 self._latest = system.mass.apply(states.moving(before))
                 self._links += 1
 
+    def _start(self, system: System) -> ResponseBasis:
+        self.release()
+        self._nearby.renew()
+        self._enrichment.renew_operator()  # A chain needs the operators themselves.
+        self._states, self._operators = self._empty_basis(system), self._near_operators(system)
+        self._built_for, self._latest = _operators(system.dynamics.A, system.mass), _inputs(system)
+        self._states.prepare_for(self._latest)
+        return self._states
+
+    def _mend(self, system: System, states: Basis, rtol: float) -> float:
+        """Add what the chain of nearby operators lacks. Returns the residual that is left."""
+        error, before, most = np.inf, 0, MOST_GROWTH * self._first_rank
+        while before < len(states) <= most and _fits(system, len(states)):
+            errors, missing = self._probe.check(system, states, rtol)
+            error, before = float(np.linalg.norm(errors)), len(states)
+            if error > rtol / 2:
+                self._limited = LimitedSolver()
+                share = max(STATE_SHARE, LEFT_OVER * rtol / error)
+                self._enrichment.add_cure(states, system, missing, share, 2 * system.actuators)
+        return error
+
+    def _near_operators(self, system: System) -> object:
+        """Equal for as long as a basis is worth mending."""
+        dynamics = _operators(self._nearby.operator(system), self._nearby.mass(system))
+        return system.states, dynamics, [matrix for _, matrix in system.dynamics.B.shared]
+
 
 def _is_flow(system: System) -> bool:
     """One that is small enough for exact time steps, which are far quicker than iterations."""
     return system.states.has_multipliers and can_factorise(system)
 
 
-def _operators(system: System) -> object:
-    A, B = system.dynamics.A, system.dynamics.B
-    return (
-        system.states,
-        system.mass,
-        [(c[0], matrix) for c, matrix in A.shared],
-        [m for _, m in B.shared],
-    )
+def _fits(system: System, rank: int) -> bool:
+    layout = system.mass.rows
+    width = 2 * layout.global_size / layout.comm.size + SQUARE_ARRAYS * rank
+    return fits(layout.comm, 8 * rank * width)
+
+
+def _operators(A: Operator, mass: Matrix) -> object:
+    return mass.key, [(c[0], matrix.key) for c, matrix in A.shared]
 
 
 def _inputs(system: System) -> Array:

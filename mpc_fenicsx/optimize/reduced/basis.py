@@ -142,6 +142,8 @@ class Basis:
 
     def project(self, matrix: Matrix, right: "Basis") -> Array:
         """V A Zᵀ. Only the rows and columns of new vectors are computed."""
+        if matrix.base is not None:
+            return matrix.base[0] * self.project(matrix.base[1], right)
         V, Z = self.vectors, right.vectors
         partner, known = self._projections.get(matrix, (Z, np.zeros((0, 0))))
         rows, columns = known.shape if partner is Z else (0, 0)
@@ -179,7 +181,9 @@ class Basis:
 
     def _shared(self, matrix: Matrix, right: "Basis") -> Array:
         """By way of the images, which the residual needs in any case."""
-        return self.vectors.inner(right.vectors.image(matrix))
+        factor, matrix = matrix.base or (1.0, matrix)
+        products = self.vectors.inner(right.vectors.image(matrix))
+        return products if factor == 1 else factor * products
 
     def gram(self, mass: Matrix) -> Array | None:
         """The projected mass; None if that is the identity."""

@@ -8,12 +8,13 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.ksp import SpatialSolver
 from mpc_fenicsx.linalg.matrix import Terms
 from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.operator import is_steady
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.factors import Factors, condition_of
 from mpc_fenicsx.optimize.common.scales import Sizes, ratios
 from mpc_fenicsx.optimize.common.sweeps import quantised
-from mpc_fenicsx.optimize.reduced.basis import leading_directions
+from mpc_fenicsx.optimize.reduced.basis import Basis, leading_directions
 from mpc_fenicsx.optimize.reduced.space import NEW_DIRECTION, ReducedSpace
 from mpc_fenicsx.parallel import Array
 
@@ -36,11 +37,12 @@ class Enrichment:
 
     def __init__(self, factors: Factors) -> None:
         self._factors = factors
-        self._operator: tuple[list[object], Terms] | None = None
+        self._operator: tuple[list[object], list[float], Terms] | None = None
 
     def renew_operator(self) -> None:
         """The next solves take A as it is then, and not as it was first seen."""
         self._operator = None
+        self._factors.nearby.renew()
 
     def add_free_decay(self, space: ReducedSpace, system: System) -> None:
         """Add the rational Krylov space of the initial state."""
@@ -53,6 +55,16 @@ class Enrichment:
             links = [solver.solve_all(load) for solver in self._solvers(system)]
             chain.extend(np.vstack(links), NEW_IN_CHAIN)
         space.states.extend(chain.vectors.array[first:], NEW_DIRECTION)
+
+    def add_cure(
+        self, basis: Basis, system: System, residual: Tensor, share: float, most: int
+    ) -> None:
+        """For the `most` directions of a state's residual that are above this share."""
+        weights = system.grid.weights, system.states.dual_weights
+        loads = leading_directions(residual, *weights, share, 0.0, most)
+        basis.prepare_for(loads)
+        solved = [solver.solve_all(loads) for solver in self._solvers(system)]
+        basis.extend(np.vstack(solved), NEW_DIRECTION)
 
     def enrich(
         self,
@@ -120,12 +132,14 @@ class Enrichment:
 
     def _terms(self, system: System) -> Terms:
         """What stands for A in the shifted solves. It is kept for as long as it serves."""
-        A = system.dynamics.A
-        keys = [matrix.key for _, matrix in A.shared]
-        if self._operator is None or self._operator[0] != keys:
+        A, known = self._factors.nearby.operator(system), self._operator
+        keys, values = [m.key for _, m in A.shared], [float(c[0]) for c, _ in A.shared]
+        is_fixed = all(is_steady(c) for c, _ in A.shared)
+        if known is None or known[0] != keys or (is_fixed and known[1] != values):
             terms = system.typical(A)
-            self._operator = keys, terms if A.is_constant else [(quantised(c), m) for c, m in terms]
-        return self._operator[1]
+            terms = terms if A.is_constant else [(quantised(c), m) for c, m in terms]
+            self._operator = known = keys, values, terms
+        return known[2]
 
     def shifts(self, system: System) -> list[float]:
         """From the slowest rate of the system to the fastest of the grid."""
@@ -136,7 +150,7 @@ class Enrichment:
 
     def solver(self, system: System, shift: float) -> SpatialSolver:
         terms, stiffness = self._terms(system), rates.fastest_rate(system)
-        terms = [*terms, (shift, system.mass)]
+        terms = [*terms, (shift, self._factors.nearby.mass(system))]
         return self._factors.shifted(
             terms, system.states.free, condition_of(stiffness, shift), system.pivots
         )
