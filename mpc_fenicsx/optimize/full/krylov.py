@@ -110,6 +110,7 @@ class KrylovSolver:
         A, ones = system.dynamics.A, np.ones(system.grid.count)
         if self._earlier is None or self._earlier[0] is not system.states:
             self._earlier = system.states, system.typical(replace(A, shared=()))
+            self._factors.nearby.renew()
         kept = replace(
             A, shared=(*A.shared, *((c * ones, m) for c, m in self._earlier[1])), local=()
         )
