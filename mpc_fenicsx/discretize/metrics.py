@@ -2,26 +2,20 @@
 
 import numpy as np
 
-from mpc_fenicsx.discretize.masses import Masses
-from mpc_fenicsx.discretize.watch import Cached, Latest
 from mpc_fenicsx.linalg.matrix import SAME, Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
-from mpc_fenicsx.linalg.stand_in import StandIn
 from mpc_fenicsx.parallel import Array, anywhere
 
 # A field's penalty below this share of its largest is the round-off beside a region of control.
 NO_PENALTY = 1e-14
 # The control acts at a node if its effect there is above this share of its largest effect.
 NO_EFFECT = 1e-6
-MASS_DRIFT = 0.5  # The state's metric, and with it all bases, outlast a change by this share.
 
 
-def state_metric(masses: Masses, free: Array) -> Cached[Metric]:
-    """The mass of each component serves, as it is positive definite; and so does an earlier one."""
-    earlier = Cached(masses.product.inputs, lambda: StandIn(MASS_DRIFT))  # Of the same mesh.
-    metric = Latest(lambda mass: Metric(mass.block_diagonal(), 1.0, free))
-    return Cached(masses.constant.inputs, lambda: metric(earlier().matrix(masses.constant())))
+def state_metric(mass: Matrix, free: Array) -> Metric:
+    """The mass of each component serves, as it is positive definite."""
+    return Metric(mass.block_diagonal(), 1.0, free)
 
 
 class ControlMetrics:

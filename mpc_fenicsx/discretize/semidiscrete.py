@@ -17,9 +17,11 @@ from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System
+from mpc_fenicsx.discretize.watch import Cached, Latest
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.stand_in import StandIn
 from mpc_fenicsx.model.problem import Problem, derived
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.panels import split_at
@@ -27,6 +29,7 @@ from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid, instant_after
 from mpc_fenicsx.timegrid.timeline import Timeline
 
 NUDGE = 1e-3  # A nonlinear term that vanishes at the start shows at this distance from it.
+MASS_DRIFT = 0.5  # The state's metric, and with it all bases, outlast a change by this share.
 
 
 class Semidiscrete:
@@ -47,8 +50,11 @@ class Semidiscrete:
         )
         self.lifting = Lifting(self.spaces, assembled.masses, assembled.boundary)
         self.version: int | None = None
-        self._states = state_metric(assembled.masses, assembled.boundary.free)
-        self._control_metric = ControlMetrics(assembled.boundary.free, self.spaces.has_actuators)
+        mass, free, metric = assembled.mass, assembled.boundary.free, Latest(state_metric)
+        # Another mesh starts anew.
+        earlier = Cached(assembled.masses.product.inputs, lambda: StandIn(MASS_DRIFT))
+        self._states = Cached(mass.inputs, lambda: metric(earlier().matrix(mass()), free))
+        self._control_metric = ControlMetrics(free, self.spaces.has_actuators)
         self._inertia: Inertia | None = None  # None while the mass is an inner product.
         self.controls: Metric | Economics | None = None
 
