@@ -65,7 +65,6 @@ class SubspaceSolver:
         self._is_growing = False  # Whether the last solve had to enrich the basis.
         self._lacked_initial_state = False
         self._initial: Callable[[], Tensor | None] = lambda: None
-        self._operator: object = None  # The constant A for which the basis was begun.
 
     @property
     def rank(self) -> int:
@@ -90,9 +89,6 @@ class SubspaceSolver:
     ) -> Solution:
         """Raises `Breakdown` if it needs a rank above `most`, or a projection has no solution."""
         space = self.space_with(system.states, system.initial, system.grid, rtol)
-        A = system.dynamics.A
-        operator = [(c[0], matrix.key) for c, matrix in A.shared] if A.is_constant else None
-        self._operator = self._operator or operator
         if space.states.suit(system):
             self._response = ResponseProbe()  # What it has passed no longer counts.
         if self._lacked_initial_state and _has_few_actuators(system):
@@ -130,12 +126,7 @@ class SubspaceSolver:
                 restarts += 1
                 self._compress(space, rtol)
                 if restarts > MOST_RESTARTS or self.rank > HIGH_RANK * MOST_RANK:
-                    if operator is None or operator == self._operator:
-                        break
-                    # What fills the basis may be the solutions for a coefficient's earlier values.
-                    self.release()
-                    self._space, self._operator, self._initial = None, None, lambda: None
-                    return self.solve(system, rtol, warm, most)
+                    break
             if (rounds + 1) % ROUNDS_PER_OPERATOR == 0:
                 self._enrichment.renew_operator()
             if not self._enrichment.enrich(
