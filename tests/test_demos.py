@@ -86,6 +86,7 @@ def test_six_thermocouples_end_the_sawtooth_that_the_whole_state_leaves():
     run, observer = demo.predictive(part, demo.real_part(part, 2), 20, 4.0)
     found = [float(unknown.constant.value) for unknown in observer.unknowns]
     assert found == pytest.approx([0.48, 0.23], rel=0.03)
+    assert set(run.steps["solver"]) == {"subspace"}  # The basis follows the first, large changes.
     settings = {"horizon": 1.0, "until": 4.0, "apply": 0.05, "plant": demo.real_part(part, 2)}
     whole = mpc.simulate(heater.heated_part(*part), grid=mpc.Adaptive(20), **settings)
     assert demo.sawtooth(demo.summary(run)) < demo.sawtooth(demo.summary(whole)) / 5
