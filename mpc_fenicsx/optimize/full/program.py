@@ -9,7 +9,7 @@ from mpc_fenicsx.linalg.quadratic import Unsettled
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.idle import driven_components, without_idle
 from mpc_fenicsx.optimize.common.scales import ROUND_OFF, Scales, Sizes
-from mpc_fenicsx.optimize.common.solution import NotConvex, Solution, WarmStart
+from mpc_fenicsx.optimize.common.solution import COLD, NotConvex, Solution, WarmStart
 from mpc_fenicsx.optimize.full.krylov import SENSITIVITY_RTOL, KrylovSolver
 from mpc_fenicsx.optimize.full.penalty import Penalty, RowPenalty
 from mpc_fenicsx.optimize.limited.conditions import Conditions, Family, FieldBounds
@@ -38,6 +38,9 @@ def solve_bounded(krylov: KrylovSolver, system: System, rtol: float, warm: WarmS
     try:
         found = solve_limited(system, program, point, warm.active_set)
     except Unsettled as error:
+        if warm.active_set is not None and not system.is_staged:
+            # After a large change of the data, the earlier solution's sizes mislead.
+            return solve_bounded(krylov, system, rtol, COLD)
         times = system.grid.times
         raise SolverError(
             str(error)
