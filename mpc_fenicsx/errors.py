@@ -150,6 +150,12 @@ def refuse_new_option(owner: object, kind: Any, name: str) -> None:
         raise AttributeError(f"{name} cannot be changed. Pass it to a new {kind.__name__}.")
 
 
+def refuse_change(owner: object, name: str) -> None:
+    """For the `__setattr__` of a description that others have read already."""
+    if name in vars(owner):
+        raise AttributeError(f"{name} cannot be changed. Make a new {type(owner).__name__}.")
+
+
 @functools.cache
 def _options(constructor: Callable[..., None]) -> list[str]:
     return inspect.getfullargspec(constructor).kwonlyargs

@@ -1,5 +1,7 @@
 """What sensors read, which readings are left out, and what is refused."""
 
+import re
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -95,6 +97,87 @@ def test_a_stuck_sensor_is_left_out_until_it_moves():
     assert faults[0] == faults[2] == [""] * 10
 
 
+def resting(read, steps, control=0.0, drift=0.01):
+    """The faults of four sensors on a rod that rests at 20, and what is fitted in the end."""
+    problem, _, _ = fresh_rod(wall=20.0, mu=0.0, load=0.0)
+    sensors = [mpc.Sensor(problem.state, at=x, noise=0.1) for x in (0.25, 0.5, 0.75, 1.0)]
+    random, faults = np.random.default_rng(0), []
+    with mpc.Observer(problem, sensors, spread=3.0, drift=drift) as observer:
+        for step in range(steps):
+            observer.update(0.05 * step, read(step, 20 + 0.03 * random.normal(size=4)), control)
+            faults.append([(fault or ".")[0] for fault in observer.faults])
+    return ["".join(column) for column in zip(*faults, strict=True)], observer.fitted
+
+
+def rounded(readings):
+    return np.round(4 * readings) / 4
+
+
+def test_sensors_that_round_are_believed_while_the_plant_rests():
+    """Though the model is heated, and one sensor does not round."""
+    faults, fitted = resting(lambda _, z: np.append(z[0], rounded(z[1:])), 40, 2.0, 1.0)
+    assert faults == ["." * 40] * 4
+    assert fitted == pytest.approx(20, abs=0.1)
+
+
+def test_sensors_that_round_bring_a_lost_estimate_back():
+    with pytest.warns(RuntimeWarning, match="had lost the plant"):
+        faults, fitted = resting(lambda k, z: rounded(z + 8 * (k >= 10)), 13)
+    assert faults == ["." * 10 + "ww."] * 4
+    assert fitted == pytest.approx(28, abs=0.2)
+
+
+def test_a_sensor_that_rounds_is_stuck_if_it_rests_while_the_plant_moves():
+    """The drift is so large that it is never wild."""
+
+    def read(step, readings):
+        return rounded(readings + np.minimum(step, [99, 99, 3, 99]) * [0.1, 0.25, 0.35, 0.4])
+
+    with pytest.warns(RuntimeWarning, match=r"\[2\] is stuck"):
+        faults, _ = resting(read, 16, 10.0, 3.0)
+    assert faults[0] == faults[1] == faults[3] == "." * 16
+    assert re.fullmatch(r"\.{7,12}s+", faults[2])
+
+
+def test_sensors_that_are_read_in_turn_outvote_a_wild_one():
+    def read(step, readings):
+        return np.where(np.arange(4) == step % 4, readings + [30 * (step > 10), 0, 0, 0], np.nan)
+
+    with pytest.warns(RuntimeWarning, match=r"\[0\] has been wild"):
+        faults, fitted = resting(read, 40)
+    assert [column.replace("m", "") for column in faults] == ["..." + "w" * 7] + ["." * 10] * 3
+    assert fitted == pytest.approx(20, abs=0.1)
+
+
+def test_a_frozen_logger_is_never_believed():
+    """The model is heated meanwhile, and its spread grows."""
+    log = []
+
+    def read(step, readings):
+        log.append(readings)
+        return log[min(step, 7)]
+
+    with pytest.warns(RuntimeWarning, match="is stuck"):
+        faults, fitted = resting(read, 40, 2.0, 1.0)
+    assert [column[11:] for column in faults] == ["s" * 29] * 4
+    assert fitted[-1] > 21
+
+
+def test_a_reset_takes_back_estimates_but_not_a_new_guess():
+    with observer_of(*CASES["loads"]) as observer:
+        load, wall, _ = (unknown.constant for unknown in observer.unknowns)
+        observer.update(0.1, [0.8, 0.9, 0.7], 1.0)
+        assert wall.value != 0.5
+        load.value = 7.0
+        observer.reset()
+        assert (load.value, wall.value) == (7.0, 0.5)
+        with pytest.raises(ValueError, match=r"sensors\[1\] holds an Unknown"):
+            mpc.Plant(observer.problem).measure(observer.sensors)
+        for described in (observer.sensors[0], "noise"), (observer.unknowns[0], "spread"):
+            with pytest.raises(AttributeError, match="cannot be changed"):
+                setattr(*described, 1.0)
+
+
 def test_an_estimate_that_has_lost_the_plant_finds_it_again():
     """The plant takes a blow of which the model knows nothing, and there is no drift."""
     observer = observer_of("plain", {}, 0.1, 0.0, {})
@@ -170,6 +253,7 @@ def test_a_refused_update_changes_nothing():
         "before the observer's time": (0.05, fine),
         "each of the 3 sensors": (0.2, fine[:2]),
         "readings": (0.2, ["a", "b", "c"]),
+        "NaN for a missing one, but has None": (0.2, [0.8, None, 0.7]),
         "t must": (np.nan, fine),
         "control must give one value": (0.2, fine, [1.0, 2.0]),
     }

@@ -21,9 +21,11 @@ from mpc_fenicsx.errors import (
 from mpc_fenicsx.linalg.layout import assign
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.loop.disturbance import Disturbance, Schedule
+from mpc_fenicsx.model.expressions import terminals
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.observe.gauges import Gauges
 from mpc_fenicsx.observe.sensors import Sensor, checked_sensors
+from mpc_fenicsx.observe.unknowns import holds_an_estimate
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, Settings
 from mpc_fenicsx.optimize.integrator import RTOL, Integrator, TimeStep
@@ -171,6 +173,12 @@ class Plant:
         """
         with collectively(self._model.comm):
             listed = checked_sensors(sensors)
+            for number, sensor in enumerate(listed):
+                if any(map(holds_an_estimate, terminals(sensor.quantity))):
+                    raise ValueError(
+                        f"sensors[{number}] holds an Unknown, so the plant would be read with the "
+                        "estimate. Give the plant a Sensor with the true value."
+                    )
         gauges = self._gauges(listed)
         exact = gauges.values(self.time, self._state)
         # Keyed, and not drawn from one stream, so that a resumed run has the same noise.

@@ -37,6 +37,10 @@ def checked_update(
         wanted = f"one number for each of the {count} sensors, with NaN for a missing one"
         if isinstance(readings, str | Mapping) or not isinstance(readings, Iterable | Real):
             raise TypeError(f"readings must be {wanted}, but got {type(readings).__name__}.")
+        if np.ma.is_masked(readings) or (
+            isinstance(readings, list | tuple) and any(x is None for x in readings)
+        ):
+            raise ValueError(f"readings must be {wanted}, but has None or a masked entry.")
         if errors.is_array(readings) or isinstance(readings, Real):
             readings = np.atleast_1d(errors.plain_array("readings", readings)).tolist()
         values = np.array([errors.real_number("Each of readings", x) for x in readings])

@@ -9,7 +9,7 @@ import numpy as np
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.observe.belief import Belief
 from mpc_fenicsx.observe.correction import Correction
-from mpc_fenicsx.observe.faults import ABSURD, Track
+from mpc_fenicsx.observe.faults import ABSURD, PERSISTENT, Track, too_many
 from mpc_fenicsx.observe.gauges import Gauges
 from mpc_fenicsx.observe.unknowns import Unknowns
 from mpc_fenicsx.parallel import Array
@@ -19,6 +19,9 @@ log = logging.getLogger("mpc_fenicsx")
 # The factors on the first spread that are tried when the estimate has lost the plant, and the
 # standard deviations within which the readings must then lie.
 WIDENINGS, PLAUSIBLE = 2.0 ** np.arange(-20, 21), 2.0
+# The largest factor for a majority of sensors that repeat themselves, as a dead logger's zeros do;
+# and for a minority.
+IF_REPEATED, IF_FEW = 4.0, 1.0
 SHARES = 0.5 ** np.arange(40)  # Of a correction that would make the model ill posed.
 
 
@@ -36,18 +39,29 @@ class Intake:
     """Computes that, and changes nothing. A lost belief is widened by multiples of `widening`."""
 
     def __init__(self, gauges: Gauges, unknowns: Unknowns, widening: Tensor) -> None:
-        self._noise, self._unknowns, self._widening = gauges.noise, unknowns, widening
+        self._gauges, self._unknowns, self._widening = gauges, unknowns, widening
         self._correction = Correction(gauges, unknowns)
 
     def __call__(
-        self, belief: Belief, readings: Array, before: Track, check: Callable[[], None]
+        self,
+        last: Belief,
+        belief: Belief,
+        readings: Array,
+        before: Track,
+        check: Callable[[], None],
     ) -> Corrected:
-        """`check` raises ValueError if the model refuses the present values of the unknowns."""
-        correction, given, track = self._correction, ~np.isnan(readings), before.after(readings)
-        absurd = np.abs(readings) > ABSURD * self._noise
-        used = given & ~track.left_out & ~absurd
+        """`belief` is the forecast from the `last` one.
+
+        `check` raises ValueError if the model refuses the present values of the unknowns.
+        """
+        correction, gauges = self._correction, self._gauges
+        scaled = readings.clip(-ABSURD * gauges.noise, ABSURD * gauges.noise) / gauges.noise
+        movements = gauges.values(belief.time, belief.mean) - gauges.values(last.time, last.mean)
+        track = before.after(scaled, movements / gauges.noise)
+        absurd = np.abs(readings) > ABSURD * gauges.noise
+        used = ~np.isnan(readings) & (track.stuck == 0) & ~absurd
         tangent, weights, wild = correction.screened(belief, readings, used)
-        wider = self._widened(belief, readings, *track.counted(given, wild).witnesses(used))
+        wider = self._widened(belief, readings, used, track.counted(wild))
         if wider is not None:
             belief = wider
             tangent, weights, wild = correction.screened(belief, readings, used)
@@ -56,31 +70,30 @@ class Intake:
         return Corrected(
             correction.applied(belief, tangent, weights, share),
             self._unknowns.values + share * change,
-            track.counted(given, wild),
+            track.counted(wild),
             wild,
             wider is not None,
         )
 
-    def _widened(
-        self, belief: Belief, readings: Array, alive: Array, wild: Array, too_many: int
-    ) -> Belief | None:
-        """With the least multiple of the first spread that explains the readings, if one is due.
-
-        A minority of the sensors cannot widen it beyond the first spread.
-        """
-        if wild.sum() < too_many:
+    def _widened(self, belief: Belief, readings: Array, used: Array, track: Track) -> Belief | None:
+        """With the least multiple of the first spread that explains the readings, if one is due."""
+        accusers, count = track.accusers()
+        if accusers.sum() < too_many(count) or not np.any(accusers & used):
             return None
+        most = IF_REPEATED if 2 * accusers.sum() > count else IF_FEW
+        most = np.inf if 2 * np.sum(accusers & (track.repeats == 1)) > count else most
+        heard = used & (accusers | (track.streaks < PERSISTENT))
         fields, unknowns = self._widening, self._unknowns
         loadings = np.diag(np.where(unknowns.spread > 0, unknowns.spread, unknowns.drift))
         whole = belief.joined(fields, np.zeros((fields.count, len(unknowns))))
         whole = whole.joined(Tensor(fields.layout, len(unknowns)), loadings)
-        tangent = self._correction.tangent(whole, readings, np.zeros(whole.rank)).only(alive)
-        for factor in WIDENINGS if 2 * wild.sum() > alive.sum() else WIDENINGS[WIDENINGS <= 1]:
+        tangent = self._correction.tangent(whole, readings, np.zeros(whole.rank)).only(heard)
+        for factor in WIDENINGS[most >= WIDENINGS]:
             factors = np.repeat(
                 [1, factor, min(factor, 1)], [belief.rank, fields.count, len(unknowns)]
             )
             trial = tangent._replace(gains=factors[:, None] * tangent.gains)
-            if trial.outliers(PLAUSIBLE).sum() < too_many:
+            if trial.outliers(PLAUSIBLE).sum() < min(too_many(count), np.sum(accusers & used)):
                 return whole.mixed(np.diag(factors))
         return None
 

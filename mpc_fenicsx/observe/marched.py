@@ -47,7 +47,13 @@ class MarchedForecast:
     def __call__(self, belief: Belief, acting: Acting) -> Belief:
         self._integrator.begin_window(*acting.sizes)
         steps = self._integrator.steps(belief.time, acting.end, belief.mean, acting.applied, ())
-        pieces = [step.state for step in steps]
+        try:
+            pieces = [step.state for step in steps]
+        except SolverError as error:
+            raise SolverError(
+                f"The observer's forecast to t = {acting.end:g}, with the model run as a plant, "
+                f"failed. {error}"
+            ) from None
         path = Piecewise(
             np.concatenate([[belief.time], *(piece.times[1:] for piece in pieces)]),
             pieces[0].stages,

@@ -145,9 +145,11 @@ class Observer:
 
     @single_threaded
     def reset(self) -> None:
-        """Go back to the start, with the first guesses of the state and the unknowns."""
-        if self._updates:
-            self._unknowns.values = self._guesses
+        """Go back to the start, with the first guesses of the state and the unknowns.
+
+        A value that the user has written into an unknown since the last update is a new guess.
+        """
+        self._guesses = self._unknowns.values = self._unknowns.guesses(self._guesses)
         settled = functools.partial(self._marched.consistency.initial, self._start)
         self._belief = self._tangents.first(self._start, self._first_spread, settled)
         self._track, self._updates = Track.empty(len(self.sensors)), 0
@@ -192,20 +194,22 @@ class Observer:
         control = self._control if control is None else control
         acting = self._acting(control, time) if is_later(time, self.time) else None
         belief = self._forecast(acting) if acting else replace(self._belief, time=time)
-        given, before = ~np.isnan(readings), self._track
-        allows = functools.partial(self._require_well_posed, belief)
-        belief, values, track, wild, is_lost = self._intake(belief, readings, before, allows)
+        before, allows = self._track, functools.partial(self._require_well_posed, belief)
+        belief, values, track, wild, is_lost = self._intake(
+            self._belief, belief, readings, before, allows
+        )
         lost, drifted = self._measure.lost, self._drift * np.sqrt(max(time - self.time, 0))
         belief = self._measure.compressed(belief, drifted)
         if not self._updates:
             self._guesses = self._unknowns.values
-        self._belief, self._unknowns.values, self._track = belief, values, track
+        self._unknowns.publish(values)
+        self._belief, self._track = belief, track
         self._updates, self._control = self._updates + 1, _kept(control)
-        self.faults = faults.named(given, track, wild)
+        self.faults = faults.named(track, wild)
         faults.report(time, readings, wild, before, track)
         if is_lost:
             faults.warn(
-                f"The estimate had lost the plant at t = {time:g}: several sensors were far from "
+                f"The estimate had lost the plant at t = {time:g}: the readings stayed far from "
                 "it. Its spread was widened to take them in. The model lacks something: raise "
                 "drift, or add an Unknown."
             )
@@ -264,7 +268,7 @@ class Observer:
             "unknowns": self._unknowns.values.tolist(),
             "guesses": self._guesses.tolist(),
             "loadings": belief.loadings.tolist(),
-            "track": [part.tolist() for part in self._track],
+            "track": {name: part.tolist() for name, part in self._track._asdict().items()},
             "faults": list(self.faults),
             "steps": self._marched.steps,
         }
@@ -281,10 +285,9 @@ class Observer:
             np.reshape(numbers["loadings"], (rank, len(self._unknowns))),
             Vectors(layout, lifts) if len(lifts) else None,
         )
-        self._unknowns.values, self._guesses = map(
-            np.array, (numbers["unknowns"], numbers["guesses"])
-        )
-        self._track = Track(*np.array(numbers["track"], dtype=float))
+        self._unknowns.publish(np.array(numbers["unknowns"]))
+        self._guesses = np.array(numbers["guesses"])
+        self._track = Track(**{k: np.array(v, dtype=float) for k, v in numbers["track"].items()})
         self._updates, self.faults = numbers["updates"], tuple(numbers["faults"])
         self._marched.steps = numbers["steps"]
 

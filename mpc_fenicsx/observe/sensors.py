@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from mpc_fenicsx.errors import finite_numbers, instance_of, positive_number
+from mpc_fenicsx.errors import finite_numbers, instance_of, positive_number, refuse_change
 from mpc_fenicsx.model.expressions import require_float64, terminals
 from mpc_fenicsx.parallel import Array
 
@@ -47,6 +47,10 @@ class Sensor:
         require_float64("quantity", quantity)
         self.quantity, self.noise = quantity, positive_number("noise", noise)
         self.at = None if is_form else _point(at, fields[0].function_space.mesh.geometry.dim)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        refuse_change(self, name)
+        super().__setattr__(name, value)
 
 
 def _point(at: Any, dimension: int) -> Array:

@@ -1,5 +1,6 @@
 """Constants of the model that are estimated with the state."""
 
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.errors import deviations, instance_of
+from mpc_fenicsx.errors import deviations, instance_of, refuse_change
 from mpc_fenicsx.model.expressions import require_float64
 from mpc_fenicsx.parallel import Array
 
@@ -15,6 +16,13 @@ from mpc_fenicsx.parallel import Array
 # step is this share of its spread, over which the filter takes the model to be linear in any case;
 # and at least that share of its size, which leaves the quotient nine digits.
 NUDGE, LEAST_NUDGE = 1e-3, 1e-7
+
+# By the id of each Constant that an observer has written, that value. So the user's can be told.
+_ESTIMATES: dict[int, Array] = {}
+
+
+def holds_an_estimate(leaf: Any) -> bool:
+    return id(leaf) in _ESTIMATES and np.array_equal(leaf.value, _ESTIMATES[id(leaf)])
 
 
 class Unknown:
@@ -34,6 +42,10 @@ class Unknown:
         self.drift = deviations("drift", drift, size, "entries of the Constant")
         if not (self.spread.any() or self.drift.any()):
             raise ValueError("An Unknown needs a positive spread or drift, or it would be known.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        refuse_change(self, name)
+        super().__setattr__(name, value)
 
 
 class Unknowns:
@@ -61,6 +73,19 @@ class Unknowns:
         for unknown in self.listed:
             own, values = np.split(values, [unknown.constant.value.size])
             unknown.constant.value = own.reshape(unknown.constant.value.shape)
+
+    def publish(self, estimates: Array) -> None:
+        self.values = estimates
+        for constant in (unknown.constant for unknown in self.listed):
+            if id(constant) not in _ESTIMATES:
+                weakref.finalize(constant, _ESTIMATES.pop, id(constant))
+            _ESTIMATES[id(constant)] = constant.value.copy()
+
+    def guesses(self, earlier: Array) -> Array:
+        """The `earlier` ones where a Constant holds an estimate, and else what the user has set."""
+        constants = [unknown.constant for unknown in self.listed]
+        written = _joined(_ESTIMATES.get(id(c), np.nan * c.value) for c in constants)
+        return np.where(self.values == written, earlier, self.values)
 
     @contextmanager
     def set_to(self, values: Array) -> Iterator[None]:
