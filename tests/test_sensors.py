@@ -168,11 +168,11 @@ def test_a_reset_takes_back_estimates_but_not_a_new_guess():
         load, wall, _ = (unknown.constant for unknown in observer.unknowns)
         observer.update(0.1, [0.8, 0.9, 0.7], 1.0)
         assert wall.value != 0.5
+        with pytest.raises(ValueError, match=r"sensors\[1\] holds an Unknown"):
+            mpc.Plant(observer.problem).measure(observer.sensors)
         load.value = 7.0
         observer.reset()
         assert (load.value, wall.value) == (7.0, 0.5)
-        with pytest.raises(ValueError, match=r"sensors\[1\] holds an Unknown"):
-            mpc.Plant(observer.problem).measure(observer.sensors)
         for described in (observer.sensors[0], "noise"), (observer.unknowns[0], "spread"):
             with pytest.raises(AttributeError, match="cannot be changed"):
                 setattr(*described, 1.0)
