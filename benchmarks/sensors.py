@@ -59,7 +59,7 @@ def observed(cells: int, drift: float = 0.05, has_unknowns: bool = False, wind: 
 def updates(jitter: float = 0.0, steps: int = 100, **case) -> np.ndarray:
     """The seconds of each update in a closed loop. The first includes making the observer."""
     model, real, sensors, options = observed(128, **case)
-    plant, random = mpc.Plant(real), np.random.default_rng(0)
+    plant, random = mpc.Plant(real, tol=None), np.random.default_rng(0)
     readings, began = plant.measure(sensors), time.perf_counter()
     observer = mpc.Observer(model, sensors, **options)
     observer.update(0.0, readings)

@@ -60,6 +60,7 @@ def test_each_kind_agrees_with_a_general_solver(name, scheme, solver):
 
 
 @pytest.mark.parametrize(("scheme", "solver"), [("euler", "subspace"), ("dg1", "full")])
+@pytest.mark.long
 def test_all_kinds_beside_a_state_bound(scheme, solver):
     draw = drawn(EXTRAS["all"], state_bound=0.5)
     assert error_beside_a_dense_solve(draw, Units(), scheme, solver, WORLD) < 1e-4
@@ -301,6 +302,7 @@ def test_a_step_starts_from_the_control_that_it_is_told():
             controller.step(1, state, wrong)
 
 
+@pytest.mark.long
 def test_a_resumed_run_keeps_its_rates_and_shows_its_limits(folder):
     def run(most=1.0, **options):
         s = Tank()
@@ -339,6 +341,7 @@ def test_a_changed_limit_takes_effect_in_the_next_step():
 
 
 @pytest.mark.parametrize("scheme", ["dg1", long("euler")])
+@pytest.mark.long
 def test_all_solvers_give_way_alike(scheme, caplog):
     """The mean is to be above what the bound allows at the right end, and heat is scarce."""
     s = Tank()

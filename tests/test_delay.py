@@ -40,6 +40,7 @@ def test_a_perfect_model_gives_the_undelayed_loop_from_the_gaps_end(delay, optio
             assert one == pytest.approx(two, abs=1e-3 * np.abs(two).max())
 
 
+@pytest.mark.long
 def test_a_rod_is_held_from_sensors_that_a_controller_blind_to_the_delay_loses():
     settings, delay, until = SETTINGS | {"hold": True, "apply": 0.1}, 0.3, 2.0
     parts = observed(price=1e-3)

@@ -162,7 +162,7 @@ def test_plant_follows_the_nonlinear_equation():
     )
 
 
-@pytest.mark.long
+@pytest.mark.thorough
 def test_blow_up_is_an_error():
     problem = reacting(box(1, 10), growth=-30, height=3, control_bounds=(-1, 1))
     with pytest.raises(mpc.SolverError):

@@ -16,6 +16,7 @@ def late_cost(run, since):
     return run.steps["cost"][run.steps["start"] >= since - 1e-9].sum()
 
 
+@pytest.mark.long
 def test_an_unstable_rod_with_an_unknown_growth_rate():
     """Three heaters hold a profile. The model starts at zero, and with too low a growth rate."""
     domain = box(1, 40)

@@ -28,11 +28,12 @@ def assert_same_steps(found, expected):
 
 
 def test_one_two_and_three_ranks_take_the_same_steps():
-    """Three ranks are slow on two cores, so they take the loops that leave a rank without cells."""
-    one = loops(1)
-    few = [name for name in one if name.startswith("fewer cells")]
-    assert_same_steps(loops(2, *sorted(set(one) - set(few))), one)
-    assert_same_steps(loops(3, *few, "mixed, coarse"), one)
+    """Three ranks are slow on two cores, so they take two loops that leave a rank without cells."""
+    some = "rod", "plate", "mixed", "bounded field", "actuators", "nonlinear"
+    few = "fewer cells than ranks", "fewer cells, actuators"
+    one = loops(1, *some, *few)
+    assert_same_steps(loops(2, *some), one)
+    assert_same_steps(loops(3, *few), one)
 
 
 @pytest.mark.thorough

@@ -10,6 +10,7 @@ import pytest
 import ufl
 from cases import WORLD, box, constant, values
 from dolfinx import fem
+from marks import long
 from scipy import optimize
 from ufl import dx
 
@@ -104,6 +105,7 @@ def test_zero_current_is_no_optimum(options, solver, most):
 
 
 @pytest.mark.parametrize("is_field", [False, True])
+@pytest.mark.long
 def test_a_saddle_is_left_on_a_mesh_that_is_too_large_to_factorise(is_field, monkeypatch):
     monkeypatch.setitem(ksp.DIRECT_LIMIT, 1, 0)
     plan = mpc.solve(lump(is_field, **JOULE, control_bounds=(0, 1.5)), **EULER)
@@ -127,6 +129,7 @@ def test_a_symmetric_plan_is_left_if_a_lopsided_one_is_better(solver):
     assert found.cost == pytest.approx(pushed.cost, rel=1e-6) and found.cost < 0.9
 
 
+@pytest.mark.long
 def test_a_loop_leaves_zero_current_as_soon_as_that_pays():
     problem = lump(**JOULE, control_bounds=(0, 1.5))
     with mpc.Controller(problem, **EULER) as controller:
@@ -272,7 +275,7 @@ def tick_on_last_rank(monkeypatch):
 
 @pytest.mark.parametrize(
     ("grid", "options"),
-    [(mpc.Uniform(6), {"hold": True}), (mpc.Adaptive(6), {}), (mpc.Adaptive(tol=0.1), {})],
+    [long(mpc.Uniform(6), {"hold": True}), (mpc.Adaptive(6), {}), long(mpc.Adaptive(tol=0.1), {})],
 )
 def test_a_late_plan_keeps_its_limits_wherever_it_is_cut(grid, options, monkeypatch):
     tick_on_last_rank(monkeypatch)

@@ -74,7 +74,7 @@ class Decay:
         # In the eigenvector of the scheme's matrix, both stages are one complex equation.
         roots, vectors = np.linalg.eig(scheme.derivative)
         into, back = np.linalg.inv(vectors)[0], 2 * vectors[:, 0]
-        for interval, step in enumerate(grid.steps):
+        for interval, step in enumerate(grid.steps if len(loads) else ()):
             stages = slice(scheme.size * interval, scheme.size * (interval + 1))
             load = (step * into) @ loads[:, stages] + (into @ scheme.inflow) * start
             values[:, stages] = (back[:, None] * self._solved(roots[0], step, load)[:, None]).real

@@ -120,14 +120,12 @@ def _step(values: Array) -> float:
         return np.nan
     distinct = np.unique(values)
     offsets, closest = distinct[1:] - distinct[0], np.diff(distinct).min()
-    for guess in closest / np.arange(1, MOST_STEPS_APART + 1):
-        counts = np.round(offsets / guess)
-        step = offsets[-1] / counts[-1]
-        # Rounding adds a noise of step / √12, so a far larger step is a smooth ramp's.
-        allowed = OFF_LATTICE * min(step, np.sqrt(12))
-        if step >= COARSE and np.abs(offsets - step * counts).max() <= allowed:
-            return float(step)
-    return 0.0
+    counts = np.round(np.outer(np.arange(1, MOST_STEPS_APART + 1), offsets / closest))
+    steps = offsets[-1] / counts[:, -1]
+    # Rounding adds a noise of step / √12, so a far larger step is a smooth ramp's.
+    allowed = OFF_LATTICE * np.minimum(steps, np.sqrt(12))
+    fits = np.abs(offsets - steps[:, None] * counts).max(axis=1) <= allowed
+    return float(steps[fits & (steps >= COARSE)].max(initial=0))
 
 
 def too_many(count: int) -> int:

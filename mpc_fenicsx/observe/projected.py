@@ -31,7 +31,7 @@ FIRST_STEPS, MOST_STEPS = 8, 4096  # Of the coarser grid.
 # One sample checks the basis. It misses an error of five tolerances in at most one update of six,
 # and the next update draws another. A basis that fails gets more in each round, up to so many.
 FIRST_SAMPLES, MOST_SAMPLES = 4, 32
-LINKS = 3  # Implicit Euler steps of the error's equation.
+LINKS = 2  # Implicit Euler steps of the error's equation.
 AIM = 0.05  # Of the tolerance, so that the next updates need no more vectors.
 MOST_ROUNDS, ROUNDS_PER_OPERATOR = 40, 8
 MOST_PER_ROW = 3  # The basis may have so many vectors for each that the covariance may have.
