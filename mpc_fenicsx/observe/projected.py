@@ -25,7 +25,7 @@ from mpc_fenicsx.timegrid.schemes import Grid
 
 # The error that the basis may leave, of the spread, or in the mean of the state's range if that is
 # more. Two grids may differ by as much, and the finer one's error is about an eighth of that.
-OF_SPREAD, OF_RANGE = 5e-4, 2e-6
+OF_SPREAD, OF_RANGE = 1e-3, 2e-6
 OFFSET_SHARE = 1e-3  # A state's range counts as at least this share of its size.
 FIRST_STEPS, MOST_STEPS = 8, 4096  # Of the coarser grid.
 # One sample checks the basis. It misses an error of five tolerances in at most one update of six,
@@ -35,9 +35,11 @@ LINKS = 2  # Implicit Euler steps of the error's equation.
 AIM = 0.05  # Of the tolerance, so that the next updates need no more vectors.
 MOST_ROUNDS, ROUNDS_PER_OPERATOR = 40, 8
 MOST_PER_ROW = 3  # The basis may have so many vectors for each that the covariance may have.
-# Up to this size a basis costs less than its upkeep. It takes in a whole space, is not renewed, and
-# is held to a share of the tolerance, as later readings may magnify an error several times.
-SMALL, STRICTER = 150, 0.2
+# Up to this size a basis costs less than its upkeep: it takes in a whole space, and is not renewed.
+SMALL = 150
+# Later readings may magnify an error several times. So while a basis has fewer entries than this,
+# and a pass over it takes no time, it is held to that share of the tolerance.
+CHEAP, STRICTER = 1e6, 0.1
 OUTGROWN = 2  # It is built anew once it has grown, or the covariance's rank has fallen, by so much.
 
 
@@ -47,7 +49,8 @@ class ProjectedForecast:
     def __init__(self, tangents: Tangents, measure: Measure, factors: Factors) -> None:
         self._tangents, self._measure = tangents, measure
         self._enrichment = Enrichment(factors)
-        self._is_whole = measure.metric.matrix.rows.global_size <= SMALL
+        self._length = measure.metric.matrix.rows.global_size
+        self._is_whole = self._length <= SMALL
         self.release()
 
     def release(self) -> None:
@@ -93,7 +96,7 @@ class ProjectedForecast:
                     acting.end, mean.dense()[0], window.deviations, window.loadings, window.lifts
                 )
                 allowed = self._allowed(belief, result, window)
-                aim = allowed * (STRICTER if len(self._basis) < SMALL else 1)
+                aim = allowed * (STRICTER if len(self._basis) * self._length < CHEAP else 1)
                 if not self._is_whole and self._excess(self._errors(window, aim, 1)) > 1:
                     if rounds % ROUNDS_PER_OPERATOR == 0:
                         self._enrichment.renew_operator()
