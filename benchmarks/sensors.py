@@ -1,9 +1,9 @@
 """The observer: an update in forward simulations, and its memory. Linux only."""
 
-import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -92,14 +92,19 @@ def speed() -> None:
         report("the first, with the set-up", seconds[0] / unit)
 
 
+def resident(name: str) -> float:
+    """The bytes of this process now, "VmRSS", or at its peak, "VmHWM"."""
+    return 1024.0 * int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
+
+
 def peak(cells: int) -> float:
     """The bytes that an observer adds to its process's peak, in twenty updates."""
     model, _, sensors, options = observed(cells, has_unknowns=True)
-    before, random = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, np.random.default_rng(0)
+    before, random = resident("VmRSS"), np.random.default_rng(0)
     with mpc.Observer(model, sensors, **options) as observer:
         for step in range(20):
             observer.update(0.02 * step, observer.fitted + random.normal(0, 0.01, 10), 1.0)
-    return 1024.0 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    return resident("VmHWM") - before
 
 
 def memory() -> None:

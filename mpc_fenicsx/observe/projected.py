@@ -4,10 +4,13 @@ In the basis the covariance moves exactly. What the basis lacks is found by solv
 the errors of a few random samples of the belief. Those errors then extend it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
-from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.observe.belief import Belief, Measure
 from mpc_fenicsx.observe.tangents import SCHEME, Tangents, least_spreads
 from mpc_fenicsx.observe.window import Coordinates, Window
@@ -29,7 +32,7 @@ OF_SPREAD, OF_RANGE = 1e-3, 2e-6
 OFFSET_SHARE = 1e-3  # A state's range counts as at least this share of its size.
 FIRST_STEPS, MOST_STEPS = 8, 4096  # Of the coarser grid.
 # One sample checks the basis. It misses an error of five tolerances in at most one update of six,
-# and the next update draws another. A basis that fails gets more in each round, up to so many.
+# and the next update draws another. A basis that fails gets more, up to so many if all are of use.
 FIRST_SAMPLES, MOST_SAMPLES = 4, 32
 LINKS = 2  # Implicit Euler steps of the error's equation.
 AIM = 0.05  # Of the tolerance, so that the next updates need no more vectors.
@@ -48,7 +51,8 @@ class ProjectedForecast:
 
     def __init__(self, tangents: Tangents, measure: Measure, factors: Factors) -> None:
         self._tangents, self._measure = tangents, measure
-        self._enrichment = Enrichment(factors)
+        self._enrichment, self._factors = Enrichment(factors), factors
+        self._factored: object = None
         self._length = measure.metric.matrix.rows.global_size
         self._is_whole = self._length <= SMALL
         self.release()
@@ -71,6 +75,9 @@ class ProjectedForecast:
         if self._built and size > SMALL:
             first, rank = self._built
             if size > OUTGROWN * first or OUTGROWN * belief.rank < rank:
+                self._basis.vectors.forget()  # The belief holds them, but not their images.
+                rows = Vectors(belief.interior.layout, belief.interior.dense())
+                belief = replace(belief, interior=Tensor.spanned(rows, np.eye(belief.rank)))
                 self.release()
         model, steps, samples = self._tangents.model, float(FIRST_STEPS), FIRST_SAMPLES
         start = InitialState(model, belief.mean)
@@ -100,8 +107,8 @@ class ProjectedForecast:
                 if not self._is_whole and self._excess(self._errors(window, aim, 1)) > 1:
                     if rounds % ROUNDS_PER_OPERATOR == 0:
                         self._enrichment.renew_operator()
-                    self._extend(self._errors(window, aim, samples))
-                    samples = min(2 * samples, MOST_SAMPLES)
+                    if self._extend(self._errors(window, aim, samples)) >= (LINKS + 1) * samples:
+                        samples = min(2 * samples, MOST_SAMPLES)
                     continue
                 changes = [np.sqrt(self._squares(change)) for change in window.coarser()]
                 excess = ratios(np.array(changes), allowed).max()
@@ -158,6 +165,7 @@ class ProjectedForecast:
         lengths of a window.
         """
         system, grid, solver = window.system, window.system.grid, self._enrichment.solver
+        self._drop_outdated_factors(system)
         cuts = np.linspace(0, len(grid.steps), LINKS + 1).round() * SCHEME.size
         links = np.searchsorted(cuts, np.arange(grid.count), side="right") - 1
         sums = (links == np.arange(LINKS + 1)[:, None]) * grid.weights
@@ -174,15 +182,25 @@ class ProjectedForecast:
         units = np.where(allowed[0] > 0, allowed[0], np.finfo(float).tiny ** 0.25)
         return errors / (np.sqrt(samples) * units[system.states.components.labels])
 
+    def _drop_outdated_factors(self, system: System) -> None:
+        """Estimates seldom come back to the values that they have left."""
+        operator = self._factors.nearby.operator(system)
+        key = [(coefficients[0], matrix.key) for coefficients, matrix in operator.shared]
+        if key != self._factored:
+            self._factors.close()
+        self._factored = key
+
     def _excess(self, errors: Array) -> float:
         metric = self._basis.metric
         squares = metric.squares(Tensor.of(metric.matrix.rows, np.concatenate(errors[-2:])))
         return float(np.sqrt(squares.sum(axis=0) / metric.volumes).max())
 
-    def _extend(self, errors: Array) -> None:
+    def _extend(self, errors: Array) -> int:
+        """Returns how many directions were large enough."""
         basis, metric = self._basis, self._basis.metric
         rows = Tensor.of(metric.matrix.rows, np.concatenate(errors))
         weights = metric.scale * metric.matrix.diagonal / metric.traces[metric.components.labels]
         block = leading_directions(rows, np.ones(rows.count), weights, FIRST_PASS, AIM, rows.count)
         if not basis.extend(block, NEW_DIRECTION) or len(basis) > MOST_PER_ROW * self._measure.most:
             raise Breakdown(f"A basis of {len(basis)} vectors does not hold the forecast.")
+        return len(block)
