@@ -159,7 +159,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", long_but(CASES, "wind", "coefficients", "varying"))
+@pytest.mark.parametrize("name", long_but(CASES, "wind", "coefficients", "nonlinear"))
 def test_it_agrees_with_a_dense_kalman_filter(name, caplog):
     """At uneven times, twice at one time, and with readings missing."""
     caplog.set_level(logging.INFO, "mpc_fenicsx")

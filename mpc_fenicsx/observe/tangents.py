@@ -55,7 +55,8 @@ class Tangents:
         )
         model.move_to(time, horizon, state)
         transcription, spaces = Transcription(model, grid, InitialState(model, state)), model.spaces
-        u = Tensor(spaces.control, 1, full=None if control is None else control[None])
+        owned = None if control is None else control[None, : spaces.control.size]
+        u = Tensor(spaces.control, 1, full=owned)
         try:
             return transcription.equation(
                 transcription.dynamics(Tensor.of(spaces.state, state[None]), u)
