@@ -83,6 +83,7 @@ def by_shooting(problem, times, bounds):
         (quasilinear, (-0.2, 1)),
     ],
 )
+@pytest.mark.long
 def test_optimum_equals_that_of_single_shooting(build, bounds, solver):
     times = np.array([0, 0.03, 0.07, 0.12])
     problem = build(WORLD, control_bounds=bounds)

@@ -178,6 +178,7 @@ def test_resume_after_a_full_disk(failing, folder, monkeypatch):
         long({}, {"scheme": "dg0"}, "scheme was 'dg1'"),
     ],
 )
+@pytest.mark.long
 def test_another_problem_is_refused_with_the_difference(problem, settings, named, folder):
     def build(cells=12, **changes):
         return unstable(box(1, cells), **changes)
@@ -290,6 +291,7 @@ def test_a_folder_that_cannot_be_read_says_why(folder):
         long(heaters, 3),
     ],
 )
+@pytest.mark.long
 def test_figures(build, dimension, folder):
     problem = build(box(dimension, 4), control_bounds=(0, 90))
     run = mpc.simulate(problem, horizon=0.4, until=0.1, grid=mpc.Uniform(5))

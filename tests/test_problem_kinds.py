@@ -56,6 +56,7 @@ def test_optimum_equals_that_of_a_qp_solver(name, scheme, solver):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long
 def test_adaptive_closed_loop_follows_its_first_plan(name):
     problem, plans = problem_named(name), []
     run = mpc.simulate(

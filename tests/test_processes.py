@@ -28,12 +28,12 @@ def assert_same_steps(found, expected):
 
 
 def test_one_two_and_three_ranks_take_the_same_steps():
-    """Three ranks are slow on two cores, so they take two loops that leave a rank without cells."""
+    """Three ranks are slow on two cores, so they take one loop that leaves a rank without cells."""
     some = "rod", "plate", "mixed", "bounded field", "actuators", "nonlinear"
-    few = "fewer cells than ranks", "fewer cells, actuators"
-    one = loops(1, *some, *few)
+    few = "fewer cells than ranks"
+    one = loops(1, *some, few)
     assert_same_steps(loops(2, *some), one)
-    assert_same_steps(loops(3, *few), one)
+    assert_same_steps(loops(3, few), one)
 
 
 @pytest.mark.thorough

@@ -98,6 +98,7 @@ def test_a_barely_smooth_cost_comes_close_to_the_absolute_value():
         ({"is_field": True, "control_bounds": (0, 1.5)}, "auto", 2.25),
     ],
 )
+@pytest.mark.long
 def test_zero_current_is_no_optimum(options, solver, most):
     """In the power u² the problem is convex."""
     plan = mpc.solve(lump(**JOULE, **options), **EULER, solver=solver)
@@ -314,7 +315,7 @@ def test_a_reactor_is_held_where_it_would_ignite(horizon, guess, most):
     assert plan.statistics.newton_iterations < most
 
 
-@pytest.mark.long
+@pytest.mark.thorough
 def test_a_state_that_must_blow_up_is_held_back_for_as_long_as_it_can_be():
     problem = lump(**RUNAWAY)
     with mpc.Controller(problem, **EULER, on_failure="continue") as controller:
@@ -323,6 +324,7 @@ def test_a_state_that_must_blow_up_is_held_back_for_as_long_as_it_can_be():
     assert plan.control(0.05) == pytest.approx(-0.05)
 
 
+@pytest.mark.long
 def test_late_steps_are_counted_and_stored(monkeypatch, folder):
     tick_on_last_rank(monkeypatch)
     problem = lump(square=1, gain=1, initial=0.5)
