@@ -46,7 +46,6 @@ class Gauges:
                 for number, sensor in enumerate(self.sensors)
             ]
         self.noise = np.array([sensor.noise for sensor in self.sensors])
-        self.points = np.array([np.full(3, np.nan) if s.at is None else s.at for s in self.sensors])
         self.states = [state for state, _ in symbols]
         assembled = derived(problem, AssembledProblem)
         self._layout, self._watch = assembled.spaces.state, Watch(assembled.discretizer.splitter)
