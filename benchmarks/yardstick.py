@@ -1,6 +1,5 @@
 """The units of the benchmarks: forward simulations by plain DOLFINx and PETSc."""
 
-import functools
 import time
 from collections.abc import Callable
 
@@ -12,6 +11,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from report import require_agreement
+from scipy import sparse
 
 import mpc_fenicsx as mpc
 
@@ -19,9 +19,28 @@ STEPS = 19
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 # To the controller's own tolerance, from the last step's state.
 CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_initial_guess_nonzero": True}
-SOLVERS = {"Cholesky": CHOLESKY} | {
-    f"CG with {name}": CG | {"pc_type": name} for name in ("icc", "jacobi", "gamg")
+# These start from the best combination of the earlier steps' states.
+FISCHER = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"}
+POD = {"ksp_guess_type": "pod"}
+# MUMPS and SuperLU_DIST solve at under half the speed of PETSc's own factors.
+FACTORISATIONS = {
+    f"{kind} in the order {order}": CHOLESKY
+    | {"pc_type": kind, "pc_factor_mat_ordering_type": order}
+    for kind in ("cholesky", "lu")
+    for order in ("nd", "metisnd", "qmd")
+    if order != "metisnd" or PETSc.Sys.hasExternalPackage("metis")
 }
+ITERATIONS = {
+    f"CG with {name}, from {start}": CG | {"pc_type": name} | guess
+    for name in ("icc", "ilu", "eisenstat", "jacobi", "gamg")
+    for start, guess in (("Fischer's guess", FISCHER), ("POD", POD), ("the last state", {}))
+}
+# In 3D a factor of more unknowns takes seconds to make, and its solves lose to CG by far.
+MOST_FACTORISED = 15_000
+REFERENCE = {"CG to round-off": CG | {"pc_type": "icc", "ksp_rtol": 1e-12}}
+BEHIND = 1.5  # A solver that takes so many times the best is not just unlucky, and drops out.
+FINALISTS, ROUNDS = 3, 6
+_finalists: dict[tuple, list[str]] = {}  # For each matrix that has been timed.
 
 
 def seconds(function: Callable[[], object], repeats: int = 1) -> float:
@@ -61,35 +80,68 @@ def assembled(form: ufl.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
     return matrix
 
 
+def pruned(matrix: PETSc.Mat) -> PETSc.Mat:
+    """In its place, one without the zeros that boundary conditions and mixed spaces leave."""
+    rows = sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.size)
+    rows.eliminate_zeros()
+    matrix.destroy()
+    return PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
+
+
 def sweep(problem: mpc.Problem, horizon: float) -> float:
-    """Seconds for 19 Euler steps, by the fastest of `SOLVERS`. Their set-up is left out."""
-    return fastest_sweep(problem, horizon, walls(problem), SOLVERS)
+    """Seconds for 19 Euler steps of a symmetric problem, by PETSc's fastest solver, once set up."""
+    space = problem.space
+    is_large = space.mesh.topology.dim == 3 and space.dofmap.index_map.size_global > MOST_FACTORISED
+    solvers = (REFERENCE if is_large else FACTORISATIONS) | ITERATIONS
+    return fastest_sweep(problem, horizon, walls(problem), solvers)
 
 
 def fastest_sweep(
     problem: mpc.Problem, horizon: float, bcs: list[fem.DirichletBC], solvers: dict[str, dict]
 ) -> float:
-    step = horizon / STEPS
-    mass = assembled(problem.mass, bcs)
-    matrix = assembled(problem.mass + step * ufl.derivative(problem.dynamics, problem.state), bcs)
-    (state, load), timings, exact = matrix.createVecs(), [], None
+    """All `solvers` run once and must agree with the first. The best few then take turns.
 
-    def simulate(ksp: PETSc.KSP) -> None:
+    The state decays freely. That spares the loads, and is the easiest case for a guess.
+    """
+    form = problem.mass + horizon / STEPS * ufl.derivative(problem.dynamics, problem.state)
+    mass, matrix = pruned(assembled(problem.mass, bcs)), pruned(assembled(form, bcs))
+    (state, load), kept = matrix.createVecs(), {}
+
+    def simulate(name: str, allowed: float = np.inf) -> float:
+        # A guess would remember the last run's states, so its solver is made anew.
+        if name in kept and "ksp_guess_type" in solvers[name]:
+            kept.pop(name).destroy()
+        if name not in kept:
+            kept[name] = solver_for(matrix, solvers[name])
         state.set(1.0)
         petsc.set_bc(state, bcs)
+        start = time.perf_counter()
         for _ in range(STEPS):
             mass.mult(state, load)
-            ksp.solve(load, state)
+            kept[name].solve(load, state)
+            if kept[name].getConvergedReason() < 0 or time.perf_counter() - start > allowed:
+                return np.inf
+        return time.perf_counter() - start
 
-    for name, options in solvers.items():
-        ksp = solver_for(matrix, options)
-        timings.append(seconds(functools.partial(simulate, ksp), 7))
-        exact = state.array.copy() if exact is None else exact
-        require_agreement(name, np.linalg.norm(state.array - exact) / np.linalg.norm(exact), 1e-4)
-        ksp.destroy()
-    for item in (state, load, matrix, mass):
+    def heat() -> list[str]:
+        first, *others = solvers
+        timings, exact = {first: simulate(first)}, state.array.copy()
+        for name in others:
+            took = simulate(name, BEHIND * min(timings.values()))
+            kept.pop(name).destroy()
+            if took < np.inf:
+                distance = np.linalg.norm(state.array - exact) / np.linalg.norm(exact)
+                require_agreement(name, distance, 1e-4)
+                timings[name] = took
+        return sorted(timings, key=timings.get)[:FINALISTS]
+
+    key = matrix.size, matrix.norm(), *solvers
+    if key not in _finalists:
+        _finalists[key] = heat()
+    best = min(simulate(name) for _ in range(ROUNDS) for name in _finalists[key])
+    for item in (*kept.values(), state, load, matrix, mass):
         item.destroy()
-    return min(timings)
+    return best
 
 
 def boundary_values(problem: mpc.Problem) -> Callable[[], None]:
