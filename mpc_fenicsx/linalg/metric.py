@@ -11,7 +11,7 @@ import numpy as np
 from mpc_fenicsx.linalg.algebraic import Algebraic
 from mpc_fenicsx.linalg.components import Components
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
-from mpc_fenicsx.linalg.norms import WeightedNorm
+from mpc_fenicsx.linalg.sketch import MARGIN, Sketch
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, total
 
@@ -137,11 +137,31 @@ class Metric:
         return self.free / np.where(self.free, self.scale * self.matrix.diagonal, 1.0)
 
     @functools.cached_property
-    def _dual_norm(self) -> WeightedNorm:
-        return WeightedNorm(self.dual_weights)
+    def _sketch(self) -> Sketch:
+        return Sketch(self.matrix.rows, self.dual_weights)
+
+    def sketch_for(self, residual: Tensor) -> Sketch | None:
+        """Of the dual norm, if that spares a pass over the mesh."""
+        return self._sketch if residual.full is None and Sketch.pays(residual.layout) else None
 
     def dual_squares(self, residual: Tensor) -> Array:
-        return total(self.matrix.comm, self._dual_norm.local_squares(residual))
+        """Its terms are summed first, since they nearly cancel."""
+        components, weights = self.components, self.dual_weights
+        squares = np.zeros((residual.count, components.count))
+        for entries, slab in () if residual.is_zero else residual.slabs():
+            if components.count == 1:
+                squares[:, 0] += np.square(slab) @ weights[entries]
+            else:
+                squares += components.local_sums(np.square(slab) * weights[entries], entries)
+        return total(self.matrix.comm, squares)
+
+    def dual_bounds(self, residual: Tensor, weights: Array) -> Array:
+        """The `dual_norms`, or from a sketch a little more."""
+        if residual.is_zero or (sketch := self.sketch_for(residual)) is None:
+            return self.dual_norms(residual, weights)
+        squares = weights @ np.square(residual.sketched(sketch))
+        squares = squares.reshape(self.components.count, -1).sum(axis=1)
+        return MARGIN * np.sqrt(total(self.matrix.comm, squares))
 
     def dual_norms(self, residual: Tensor, weights: Array) -> Array:
         if residual.is_zero:

@@ -1,88 +1,19 @@
 """Space-time arrays, as sums of (time factor) ⊗ (space factor)."""
 
-import weakref
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.matrix import Matrix
+from mpc_fenicsx.linalg.sketch import Sketch
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array, total
+
+__all__ = ["Tensor", "Vectors", "padded"]
 
 SLAB = 100_000  # Entries that are worked on at once, so that they stay in the cache.
 LEAST_SLAB_WIDTH = 256  # Narrower products would leave BLAS idle.
-NO_PRODUCTS = np.zeros((0, 0))
-
-
-class Vectors:
-    """A block of spatial vectors that only grows, so that its products can be kept."""
-
-    def __init__(self, layout: Layout, block: Array | None = None) -> None:
-        self.layout = layout
-        self.orthonormal_in: Matrix | None = None
-        # If this is an image under a symmetric matrix, what it is the image of.
-        self.preimage: Callable[[], Vectors | None] = lambda: None
-        self.array = self._store = np.zeros((0, layout.size)) if block is None else block
-        self.forget()
-
-    def __len__(self) -> int:
-        return len(self.array)
-
-    def forget(self) -> None:
-        self._images: weakref.WeakKeyDictionary[Matrix, dict[bool, Vectors]]
-        self._images = weakref.WeakKeyDictionary()
-        self._inner: weakref.WeakKeyDictionary[Vectors, Array] = weakref.WeakKeyDictionary()
-
-    def reserve(self, count: int) -> None:
-        if count > len(self._store):
-            self._store = np.empty((2 * count, self.layout.size))
-            self._store[: len(self)] = self.array
-
-    def append(self, block: Array) -> None:
-        old, new = len(self), len(self) + len(block)
-        self.reserve(new)
-        self._store[old:new] = block
-        self.array = self._store[:new]
-
-    def image(self, matrix: Matrix, transposed: bool = False) -> "Vectors":
-        transposed = transposed and not matrix.symmetric
-        known = self._images.setdefault(matrix, {})
-        if transposed not in known:
-            known[transposed] = Vectors(matrix.columns if transposed else matrix.rows)
-            if matrix.symmetric:
-                known[transposed].preimage = weakref.ref(self)
-        image = known[transposed]
-        if len(image.array) < len(self.array):
-            image.reserve(len(self))
-            batch = max(2 * SLAB // self.layout.global_size, 4)
-            for first in range(len(image), len(self), batch):
-                image.append(matrix.apply(self.array[first : first + batch], transposed))
-        return image
-
-    def inner(self, other: "Vectors") -> Array:
-        """All Euclidean products, in shape (len(self), len(other))."""
-        known = self._inner.get(other, NO_PRODUCTS)
-        rows, columns = known.shape
-        if rows != len(self.array) or columns != len(other.array):
-            grown = np.zeros((len(self), len(other)))
-            grown[rows:] = self.array[rows:] @ other.array.T
-            if other.preimage() is self and len(self) == len(other) and rows == columns:
-                grown[:rows, rows:] = grown[rows:, :rows].T
-            else:
-                grown[:rows, columns:] = self.array[:rows] @ other.array[columns:].T
-            grown = total(self.layout.comm, grown)
-            grown[:rows, :columns] = known
-            known = self._inner[other] = grown
-        return known
-
-    def combined(self, coefficients: Array) -> "Vectors":
-        """Linear combinations, which inherit the known products with their own images."""
-        result = Vectors(self.layout, coefficients @ self.array)
-        for matrix, images in self._images.items():
-            if images.get(False) in set(self._inner) and matrix.rows is self.layout:
-                products = coefficients @ self.inner(self.image(matrix)) @ coefficients.T
-                result._inner[result.image(matrix)] = products
-        return result
 
 
 class Tensor:
@@ -167,7 +98,9 @@ class Tensor:
     def image(self, matrix: Matrix, transposed: bool = False) -> "Tensor":
         if matrix.base is not None:
             return self.image(matrix.base[1], transposed).scaled(matrix.base[0])
-        parts = {vectors.image(matrix, transposed): rows for vectors, rows in self.parts.items()}
+        parts: dict[Vectors, Array] = {
+            vectors.image(matrix, transposed): rows for vectors, rows in self.parts.items()
+        }
         full = None if self.full is None else matrix.image(self.full, transposed)
         return Tensor(matrix.columns if transposed else matrix.rows, self.count, parts, full)
 
@@ -175,22 +108,46 @@ class Tensor:
         """As an array, which may be shared and must not be changed."""
         result = None if self.full is None else self.full[:, entries]
         for vectors, rows in self.parts.items():
-            term = rows @ vectors.array[: rows.shape[1], entries]
+            if vectors.is_formed:
+                term = rows @ vectors.array[: rows.shape[1], entries]
+            else:
+                term = vectors.combinations(rows)[:, entries]
             result = term if result is None else np.add(term, result, out=term)
         return np.zeros((self.count, self.layout.size))[:, entries] if result is None else result
 
+    def formed(self) -> "Tensor":
+        """The same, such that each rank can take any entries of it by itself."""
+        if all(vectors.is_formed for vectors in self.parts):
+            return self
+        parts, full = {}, self.full
+        for vectors, rows in self.parts.items():
+            if vectors.forms_for(self.count):
+                parts[vectors] = rows
+            else:
+                full = vectors.combinations(rows) + (0.0 if full is None else full)
+        return Tensor(self.layout, self.count, parts, full)
+
+    def sketched(self, sketch: Sketch) -> Array:
+        """What the sketch keeps at each time."""
+        result = np.zeros((self.count, len(sketch.labels)))
+        if self.full is not None:
+            result += sketch.of(self.full)
+        for vectors, rows in self.parts.items():
+            result += rows @ vectors.sketched(sketch)[: rows.shape[1]]
+        return result
+
     def slabs(self) -> Iterator[tuple[slice, Array]]:
         """The dense array, a few columns at a time."""
-        width = max(SLAB // self.count, LEAST_SLAB_WIDTH)
+        width, formed = max(SLAB // self.count, LEAST_SLAB_WIDTH), self.formed()
         for start in range(0, self.layout.size, width):
             entries = slice(start, start + width)
-            yield entries, self.dense(entries)
+            yield entries, formed.dense(entries)
 
     def tested(self, basis: Vectors) -> Array:
         """The products with each vector of `basis`, in shape (count, len(basis))."""
         result = np.zeros((self.count, len(basis)))
         if self.full is not None:
-            result += total(self.layout.comm, self.full @ basis.array.T)
+            result += total(self.layout.comm, basis.local_products(self.full))
         for vectors, rows in self.parts.items():
             result += rows @ basis.inner(vectors).T[: rows.shape[1]]
         return result
@@ -214,7 +171,7 @@ class Tensor:
         components = self.layout.components
         if components.count == 1 and not cancels:
             return self.dot(other)[:, None]
-        products = np.zeros((self.count, components.count))
+        products, other = np.zeros((self.count, components.count)), other.formed()
         for entries, slab in () if self.is_zero or other.is_zero else self.slabs():
             products += components.local_sums(slab * other.dense(entries), entries)
         return total(self.layout.comm, products)

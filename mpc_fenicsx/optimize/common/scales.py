@@ -231,7 +231,7 @@ class Scales:
         metrics = self._system.states, self._system.controls, self._system.states
         return Sizes(
             *(
-                ratios(metric.dual_norms(residual, self._weights), scale)
+                ratios(metric.dual_bounds(residual, self._weights), scale)
                 for metric, residual, scale in zip(
                     metrics, self.discounted(residuals), self.of_residuals, strict=True
                 )

@@ -69,7 +69,7 @@ class Basis:
     def _extend_part(self, part: Array, label: int, threshold: float) -> bool:
         part = self._new_directions(part, threshold)
         if len(part):
-            part = self._orthonormal(self._outside(part), FIRST_PASS)
+            part = self._orthonormal(part, FIRST_PASS)
             self._append(self._orthonormal(self._outside(part), SECOND_PASS), label)
         return bool(len(part))
 
@@ -120,10 +120,11 @@ class Basis:
         return np.sqrt(self.metric.scale * total(self._comm, squares))
 
     def _outside(self, block: Array) -> Array:
-        images = self.vectors.image(self.metric.matrix).array
-        return (
-            block - (self.metric.scale * total(self._comm, block @ images.T)) @ self.vectors.array
-        )
+        if not len(self):
+            return block
+        images = self.vectors.image(self.metric.matrix)
+        inside = self.metric.scale * total(self._comm, images.local_products(block))
+        return block - inside @ self.vectors.array
 
     def _orthonormal(self, block: Array, threshold: float) -> Array:
         gram = self.metric.scale * total(self._comm, block @ self.metric.matrix.apply(block).T)
@@ -256,14 +257,36 @@ def leading_directions(
 
     They are those above `fraction` of the largest and above `floor`, and always the largest.
     """
-    tensor = tensor.scaled(np.sqrt(in_time))
-    if tensor.count > 3 * (most + OVERSAMPLING):
-        sketch = np.random.default_rng(0).standard_normal((2 * most + OVERSAMPLING, tensor.count))
-        tensor = tensor.in_time(lambda rows: sketch @ rows / np.sqrt(len(sketch)), len(sketch))
+    tensor = _in_few_rows(tensor, in_time, most)
     gram = np.zeros((tensor.count, tensor.count))
     for entries, slab in tensor.slabs():
         weighted = slab * np.sqrt(in_space[entries])
         gram += weighted @ weighted.T
+    return _leading(tensor, gram, fraction, floor, most)
+
+
+def leading_loads(
+    residual: Tensor, in_time: Array, metric: Metric, factors: Array, fraction: float, most: int
+) -> Array:
+    """The same in the dual norm of `metric`, with a factor for each component."""
+    if (sketch := metric.sketch_for(residual)) is None:
+        weights = metric.dual_weights * factors[metric.components.labels] ** 2
+        return leading_directions(residual, in_time, weights, fraction, 0.0, most)
+    residual = _in_few_rows(residual, in_time, most)
+    rows = residual.sketched(sketch) * factors[sketch.labels]
+    return _leading(residual, rows @ rows.T, fraction, 0.0, most)
+
+
+def _in_few_rows(tensor: Tensor, in_time: Array, most: int) -> Tensor:
+    tensor = tensor.scaled(np.sqrt(in_time))
+    if tensor.count <= 3 * (most + OVERSAMPLING):
+        return tensor
+    mixes = np.random.default_rng(0).standard_normal((2 * most + OVERSAMPLING, tensor.count))
+    return tensor.in_time(lambda rows: mixes @ rows / np.sqrt(len(mixes)), len(mixes))
+
+
+def _leading(tensor: Tensor, gram: Array, fraction: float, floor: float, most: int) -> Array:
+    """`gram` is this rank's share of the products of its rows."""
     squares, rotation = np.linalg.eigh(total(tensor.layout.comm, gram))
     count = np.clip(np.sum(squares > max(fraction**2 * squares[-1], floor**2)), 1, most)
     return tensor.in_time(lambda rows: rotation[:, -count:].T @ rows, int(count)).dense()

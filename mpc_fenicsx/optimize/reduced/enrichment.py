@@ -14,7 +14,7 @@ from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.factors import Factors, condition_of
 from mpc_fenicsx.optimize.common.scales import Sizes, ratios
 from mpc_fenicsx.optimize.common.sweeps import quantised
-from mpc_fenicsx.optimize.reduced.basis import Basis, leading_directions
+from mpc_fenicsx.optimize.reduced.basis import Basis, leading_directions, leading_loads
 from mpc_fenicsx.optimize.reduced.space import NEW_DIRECTION, ReducedSpace
 from mpc_fenicsx.parallel import Array
 
@@ -60,8 +60,8 @@ class Enrichment:
         self, basis: Basis, system: System, residual: Tensor, share: float, most: int
     ) -> None:
         """For the `most` directions of a state's residual that are above this share."""
-        weights = system.grid.weights, system.states.dual_weights
-        loads = leading_directions(residual, *weights, share, 0.0, most)
+        ones = np.ones(system.states.components.count)
+        loads = leading_loads(residual, system.grid.weights, system.states, ones, share, most)
         basis.prepare_for(loads)
         solved = [solver.solve_all(loads) for solver in self._solvers(system)]
         basis.extend(np.vstack(solved), NEW_DIRECTION)
@@ -81,12 +81,11 @@ class Enrichment:
 
         def leading(errors: Tensor, sizes: Array, metric: Metric, share: float, most: int) -> Array:
             """Of the components that need a cure, each weighed by how much it does."""
-            weights, needs = metric.dual_weights, np.minimum(sizes, 1.0)
+            factors, needs = np.ones(1), np.minimum(sizes, 1.0)
             if len(sizes) > 1:
-                factors = ratios(needs, metric.dual_norms(errors, in_time), 0.0, 0.0)
-                weights = weights * factors[metric.components.labels] ** 2
+                factors = ratios(needs, metric.dual_bounds(errors, in_time), 0.0, 0.0)
             share = max(share, LEFT_OVER * rtol / sizes.max())
-            block = leading_directions(errors, in_time, weights, share, 0.0, most)
+            block = leading_loads(errors, in_time, metric, factors, share, most)
             return block * (needs >= MINOR * needs.max())[metric.components.labels]
 
         # Each solve may add a vector to every component.

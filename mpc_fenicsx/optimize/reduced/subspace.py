@@ -176,8 +176,12 @@ class SubspaceSolver:
             )
             return _Check(fields, scales, sizes, residuals._replace(p=missing), True)
         if may_fail and system.grid.count * fields.y.layout.global_size < MOST_DENSE_ENTRIES:
+            metrics = system.states, system.controls, system.states
             residuals = Fields(
-                *(r if r.is_zero else Tensor.of(r.layout, r.dense()) for r in residuals)
+                *(
+                    r if r.is_zero or metric.sketch_for(r) else Tensor.of(r.layout, r.dense())
+                    for r, metric in zip(residuals, metrics, strict=True)
+                )
             )
         return _Check(fields, scales, scales.relative(residuals), residuals, False)
 
