@@ -20,6 +20,7 @@ Returned = TypeVar("Returned")
 
 # Seconds that a failed rank waits for the others, which may be stuck in a collective call.
 PATIENCE = 20.0
+PARCEL_TAG = 29_100  # Any that DOLFINx does not use on the mesh's communicator.
 
 
 def total(comm: MPI.Comm, values: Array) -> Array:
@@ -31,15 +32,41 @@ def total(comm: MPI.Comm, values: Array) -> Array:
     return summed
 
 
+def maxima(comm: MPI.Comm, values: Array) -> Array:
+    """Entry by entry over all ranks. MPI alone would pass a NaN on to some of them only."""
+    if comm.size == 1:
+        return values
+    found = np.array([np.fmax(values, -np.inf), np.isnan(values)], dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+    return np.where(found[1], np.nan, found[0])
+
+
 def largest(comm: MPI.Comm, values: Array | float, default: float = 0.0) -> float:
     """The largest entry on any rank, and at least `default`."""
     local = float(np.asarray(values).max(initial=default))
-    return local if comm.size == 1 else float(comm.allreduce(local, op=MPI.MAX))
+    return local if comm.size == 1 else float(maxima(comm, np.array([local]))[0])
 
 
 def anywhere(comm: MPI.Comm, flags: Array | bool | np.bool_) -> bool:
     local = bool(np.count_nonzero(flags))
-    return local if comm.size == 1 else bool(comm.allreduce(local, op=MPI.LOR))
+    return local if comm.size == 1 else bool(total(comm, np.array([local]))[0])
+
+
+def delivered(comm: MPI.Comm, parcels: dict[int, Any]) -> dict[int, Any]:
+    """Send each parcel to its rank. Returns those for this one, in the order of their senders."""
+    if comm.size == 1:
+        return parcels
+    addressed, expected = np.zeros(comm.size, dtype=np.int32), np.zeros(1, dtype=np.int32)
+    addressed[list(parcels)] = 1
+    # No rank gets past this before all have taken the last call's parcels.
+    comm.Reduce_scatter_block(addressed, expected)
+    requests = [comm.isend(parcel, rank, PARCEL_TAG) for rank, parcel in parcels.items()]
+    status, received = MPI.Status(), {}
+    for _ in range(expected[0]):
+        parcel = comm.recv(tag=PARCEL_TAG, status=status)
+        received[status.source] = parcel
+    MPI.Request.waitall(requests)
+    return dict(sorted(received.items()))
 
 
 @contextmanager

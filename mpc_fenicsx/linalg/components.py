@@ -9,7 +9,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mpc_fenicsx.parallel import Array, total
+from mpc_fenicsx.parallel import Array, maxima, total
 
 
 class Components:
@@ -51,9 +51,7 @@ class Components:
         """Over all axes, and at least `default`."""
         values = values.max(axis=tuple(range(values.ndim - 1)), initial=default)
         found = np.array([values[mask].max(initial=default) for mask in self.masks], dtype=float)
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
-        return found
+        return maxima(self.comm, found)
 
     def ranges(self, values: Array) -> Array:
         """The largest value less the smallest."""

@@ -16,7 +16,7 @@ from mpc_fenicsx.linalg.equilibration import equilibration
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.petsc_options import NO_OPTIONS, PetscOptions
 from mpc_fenicsx.machine import fits
-from mpc_fenicsx.parallel import Array, total
+from mpc_fenicsx.parallel import Array, delivered, total
 
 # Unknowns up to which a factorisation beats multigrid, by the mesh's dimension.
 DIRECT_LIMIT = {1: np.inf, 2: 600_000, 3: 15_000}
@@ -44,23 +44,20 @@ MULTIGRID_COPIES, BLOCK_COPIES = 3, 8
 
 def petsc_matrix(comm: MPI.Comm, size: int, indices: Array, local: Any) -> Any:
     """The sum of the ranks' square `local` matrices. `indices` are global, the owned first."""
-    if comm.size > 1:
-        starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
-        wide = sparse.csr_array(
-            (local.data, indices[local.indices], local.indptr), (len(indices), starts[-1])
-        )
-        ghosts = wide[size:].tocoo()
-        rows = indices[size + ghosts.row]
-        owners = np.searchsorted(starts, rows, side="right") - 1
-        pieces = [
-            (rows[owners == r], ghosts.col[owners == r], ghosts.data[owners == r])
-            for r in range(comm.size)
-        ]
-        rows, columns, values = map(np.concatenate, zip(*comm.alltoall(pieces), strict=True))
-        local = wide[:size]
-        local.sort_indices()
-        local = local + sparse.csr_array((values, (rows - starts[comm.rank], columns)), local.shape)
-    return _from_owned_rows(comm, local)
+    if comm.size == 1:
+        return _from_owned_rows(comm, local)
+    starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
+    end, numbers = local.indptr[size], indices.astype(PETSc.IntType)
+    rows = np.repeat(numbers[size:], np.diff(local.indptr[size:]))
+    entries = rows, numbers[local.indices[end:]], local.data[end:]
+    owners = np.searchsorted(starts, rows, side="right") - 1
+    parcels = {int(r): [side[owners == r] for side in entries] for r in np.unique(owners)}
+    received = [side[:0] for side in entries], *delivered(comm, parcels).values()
+    rows, columns, values = map(np.concatenate, zip(*received, strict=True))
+    csr = local.data[:end], numbers[local.indices[:end]], local.indptr[: size + 1]
+    owned = sparse.csr_array(csr, (size, starts[-1])).sorted_indices()
+    added = sparse.csr_array((values, (rows - starts[comm.rank], columns)), owned.shape)
+    return _from_owned_rows(comm, owned + added)
 
 
 def _from_owned_rows(comm: MPI.Comm, rows: Any) -> Any:

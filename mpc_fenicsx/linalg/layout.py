@@ -8,24 +8,23 @@ import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.linalg.components import Components
+from mpc_fenicsx.linalg.exchange import BetweenNeighbours, FromFirstRank
 from mpc_fenicsx.parallel import Array
 
 
 class Layout:
     """`size` owned entries, then ghosts. A block of k vectors is an array of shape (k, size)."""
 
-    def __init__(self, components: Components, ghosts: Array) -> None:
+    def __init__(
+        self, components: Components, ghosts: Array, exchange: FromFirstRank | None = None
+    ) -> None:
         comm, size = components.comm, len(components.labels)
         self.comm, self.size, self.components = comm, size, components
         starts = np.concatenate([[0], np.cumsum(comm.allgather(size))])
         self.start, self.global_size = int(starts[comm.rank]), int(starts[-1])
         self.indices = np.concatenate([self.start + np.arange(size), ghosts]).astype(np.int64)
-        owners = np.searchsorted(starts, ghosts, side="right") - 1
-        self._by_owner = np.argsort(owners, kind="stable")
-        wanted = comm.alltoall([ghosts[owners == rank] for rank in range(comm.size)])
-        self._shared = np.concatenate(wanted).astype(np.int64) - self.start
-        self._shared_counts = np.array([len(indices) for indices in wanted])
-        self._ghost_counts = np.bincount(owners, minlength=comm.size)
+        self._exchange = exchange or BetweenNeighbours(comm, starts, self.indices[size:])
+        self._repeated: dict[int, Layout] = {}
 
     @classmethod
     def of_space(cls, space: fem.FunctionSpace) -> "Layout":
@@ -37,7 +36,8 @@ class Layout:
     def of_actuators(cls, comm: MPI.Comm, count: int) -> "Layout":
         """Rank 0 owns the actuators, and every other rank holds them as ghosts."""
         owned = count if comm.rank == 0 else 0
-        return cls(Components(comm, np.arange(owned), count), np.arange(owned, count))
+        components = Components(comm, np.arange(owned), count)
+        return cls(components, np.arange(owned, count), FromFirstRank(comm))
 
     @classmethod
     def local(cls, size: int) -> "Layout":
@@ -48,9 +48,13 @@ class Layout:
         """With so many adjacent entries in place of each."""
         if count == 1:
             return self
-        labels, ghosts = np.repeat(self.components.labels, count), self.indices[self.size :]
-        components = Components(self.comm, labels, self.components.count)
-        return Layout(components, (count * ghosts[:, None] + np.arange(count)).ravel())
+        if count not in self._repeated:
+            labels, ghosts = np.repeat(self.components.labels, count), self.indices[self.size :]
+            self._repeated[count] = Layout(
+                Components(self.comm, labels, self.components.count),
+                (count * ghosts[:, None] + np.arange(count)).ravel(),
+            )
+        return self._repeated[count]
 
     def with_ghosts(self, block: Array) -> Array:
         """The block as columns, with rows for the ghosts."""
@@ -58,8 +62,7 @@ class Layout:
             return block.T
         columns = np.empty((len(block), len(self.indices))).T
         columns[: self.size] = block.T
-        received = self._exchange(columns[self._shared], self._shared_counts, self._ghost_counts)
-        columns[self.size + self._by_owner] = received
+        self._exchange.spread(columns)
         return columns
 
     @functools.cached_property
@@ -70,9 +73,7 @@ class Layout:
     def sum_ghosts(self, columns: Array, combine: np.ufunc = np.add) -> Array:
         """A block from columns with ghost rows, which are added to their owners, or combined."""
         if self.comm.size > 1:
-            ghosts = columns[self.size + self._by_owner]
-            received = self._exchange(ghosts, self._ghost_counts, self._shared_counts)
-            combine.at(columns, self._shared, received)
+            self._exchange.collect(columns, combine)
         return np.ascontiguousarray(columns[: self.size].T)
 
     def identity(self) -> Array:
@@ -82,14 +83,6 @@ class Layout:
     def noise(self, seed: int) -> Array:
         """A reproducible vector with no structure, for testing identities between matrices."""
         return np.random.default_rng([seed, self.start]).standard_normal((1, self.size))
-
-    def _exchange(self, rows: Array, sent: Array, expected: Array) -> Array:
-        width = rows.shape[1]
-        received = np.empty((expected.sum(), width))
-        self.comm.Alltoallv(
-            [np.ascontiguousarray(rows), sent * width], [received, expected * width]
-        )
-        return received
 
 
 def assign(function: fem.Function, owned: Array) -> fem.Function:
