@@ -55,12 +55,17 @@ class Estimators:
         return AdjointEstimator(model, system, modes, cutoff, self._factors)
 
 
-def takes_jumps(grid: Adaptive, model: Semidiscrete) -> bool:
+def takes_jumps(grid: Adaptive, model: Semidiscrete, is_loop: bool) -> bool:
     """Whether "auto" goes by the optimum's own jumps, since any other solve would cost as much."""
+    if grid.tol is not None or (grid.estimator, grid.coarse, grid.theta) != (
+        "auto",
+        None,
+        Adaptive.theta,
+    ):
+        return False
     is_bounded_field = model.assembled.has_bounds and not model.spaces.has_actuators
-    is_default = grid == Adaptive(grid.nodes or 2, warm_start=grid.warm_start)
     is_costly = model.assembled.has_many_limited_actuators or model.assembled.is_nonlinear
-    return is_default and (is_bounded_field or is_costly or model.states.has_multipliers)
+    return is_loop or is_bounded_field or is_costly or model.states.has_multipliers
 
 
 def _choose(grid: Adaptive, transcription: Transcription) -> str:

@@ -8,20 +8,17 @@ where it shows.
 """
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 
-from mpc_fenicsx.adapt.saturation import clipping_errors
+from mpc_fenicsx.adapt.roughness import Roughness
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
-from mpc_fenicsx.optimize.common import rates
-from mpc_fenicsx.optimize.common.scales import FINEST_COMPARED, Scales, ratios
 from mpc_fenicsx.optimize.surrogate import Surrogate
-from mpc_fenicsx.parallel import Array, anywhere
+from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.panels import SAME_TIME
 from mpc_fenicsx.timegrid.schemes import SCHEMES
-
-# ∫ e² over an interval of "dg1" is about this, times its length, times the squared jump.
-JUMP_CONSTANT = 2 / 15
 
 
 class Comparison:
@@ -93,59 +90,23 @@ class Comparison:
         weights = self.grid.weights * self.relevance
         return weights @ squares / weights.sum()
 
-    def _size(self, squares: Array) -> Array:
-        """A field that is still small in the window is measured by its size over the horizon."""
-        return np.maximum(self._mean(squares), self.grid.weights @ squares / self.grid.length)
-
     @functools.cached_property
-    def _scales(self) -> Scales:
-        return Scales(self.system, self.fine.solution.fields, self._tol, FINEST_COMPARED)
-
-    @property
-    def _has_offset(self) -> bool:
-        return bool(self._scales.state_spread.levels.any())
+    def _roughness(self) -> Roughness:
+        return Roughness(self.fine, self._tol, self._surrogate.factors)
 
     @functools.cached_property
     def _weights(self) -> list[Array]:
-        """What makes the squares of each component relative, for the state and the control."""
-        scales = self._scales
-        pairs = (scales.state_spread, scales.state), (scales.control_spread, scales.control)
-        sizes = [
-            np.maximum(self._mean(spread.squares), size**2 / self.grid.length)
-            for spread, size in pairs
-        ]
-        weights = [1 / np.where(size > 0, size, np.inf) for size in sizes]
-        if self._has_impulses:
-            assert self.system.states.algebraic is not None
-            weights[0][self.system.states.algebraic.multipliers] = 0
-        return weights
+        return self._roughness.weights(self._window)
 
-    @functools.cached_property
-    def _has_impulses(self) -> bool:
-        """Whether the load on a constraint can jump. Its multiplier then has no L2 norm."""
-        system, times = self.system, self.grid.times
-        states, model = system.states, self.fine.transcription.model
-        if states.algebraic is None or not states.has_multipliers:
-            return False
-        rows, own = (
-            states.algebraic.multipliers,
-            states.algebraic.multipliers[states.components.labels],
-        )
-        if rates.control_gains(system)[rows].any():
-            return True
-        loads = system.dynamics.f.dense(np.flatnonzero(own))
-        return bool(len(model.timeline.jumps(times[0], times[-1]))) and anywhere(
-            model.comm, loads != loads[0]
-        )
+    def _relative_squares(self, errors: Iterable[Tensor]) -> Array:
+        given = zip((self.system.states, self.system.controls), errors, self._weights, strict=False)
+        has_offset = self._roughness.has_offset
+        return np.hstack([metric.squares(e, has_offset) * weights for metric, e, weights in given])
 
     @functools.cached_property
     def _squares(self) -> Array:
         """The relative squared difference of the optima, in shape (stages, components)."""
-        metrics = self.system.states, self.system.controls
-        given = zip(metrics, self.whole_error, self._weights, strict=False)
-        return np.hstack(
-            [metric.squares(error, self._has_offset) * weights for metric, error, weights in given]
-        )
+        return self._relative_squares(self.whole_error)
 
     @functools.cached_property
     def _unresolved(self) -> Array:
@@ -153,48 +114,30 @@ class Comparison:
 
         They reveal a layer that is too thin for either grid.
         """
-        system, grid, (y, _, p) = self.system, self.grid, self.fine.solution.fields
-
-        def forward(rows: Array) -> Array:
-            return np.repeat(grid.jumps(rows), 2, axis=0)
-
-        def backward(rows: Array) -> Array:
-            jumps = grid.adjoint_jumps(rows)
-            jumps[-1] *= self.fine.transcription.assembled.terminal is None
-            jumps[: system.held // 2] = 0
-            return np.repeat(jumps, 2, axis=0)
-
-        first = np.zeros((grid.count, 1))
-        first[:2] = 1
-        jumps = y.in_time(forward) - system.initial.in_time(lambda row: first * row)
-        if self._has_impulses:
-            jumps = self._surrogate.without_impulses(system, jumps)
-        state = system.states.squares(system.states.with_mass(jumps), self._has_offset)
-        jumps = system.states.with_mass(p.in_time(backward))
-        if system.strokes is not None or any(rows.reads_control for rows in system.rows):
-            # The adjoint's jumps do not pass on to a control that is held by its limits.
-            control = np.zeros((grid.count, system.controls.components.count))
-        elif system.control_limits is not None:
-            control = clipping_errors(self.fine, jumps)
-        else:  # The pull is the control, but for a factor that its dual norm leaves open.
-            sizes = (
-                self._size(self._scales.control_spread.squares),
-                self._size(self._pull_squares(p)),
-            )
-            control = JUMP_CONSTANT * self._pull_squares(jumps) * np.minimum(ratios(*sizes), 1.0)
-        return np.hstack([JUMP_CONSTANT * state * self._weights[0], control * self._weights[1]])
-
-    def _pull_squares(self, p: Tensor) -> Array:
-        system = self.system
-        if system.isotropy is not None:
-            _, gain, penalty = system.isotropy
-            return system.controls.squares(p.scaled(gain / penalty))
-        return system.controls.dual_squares(system.dynamics.B.apply(p, transposed=True))
+        return np.repeat(self._roughness.errors(self._window), 2, axis=0)
 
     @functools.cached_property
     def estimate(self) -> float:
         """The largest relative L2 error of any component of state or control, over the window."""
         return float(np.sqrt(self._mean(self._squares + self._unresolved).max()))
+
+    def passed_on(self, longest: float) -> float:
+        """The most that other intervals add to the error, in any window up to `longest`.
+
+        That is the error's mean on each interval, to which its own part adds next to nothing.
+        """
+        times, weights = self.grid.times[::2], self.grid.weights.reshape(-1, 1, 4)
+        steps = weights.sum(axis=2)
+
+        def means(rows: Array) -> Array:
+            return (weights @ rows.reshape(len(steps), 4, rows.shape[1]))[:, 0] / steps
+
+        squares = self._relative_squares(error.in_time(means) for error in self.whole_error[:2])
+        windows = (steps * squares).cumsum(axis=0) / steps.cumsum(axis=0)
+        is_allowed = times[:-1] - times[0] < longest * (1 - SAME_TIME)
+        if self._window is not None:
+            is_allowed &= times[1:] - times[0] > self._window * (1 - SAME_TIME)
+        return float(np.sqrt(windows[is_allowed].max()))
 
     def differences(self) -> Array:
         """Where the two optima differ, and where the fine one jumps, over the whole horizon."""

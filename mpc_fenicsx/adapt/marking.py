@@ -1,7 +1,11 @@
 """Marking, bisection, and the grid that refinement starts from. All times are offsets."""
 
+import bisect
+import heapq
+
 import numpy as np
 
+from mpc_fenicsx.optimize.common.solution import nearest
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.panels import SAME_TIME
 
@@ -13,6 +17,9 @@ CROWDED = 2.4321
 LENGTH_DIGITS = 6  # Of the logarithm. Steps that agree to so many are equal but for round-off.
 # An interval can wait if the worst would still be this many times as bad once it is bisected.
 CAN_WAIT = 2**1.5
+# Of two intervals with equal shares the earlier is bisected first. Its lead of this share for a
+# whole horizon is far above the solvers' error, so that every number of ranks gives the same grid.
+LEAD = 1e-2
 
 
 def ranked(squares: Array, steps: Array) -> Array:
@@ -44,20 +51,60 @@ def toward(squares: Array, steps: Array, target: float, order: int) -> Array:
     return ranking[: min(needed, urgent)]
 
 
-def bisected(offsets: Array, marked: Array) -> Array:
-    return np.sort(np.concatenate([offsets, (offsets[marked] + offsets[marked + 1]) / 2]))
+def bisected(offsets: Array, marked: Array, breaks: Array | None = None) -> Array:
+    """An interval that holds some of the sorted `breaks` is cut at the one nearest its middle."""
+    cuts, steps = (offsets[marked] + offsets[marked + 1]) / 2, np.diff(offsets)[marked]
+    if breaks is not None and len(breaks):
+        near = breaks[nearest(breaks, cuts)]
+        cuts = np.where(np.abs(near - cuts) < steps / 2 - SAME_TIME * offsets[-1], near, cuts)
+    return np.sort(np.concatenate([offsets, cuts]))
 
 
-def first_grid(horizon: float, required: Array, longest: float, most: int) -> Array:
+def pieces_toward(squares: Array, target: float, order: int) -> Array:
+    """Into how many equal pieces each interval must be cut for the sum to fall to `target`."""
+    shares = squares ** (1 / (2 * order + 1))
+    return shares * (shares.sum() / target) ** (1 / (2 * order))
+
+
+def covering(
+    first: Array, offsets: Array, shares: Array, nodes: int, shortest: float, enough: float = 0.0
+) -> Array:
+    """Bisects `first` where the `shares` of the intervals of other `offsets` lie.
+
+    It ends at so many `nodes`, or when no interval holds more than `enough`.
+    """
+    places, sums, found = offsets.tolist(), [0.0, *shares.cumsum().tolist()], first.tolist()
+
+    def before(offset: float) -> float:
+        right = min(bisect.bisect(places, offset), len(places) - 1)
+        rest = (places[right] - offset) / (places[right] - places[right - 1])
+        return sums[right] - rest * (sums[right] - sums[right - 1])
+
+    def entry(left: float, right: float, low: float, high: float) -> tuple[float, ...]:
+        share = (high - low) * (right - left > shortest) * (1 - LEAD * left / places[-1])
+        return -share, left - right, left, right, low, high
+
+    values = [before(node) for node in found]
+    queue = sorted(map(entry, found, found[1:], values, values[1:]))
+    while len(found) < nodes and (not enough or -queue[0][0] > enough):
+        *_, left, right, low, high = queue[0]
+        found.append(middle := (left + right) / 2)
+        value = before(middle)
+        heapq.heapreplace(queue, entry(left, middle, low, value))
+        heapq.heappush(queue, entry(middle, right, value, high))
+    return np.array(sorted(found))
+
+
+def first_grid(horizon: float, required: list[float], longest: float, most: int) -> Array:
     """The ends, the middle and the `required` nodes, with a first step of at most `longest`."""
     nodes = [0.0, horizon]
 
     def add(node: float, clearance: float) -> None:
-        is_clear = 0 < node < horizon and np.abs(np.subtract(nodes, node)).min() > clearance
+        is_clear = 0 < node < horizon and all(abs(other - node) > clearance for other in nodes)
         if is_clear and len(nodes) < most:
             nodes.append(node)
 
-    if longest < np.min(required, initial=horizon):
+    if longest < min(required, default=horizon):
         add(longest, SAME_TIME * horizon)
     for node in required:
         add(node, SAME_TIME * horizon)
@@ -66,7 +113,7 @@ def first_grid(horizon: float, required: Array, longest: float, most: int) -> Ar
     add(node, node / 4)
     while (node := node / 2) > longest and len(nodes) < most / 2:
         add(node, node / 4)
-    return np.sort(nodes)
+    return np.array(sorted(nodes))
 
 
 def shifted_and_coarsened(offsets: Array, previous: Array, most: int) -> Array:

@@ -1,6 +1,5 @@
 """The adaptive cycle: solve, estimate, mark, refine."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from mpc_fenicsx.adapt import jumps, marking
 from mpc_fenicsx.adapt.estimators import Estimators, ResidualEstimator, takes_jumps
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
+from mpc_fenicsx.adapt.problem import HorizonProblem
 from mpc_fenicsx.adapt.rescue import finer_grids, solve_with_help
 from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
 from mpc_fenicsx.discretize.transcription import Transcription
@@ -23,6 +23,8 @@ from mpc_fenicsx.parallel import Array
 # Cheap solutions that lacked more of the optimum than this may have misled the estimator. The
 # cycle then starts again, with better ones, but a third time gains nothing.
 MISLEADING, MOST_CYCLES = 1e-2, 3
+# The share of the nodes that a warm start may place. The estimator places the rest.
+INHERITED = 0.75
 SAFETY = 0.8  # Marking aims at this share of tol, so that one more round is seldom needed.
 # A round that changes the estimate by less than this refined in the wrong place. So did two in a
 # row that gain less on the best one, as where the estimate of a wave swings up and down.
@@ -38,24 +40,25 @@ FAR_OUTSIDE = 1e-3  # Of the state's size: more than the error in time of a plan
 
 
 @dataclass(frozen=True)
-class HorizonProblem:
-    """The problem on one horizon, on any grid. Grids are offsets from its start."""
-
-    transcribe: Callable[[Array], Transcription]
-    # The length of the part that is applied, on a given grid; None in an open loop.
-    window: Callable[[Array], float] | None = None
-    # The part whose cost "goal" looks at. It is fixed, or it would shrink with the first step.
-    near: float | None = None
-
-
-@dataclass(frozen=True)
 class Adapted:
-    """A grid, the optimum on it, and with `tol` its estimated error, and why if that is above."""
+    """A grid, the optimum on it, and with `tol` its estimated error, and why if that is above.
+
+    `window` is the length that is applied, if that was chosen after the solve.
+    """
 
     offsets: Array
     optimum: Optimum
     estimate: float = float("nan")
     unmet: str | None = None
+    window: float | None = None
+
+    @property
+    def until(self) -> float:
+        """The end of the part that is applied."""
+        times, applied = self.optimum.grid.times, self.optimum.transcription.applied
+        if self.window is not None:
+            return float(times[0] + self.window)
+        return float(times[0] + self.offsets[-1] if applied is None else applied.until)
 
     @classmethod
     def of(cls, optimum: Optimum) -> "Adapted":
@@ -71,10 +74,11 @@ class Refiner:
 
     def adapt(
         self, problem: HorizonProblem, first: Array, warm: bool, guess: Optimum | None
-    ) -> Adapted:
+    ) -> tuple[Adapted, Comparison | None]:
         """Refines the grid `first`, which is `warm` if it follows from the last horizon's.
 
-        Where a grid is too coarse for a nonlinear problem, it starts again from a finer one.
+        Where a grid is too coarse for a nonlinear problem, it starts again from a finer one. With
+        `tol` it also returns what the estimate is from. `guess` may be the optimum on `first`.
         """
         most, was_fine = node_cap(self._settings), False
         while True:
@@ -90,23 +94,28 @@ class Refiner:
         # The estimate needs a solution, so the nodes that are allowed go by the jumps.
         found = self.follow_jumps(problem, first, None, guess)
         if self._settings.tol is None:
-            return found
+            return found, None
         return self._refine(problem, found.offsets, warm, found.optimum)
 
     def _refine(
         self, problem: HorizonProblem, first: Array, warm: bool, guess: Optimum | None
-    ) -> Adapted:
-        transcription = problem.transcribe(first)
+    ) -> tuple[Adapted, Comparison | None]:
+        known = guess if guess is not None and problem.is_solved_by(guess, first) else None
+        transcription = known.transcription if known else problem.transcribe(first)
         surrogate, offsets = self._optimizer.surrogate(transcription, guess), np.zeros(0)
         for _ in range(MOST_CYCLES):
             before, cycle = offsets, self._cycle(problem, transcription, surrogate)
-            offsets, estimate, unmet = cycle.run(first, warm)
+            offsets, comparison, unmet = cycle.run(first, warm)
+            if known and offsets is first:
+                optimum = known
+                break
             if np.array_equal(offsets, before):
                 break
             optimum, lacking = surrogate.verify(problem.transcribe(offsets))
             if lacking <= MISLEADING:
                 break
-        return Adapted(offsets, optimum, estimate, unmet)
+        estimate = float("nan") if comparison is None else comparison.estimate
+        return Adapted(offsets, optimum, estimate, unmet), comparison
 
     def follow_jumps(
         self, problem: HorizonProblem, first: Array, earlier: Array | None, guess: Optimum | None
@@ -117,22 +126,21 @@ class Refiner:
             shares = jumps.first_shares(horizon, near)
         else:
             shares = earlier * (horizon / earlier[-1]), np.ones(len(earlier) - 1)
-        offsets = jumps.equidistributed(first, *shares, nodes, 0.0)
+        offsets = marking.covering(first, *shares, nodes, 0.0)
         rtol = max(ROUGH_RTOL, self._optimizer.settings.rtol) if earlier is None else None
 
         def regridded(finer: Optimum) -> Transcription:
             nonlocal offsets
             shares = Adapted.of(finer).offsets, jumps.shares_of(finer, None)
-            offsets = jumps.equidistributed(first, *shares, nodes, finer.grid.shortest_step)
+            offsets = marking.covering(first, *shares, nodes, finer.grid.shortest_step)
             return problem.transcribe(offsets)
 
         found = solve_with_help(
             self._optimizer, problem.transcribe(offsets), guess, rtol, regridded
         )
         for left in reversed(range(FIRST_REGRIDS if earlier is None else 1)):
-            if found.transcription.assembled.is_nonlinear and _starts_outside(found):
-                break
-            if (better := jumps.better_grid(first, found, offsets, near)) is None:
+            better = jumps.better_grid(first, found, offsets, near, problem.spared)
+            if better is None or (better[1] < offsets[1] and _starts_outside(found)):
                 break
             try:
                 found = self._optimizer.solve(
@@ -152,11 +160,12 @@ class Refiner:
     def indicators(self, problem: HorizonProblem, adapted: Adapted) -> Array:
         """The squared indicator of each interval."""
         transcription = adapted.optimum.transcription
-        if takes_jumps(self._settings, transcription.model):
+        if takes_jumps(self._settings, transcription.model, problem.window is not None):
             return jumps.indicators(adapted.optimum, problem.near)
         surrogate = self._optimizer.surrogate(transcription, adapted.optimum)
         cycle = self._cycle(problem, transcription, surrogate)
-        return cycle.indicators(adapted.offsets, cycle.compare(adapted.offsets))
+        offsets, tol = adapted.offsets, self._settings.tol
+        return cycle.indicators(offsets, None if tol is None else cycle.compare(offsets, tol))
 
     def _cycle(
         self, problem: HorizonProblem, transcription: Transcription, surrogate: Surrogate
@@ -184,14 +193,11 @@ class _Cycle:
     surrogate: Surrogate
     estimator: ResidualEstimator | None
 
-    def compare(self, offsets: Array) -> Comparison | None:
-        """What checks `tol`, if there is one."""
-        if self.settings.tol is None:
-            return None
+    def compare(self, offsets: Array, tol: float) -> Comparison:
         window = self.problem.window and self.problem.window(offsets)
-        return Comparison(
-            self.surrogate, self.problem.transcribe(offsets), window, self.settings.tol
-        )
+        is_first = np.array_equal(self.problem.time + offsets, self.first.grid.times)
+        transcription = self.first if is_first else self.problem.transcribe(offsets)
+        return Comparison(self.surrogate, transcription, window, tol)
 
     def indicators(self, offsets: Array, comparison: Comparison | None) -> Array:
         if self.estimator is not None:
@@ -201,8 +207,8 @@ class _Cycle:
         transcription = self.problem.transcribe(offsets)
         return Comparison(self.surrogate, transcription, self.problem.near).cost_indicators()
 
-    def run(self, offsets: Array, warm: bool) -> tuple[Array, float, str | None]:
-        """The refined grid; its estimated error, or NaN without `tol`; and why `tol` is not met."""
+    def run(self, offsets: Array, warm: bool) -> tuple[Array, Comparison | None, str | None]:
+        """The refined grid; with `tol`, what estimates its error; and why `tol` is not met."""
         if self.settings.tol is not None:
             return self._toward(self.settings.tol, offsets)
         most, hurry = node_cap(self.settings), warm and self.estimator is None
@@ -212,31 +218,30 @@ class _Cycle:
             offsets = marking.bisected(
                 offsets, self._bulk(squares, steps, missing, hurry)[:missing]
             )
-        return offsets, float("nan"), None
+        return offsets, None, None
 
-    def _toward(self, tol: float, offsets: Array) -> tuple[Array, float, str | None]:
+    def _toward(self, tol: float, offsets: Array) -> tuple[Array, Comparison, str | None]:
         most, grid, stopping = node_cap(self.settings), self.first.grid, Stopping()
         before = [np.inf, np.inf]
-        comparison = self.compare(offsets)
+        comparison = self.compare(offsets, tol)
         while True:
-            assert comparison is not None
             estimate, steps = comparison.estimate, np.diff(offsets)
             if estimate <= tol:
-                return offsets, estimate, None
+                return offsets, comparison, None
             if len(offsets) >= most:
-                return offsets, estimate, f"within the cap of {most} nodes"
+                return offsets, comparison, f"within the cap of {most} nodes"
             if reason := stopping.stalled(offsets, comparison):
-                return offsets, estimate, reason
+                return offsets, comparison, reason
             if self.settings.nodes is None and (
                 reason := stopping.hopeless(tol, most, grid.scheme.order)
             ):
-                return offsets, estimate, reason
+                return offsets, comparison, reason
             divisible = steps > grid.shortest_step
             squares = self.indicators(offsets, comparison) * divisible
             if self.estimator is not None:
                 marked = marking.dorfler(squares, steps, self.settings.theta)
             elif squares.sum() <= DIVISIBLE * estimate**2:
-                return offsets, estimate, indivisible(comparison)
+                return offsets, comparison, indivisible(comparison)
             else:
                 marked = marking.toward(squares, steps, (SAFETY * tol) ** 2, grid.scheme.order)
                 swings = min(estimate, before[-1]) > (1 - STALLED) * min(before[:-1])
@@ -245,18 +250,18 @@ class _Cycle:
                     differences = comparison.differences() * divisible
                     elsewhere = marking.dorfler(differences, steps, STALLED_THETA)
                     marked = np.union1d(marked[:1], elsewhere)
-            refined = marking.bisected(offsets, marked[: most - len(offsets)])
+            refined = marking.bisected(offsets, marked[: most - len(offsets)], self.problem.breaks)
             if reason := out_of_room(len(refined), comparison):
-                return offsets, estimate, reason
+                return offsets, comparison, reason
             try:
-                comparison = self.compare(refined)
+                comparison = self.compare(refined, tol)
             except SolverError as error:
                 # A nonlinear problem that fails on a finer grid may have had no optimum before.
                 if self.first.assembled.is_nonlinear:
                     raise
                 return (
                     offsets,
-                    estimate,
+                    comparison,
                     f"because {len(refined)} nodes could not be solved ({error})",
                 )
             offsets, before = refined, [*before, estimate]

@@ -7,7 +7,7 @@ be wanted without bounds, and that is clipped at many points of each interval.
 
 import numpy as np
 
-from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.tensor import SLAB, Tensor
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.parallel import Array
 
@@ -17,7 +17,7 @@ POINTS, WIDTHS = (EDGES[:-1] + EDGES[1:]) / 2, np.diff(EDGES)
 
 
 def clipping_errors(optimum: Optimum, adjoint_jumps: Tensor) -> Array:
-    """The mean squared error on each stage's interval, for each component. The scheme is "dg1"."""
+    """The mean squared error on each interval, for each component."""
     system, grid, forces = optimum.system, optimum.grid, optimum.solution.forces
     limits, metric = system.control_limits, system.controls
     assert limits is not None and forces is not None
@@ -28,14 +28,19 @@ def clipping_errors(optimum: Optimum, adjoint_jumps: Tensor) -> Array:
     compliances = metric.free / np.where(penalties > 0, penalties, np.inf)
     u, limits = optimum.fields.u.dense(), limits.expanded(grid.count)
     wanted = grid.at_ends(u + compliances * on_control.dense())
-    jumps = (compliances * system.dynamics.B.apply(adjoint_jumps, transposed=True).dense())[1::2]
+    size = grid.scheme.size
+    last = slice(size - 1, None, size)
+    jumps = (compliances * system.dynamics.B.apply(adjoint_jumps, transposed=True).dense())[last]
     far = np.abs(wanted).max(initial=0) + np.abs(jumps).max(initial=0) + np.abs(u).max(initial=0)
     lines = wanted, grid.at_ends(u), np.maximum(limits.lower, -far), np.minimum(limits.upper, far)
     squares = np.zeros_like(jumps)
-    for s, width in zip(POINTS, WIDTHS, strict=True):
-        free, found, lower, upper = ((1 - s) * ends[::2] + s * ends[1::2] for ends in lines)
+    together = max(SLAB // (jumps.size or 1), 1)
+    for first in range(0, len(POINTS), together):
+        s, widths = POINTS[first : first + together, None, None], WIDTHS[first : first + together]
+        free, found, lower, upper = ((1 - s) * ends[::size] + s * ends[last] for ends in lines)
         # Radau's polynomial, which is 1 at the jump.
-        squares += width * (np.clip(free + s * (3 * s - 2) * jumps, lower, upper) - found) ** 2
-    squares[: system.held // 2] = 0
+        free += (s * (3 * s - 2) if size == 2 else s - 1 / 2) * jumps
+        squares += np.tensordot(widths, (np.clip(free, lower, upper) - found) ** 2, 1)
+    squares[: system.held // size] = 0
     volumes = metric.scale * metric.matrix.diagonal * metric.lumping * metric.free
-    return np.repeat(metric.components.sums(squares * volumes), 2, axis=0)
+    return metric.components.sums(squares * volumes)

@@ -5,6 +5,7 @@ import numpy as np
 from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.machine import memory_for_a_solve
 from mpc_fenicsx.optimize.common.rates import fastest_wave
+from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import memory_needed
 from mpc_fenicsx.parallel import Array
 
@@ -79,11 +80,15 @@ class Stopping:
 def out_of_room(nodes: int, comparison: Comparison) -> str | None:
     """Whether the comparison on so many nodes cannot be solved."""
     fine = comparison.fine
-    growth = 2 * (nodes - 1) / len(fine.grid.steps)
+    if has_room(fine, 2 * (nodes - 1) / len(fine.grid.steps)):
+        return None
     available = memory_for_a_solve(fine.system.mass.comm)
-    if memory_needed(fine, growth) > available:
-        return f"because {nodes} nodes would need more than {available / 1e9:.2g} GB on each rank"
-    return None
+    return f"because {nodes} nodes would need more than {available / 1e9:.2g} GB on each rank"
+
+
+def has_room(optimum: Optimum, growth: float) -> bool:
+    """For the same solve on `growth` times as many intervals."""
+    return memory_needed(optimum, growth) <= memory_for_a_solve(optimum.system.mass.comm)
 
 
 def indivisible(comparison: Comparison) -> str:

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
 from mpc_fenicsx.adapt.refinement import Adapted
+from mpc_fenicsx.adapt.window import Window, default_longest
 from mpc_fenicsx.deadline import Deadline, undisturbed
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState
@@ -29,7 +30,6 @@ from mpc_fenicsx.loop.guess import FirstGuess
 from mpc_fenicsx.loop.horizon import AutomaticHorizon
 from mpc_fenicsx.loop.planner import Planner, PlanSettings, Previous
 from mpc_fenicsx.loop.reporting import trajectory_of
-from mpc_fenicsx.loop.window import Window, default_longest
 from mpc_fenicsx.model.expressions import require_float64
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mpc_fenicsx.adapt.refinement import Adapted, HorizonProblem
+from mpc_fenicsx.adapt.problem import HorizonProblem
+from mpc_fenicsx.adapt.refinement import Adapted
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
 from mpc_fenicsx.errors import SolverError
@@ -55,8 +56,8 @@ class AutomaticHorizon:
         if previous.times is None:
             length = max(float(np.clip(length, *self._own_times(time, start))), self._least)
         for _ in range(MOST_CHANGES):
-            horizon, problem = length, self._planner.problem(time, start, length)
-            adapted = self._planner.plan(time, start, horizon, previous)
+            horizon, adapted = length, self._planner.plan(time, start, length, previous)
+            problem = self._planner.problem_of(adapted)
             longer = self._solve(adapted, problem, np.append(adapted.offsets, horizon * TAIL))
             change = _change(adapted, problem, longer, self._tol) / self._tol
             if change > TOO_SHORT:

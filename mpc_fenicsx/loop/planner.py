@@ -8,15 +8,17 @@ import numpy as np
 from mpc_fenicsx.adapt import jumps, marking
 from mpc_fenicsx.adapt.estimators import takes_jumps
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, node_cap
-from mpc_fenicsx.adapt.refinement import Adapted, HorizonProblem, Refiner
+from mpc_fenicsx.adapt.keeping import Keeper
+from mpc_fenicsx.adapt.problem import HorizonProblem
+from mpc_fenicsx.adapt.refinement import INHERITED, Adapted, Refiner
 from mpc_fenicsx.adapt.rescue import solve_with_help
+from mpc_fenicsx.adapt.window import Window
 from mpc_fenicsx.discretize.consistency import Consistency
-from mpc_fenicsx.discretize.limits import Applied
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
-from mpc_fenicsx.discretize.transcription import InitialState, Transcription
-from mpc_fenicsx.loop.window import Window
+from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
+from mpc_fenicsx.optimize.common.solution import nearest
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.parallel import Array
@@ -25,8 +27,12 @@ from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
 NEAR = 1 / 4  # The share of the horizon whose cost is the goal, unless `apply` is given.
 LEAST_STEPS = 100  # A horizon that holds fewer of the shortest steps cannot be refined.
-# The share of the nodes that a warm start may place. The estimator places the rest.
-INHERITED = 0.75
+# A jump of the data gets a node once it is within so many of the longest windows. Before that the
+# grid would change in every step for its sake, and an estimate can still ask for one.
+REACH = 2
+# A grid is carried over to other nodes with up to so many of its intervals in a new one.
+CARRIED = 1.45
+FIRST_NODES = 12  # With `tol`, the first step tries a graded grid of so many.
 
 
 class PlanSettings(NamedTuple):
@@ -54,27 +60,38 @@ class Planner:
         self.adaptive = grid if isinstance(grid, Adaptive) else Adaptive(nodes)
         self.consistency = Consistency(model)
         factors = Factors(solver, model.spaces.dimension)
-        keeps_grid = settings.window is not None and not isinstance(grid, Adaptive)
+        keeps_grid = settings.window is not None
         self.optimizer = Optimizer(
             solver, factors, self.adaptive.coarse, self.adaptive.tol, keeps_grid
         )
         self.refiner = Refiner(self.adaptive, self.optimizer, factors)
+        self._keeper = None
+        if settings.window is not None and self.adaptive.tol is not None:
+            self._keeper = Keeper(
+                self.adaptive, self.optimizer, self.refiner, factors, settings.window
+            )
+        self._latest = np.zeros(0)  # The last offsets, which their sums with a time have rounded.
 
     def use_offsets(self, offsets: Array) -> PlanSettings:
         """In place of as many others."""
-        self.settings = self.settings._replace(grid=offsets)
+        self.settings, self._latest = self.settings._replace(grid=offsets), np.zeros(0)
         return self.settings
 
     def problem(self, time: float, start: InitialState, horizon: float) -> HorizonProblem:
-        model, (_, scheme, window) = self.model, self.settings
-
-        def transcribe(offsets: Array) -> Transcription:
-            applied = Applied(time + window.length(offsets), window.hold) if window else None
-            return Transcription(model, Grid(time + offsets, scheme), start, applied)
-
+        _, scheme, window = self.settings
+        given = self.model, scheme, time, horizon, start
         if window is None:
-            return HorizonProblem(transcribe)
-        return HorizonProblem(transcribe, window.length, window.apply or NEAR * horizon)
+            return HorizonProblem(*given)
+        near, spared = (
+            window.apply or NEAR * horizon,
+            0.0 if window.apply else window.limit(horizon),
+        )
+        return HorizonProblem(*given, window.length, window.hold, near, spared)
+
+    def problem_of(self, adapted: Adapted) -> HorizonProblem:
+        time, start = float(adapted.optimum.grid.times[0]), adapted.optimum.transcription.start
+        problem = self.problem(time, start, float(adapted.offsets[-1]))
+        return problem if adapted.window is None else problem.applying(adapted.window)
 
     def plan(self, time: float, start: InitialState, horizon: float, previous: Previous) -> Adapted:
         self.model.timeline.focus(time, horizon)
@@ -84,53 +101,98 @@ class Planner:
                 f"horizon = {horizon:g} is lost in round-off beside t = {time:g}. "
                 "Move the origin of time."
             )
-        if not isinstance(grid, Adaptive):
-            offsets = self._fixed_offsets(grid, horizon)
-            optimum = solve_with_help(self.optimizer, problem.transcribe(offsets), previous.optimum)
-            return Adapted(offsets, optimum)
-        offsets, earlier = self._first_grid(time, horizon), previous.times
-        warm = grid.warm_start and earlier is not None
-        if takes_jumps(grid, self.model):
-            earlier = earlier - earlier[0] if warm and earlier is not None else None
-            return self.refiner.follow_jumps(problem, offsets, earlier, previous.optimum)
-        if grid.warm_start and earlier is not None:
+        if isinstance(grid, Adaptive):
+            adapted = self._adapted(grid, problem, previous)
+            self._latest = adapted.offsets
+            return adapted
+        if not len(self._latest) or self._latest[-1] != horizon:
+            self._latest = self._fixed_offsets(grid, horizon)
+        transcription = problem.transcribe(self._latest)
+        return Adapted(
+            self._latest, solve_with_help(self.optimizer, transcription, previous.optimum)
+        )
+
+    def _adapted(self, grid: Adaptive, problem: HorizonProblem, previous: Previous) -> Adapted:
+        times, guess = previous.times if grid.warm_start else None, previous.optimum
+        if self._keeper is not None:
+            return self._kept(self._keeper, problem, times, guess)
+        if takes_jumps(grid, self.model, problem.window is not None):
+            first = self._first_grid(problem, self._near_breaks(problem))
+            earlier = None if times is None else self._offsets_of(times)
+            return self.refiner.follow_jumps(problem, first, earlier, guess)
+        offsets = self._first_grid(problem, problem.breaks)
+        if times is not None:
             most = int(INHERITED * node_cap(grid))
-            offsets = marking.shifted_and_coarsened(offsets, earlier - time, most)
-        return self.refiner.adapt(problem, offsets, warm, previous.optimum)
+            offsets = marking.shifted_and_coarsened(offsets, times - problem.time, most)
+        return self.refiner.adapt(problem, offsets, times is not None, guess)[0]
+
+    def _kept(
+        self, keeper: Keeper, problem: HorizonProblem, times: Array | None, guess: Optimum | None
+    ) -> Adapted:
+        time, horizon, most = problem.time, problem.horizon, node_cap(self.adaptive)
+        breaks = self._near_breaks(problem, times)
+        first = self._first_grid(problem, breaks)
+        if times is None:
+            shares = jumps.first_shares(horizon, problem.near)
+            kept = marking.covering(first, *shares, min(FIRST_NODES, int(INHERITED * most)), 0.0)
+            return keeper.adapt(problem, first, kept, guess)
+        kept = self._offsets_of(times)
+        if len(breaks) or kept[-1] != horizon:
+            kept = marking.covering(first, kept, np.ones(len(kept) - 1), most, 0.0, CARRIED)
+        if problem.spared and time > times[0]:  # The last window is the first guess for the next.
+            last = kept[
+                max(kept.searchsorted((time - times[0]) * (1 - SAME_TIME)), 1)
+                if time - times[0] < horizon
+                else -1
+            ]
+            problem = problem.applying(min(float(last), problem.spared))
+        return keeper.adapt(problem, first, kept, guess)
+
+    def _offsets_of(self, times: Array) -> Array:
+        if np.array_equal(times[0] + self._latest, times):
+            return self._latest
+        return times - times[0]
 
     def carried_over(
         self, time: float, start: InitialState, horizon: float, earlier: Optimum
     ) -> Optimum:
         """The rest of an earlier plan, on a grid like that which this step would have had."""
-        grid = self.settings.grid
+        grid, problem = self.settings.grid, self.problem(time, start, horizon)
         if isinstance(grid, Adaptive):
             like, nodes = Adapted.of(earlier).offsets, len(earlier.grid.times)
             shares = like * (horizon / like[-1]), np.ones(nodes - 1)
-            offsets = jumps.equidistributed(self._first_grid(time, horizon), *shares, nodes, 0.0)
+            first = self._first_grid(problem, self._near_breaks(problem))
+            offsets = marking.covering(first, *shares, nodes, 0.0)
         else:
             offsets = self._fixed_offsets(grid, horizon)
-        transcription = self.problem(time, start, horizon).transcribe(offsets)
-        return self.optimizer.carried_over(earlier, transcription)
+        return self.optimizer.carried_over(earlier, problem.transcribe(offsets))
 
     def indicators(self, adapted: Adapted) -> Array:
         """η_i of an earlier plan. A planner of its own finds them, so the next is not altered."""
-        transcription, horizon = adapted.optimum.transcription, adapted.offsets[-1]
-        problem = self.problem(float(transcription.grid.times[0]), transcription.start, horizon)
         other = Planner(self.model, self.settings, self.optimizer.settings)
         with closing(other.optimizer):
-            return np.sqrt(other.refiner.indicators(problem, adapted))
+            return np.sqrt(other.refiner.indicators(self.problem_of(adapted), adapted))
 
-    def _first_grid(self, time: float, horizon: float) -> Array:
-        """With nodes at the window's end and at the data's first jumps."""
-        most = node_cap(self.adaptive)
-        breaks = self.model.timeline.jumps(time, time + horizon) - time
-        breaks = breaks[(breaks > SAME_TIME * horizon) & (breaks < horizon)][: (most - 2) // 2]
-        window = self.settings.window
-        required = (
-            list(breaks) if window is None or window.apply is None else [window.apply, *breaks]
+    def _near_breaks(self, problem: HorizonProblem, times: Array | None = None) -> Array:
+        """In a closed loop those within reach, and those that are among the earlier `times`."""
+        breaks, window = problem.breaks, self.settings.window
+        if window is None or not len(breaks):
+            return breaks
+        is_near = breaks < REACH * window.limit(problem.horizon) * (1 + SAME_TIME)
+        if times is not None:
+            nodes = times[nearest(times, problem.time + breaks)] - problem.time
+            is_near |= np.abs(nodes - breaks) < SAME_TIME * problem.horizon
+        return breaks[is_near]
+
+    def _first_grid(self, problem: HorizonProblem, breaks: Array) -> Array:
+        """With nodes at the window's end and at the first of the `breaks`."""
+        most, window = node_cap(self.adaptive), self.settings.window
+        required = breaks[: (most - 2) // 2].tolist()
+        if window is not None and window.apply is not None:
+            required.insert(0, window.apply)
+        return marking.first_grid(
+            problem.horizon, required, problem.spared or problem.horizon, most
         )
-        longest = horizon if window is None or window.apply else window.limit(horizon)
-        return marking.first_grid(horizon, np.array(required), longest, most)
 
     def _fixed_offsets(self, grid: Uniform | Array, horizon: float) -> Array:
         """With a node at the end of a window that is held."""

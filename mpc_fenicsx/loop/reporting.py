@@ -52,7 +52,7 @@ def trajectory_of(
         model.spaces.space,
         transcription.start.whole,
         costs.total,
-        float(time + horizon if transcription.applied is None else transcription.applied.until),
+        adapted.until,
         _statistics(adapted, planner.optimizer.rank, worst),
         given_way,
         Details(

@@ -25,6 +25,10 @@ class LearnedSpace:
         self._accuracy = min(ACCURACY, SHARE_OF_TOL * (tol or 1.0))
         self._pod: PodSpace | None = None
 
+    @property
+    def is_the_solvers(self) -> bool:
+        return self._pod is None
+
     def is_ready(self, metric: Metric) -> bool:
         """Whether it holds a solution yet."""
         return (self._pod.space if self._pod else self._subspace).serves(metric)
@@ -54,6 +58,8 @@ class LearnedSpace:
 
 class MeshSpace:
     """The span of a coarse mesh of the user's. It is fixed, and so learns nothing."""
+
+    is_the_solvers = False
 
     def __init__(self, coarse: mesh.Mesh, factors: Factors) -> None:
         self._mesh, self._factors = coarse, factors

@@ -7,7 +7,6 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace
-from mpc_fenicsx.optimize.common.multipliers import Multipliers
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
@@ -41,7 +40,7 @@ class Surrogate:
     """Solves one horizon's problem on any grid: cheaply in a coarse space, and then accurately.
 
     `first` is the problem on some grid. Each solve starts from the one before, and the first
-    from `guess`.
+    from `guess`, which may be the accurate optimum of `first` itself.
     """
 
     def __init__(
@@ -53,7 +52,8 @@ class Surrogate:
         tol: float | None,
     ) -> None:
         self._linear, self._coarse, self._first, self._guess = linear, coarse, first, guess
-        self._spaces: dict[bool, ReducedSpace] = {}
+        self.factors, self._spaces = linear.solvers.factors, dict[bool, ReducedSpace]()
+        self._known = guess if guess is not None and guess.transcription is first else None
         self._rtol = min(ROUGH_RTOL, SHARE_OF_TOL * (tol or 1.0))
         # A projection of a system can be unstable, as for waves. And its error can touch a bound
         # that the state stays clear of, so that a tolerance is sought for another problem.
@@ -74,6 +74,9 @@ class Surrogate:
         cheap = None
         if not self._is_checked:
             cheap = functools.partial(self._unchecked, self._coarse_space())
+        is_comparable = self._is_checked or self._coarse.is_the_solvers
+        if self._known is not None and transcription is self._first and is_comparable:
+            return self._known
         self._guess = optimize(transcription, self._linear.solvers, self._rtol, self._guess, cheap)
         return self._guess
 
@@ -93,11 +96,6 @@ class Surrogate:
         initial = frame.inverse @ basis.initial_coordinates(system.initial)
         return Eigenmodes(frame.rates[0], initial, basis.vectors, frame.vectors)
 
-    def without_impulses(self, system: System, jumps: Tensor) -> Tensor:
-        """Less what a multiplier causes when the load on its constraint jumps."""
-        multipliers = Multipliers(system.states, self._linear.solvers.factors)
-        return Tensor.of(jumps.layout, multipliers.projected(jumps.dense()))
-
     def verify(self, transcription: Transcription) -> tuple[Optimum, float]:
         """The accurate optimum, and how much of it the cheap solutions' space lacked.
 
@@ -115,10 +113,10 @@ class Surrogate:
 
     def _coarse_space(self, for_modes: bool = False) -> ReducedSpace:
         if for_modes not in self._spaces:
-            first, guess = self._first, self._guess
-            if not self._coarse.is_ready(first.model.states):
-                if guess is None or guess.transcription is not first:
-                    guess = self._accurate(first, FIRST_RTOL)
-                self._coarse.learn(guess)
+            first = self._first
+            if self._known is not None:
+                self._coarse.learn(self._known)
+            elif not self._coarse.is_ready(first.model.states):
+                self._coarse.learn(self._accurate(first, FIRST_RTOL))
             self._spaces[for_modes] = self._coarse.around(first, for_modes)
         return self._spaces[for_modes]

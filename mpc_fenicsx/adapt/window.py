@@ -1,6 +1,7 @@
 """The application window: how much of each plan is applied."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ from mpc_fenicsx.timegrid.panels import SAME_TIME
 # As shares of the horizon. The loop would crawl on shorter windows, and a disturbance would go
 # unseen for too long on longer ones.
 SHORTEST, LONGEST_WITH_TOL = 1e-5, 1 / 4
+# With `tol` the first step may be as thin as any layer, so a window holds as many steps as it takes
+# the state to move by this share of its scale. It is at least that share of the longest.
+MOST_CHANGE, LEAST_WITH_TOL = 1 / 3, 1 / 16
 
 
 def default_longest(grid: object) -> float:
@@ -78,3 +82,15 @@ class Window:
             float(offsets[np.argmax(offsets >= min(shortest, horizon) * (1 - SAME_TIME))]),
             self.limit(horizon),
         )
+
+    def following(self, offsets: Array, changes: Callable[[], Array]) -> float:
+        """The window with `tol`. `changes` tells how far the state has moved at each later node."""
+        if self.apply is not None:
+            return self.apply
+        limit = self.limit(float(offsets[-1]))
+        # The horizon's end is never a good plan, so only `min_window` reaches beyond the middle.
+        longest = min(limit, max(float(offsets[-1]) / 2, self.shortest or 0.0))
+        shortest = self.shortest or LEAST_WITH_TOL * longest
+        calm = offsets[np.argmax(np.append(changes(), np.inf) > MOST_CHANGE)]
+        reached = min(max(calm, shortest), longest)
+        return min(float(offsets[offsets.searchsorted(reached * (1 - SAME_TIME))]), limit)
