@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import mesh
 
+from mpc_fenicsx.optimize.reduced.repeated import RepeatedSolver
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace, MeshSpace
@@ -40,6 +41,8 @@ class Optimizer:
         keeps_grid: bool,
     ) -> None:
         self.settings, self._linear = settings, LinearSolver(settings, factors, keeps_grid)
+        self._repeated = RepeatedSolver(self._linear.subspace, self._linear.solve)
+        self._solvers = self._linear.solvers._replace(solve=self._repeated.solve)
         self._tol = tol
         self._coarse: CoarseSpace = (
             LearnedSpace(self._linear, factors, tol)
@@ -56,7 +59,7 @@ class Optimizer:
         self, transcription: Transcription, guess: Optimum | None, rtol: float | None = None
     ) -> Optimum:
         """`guess` is an earlier optimum, on any grid and from any time."""
-        return optimize(transcription, self._linear.solvers, rtol or self.settings.rtol, guess)
+        return optimize(transcription, self._solvers, rtol or self.settings.rtol, guess)
 
     def made_allowed(self, plan: Optimum) -> Optimum:
         """An unfinished plan, with the nearest control that meets all exact limits."""
@@ -80,6 +83,7 @@ class Optimizer:
         return Surrogate(self._linear, self._coarse, transcription, guess, self._tol)
 
     def close(self) -> None:
+        self._repeated.release()
         self._linear.close()
         self._coarse.release()
 

@@ -64,43 +64,62 @@ class Frame(NamedTuple):
         return self.stages(system.dynamics.A, basis, system.grid.count)
 
 
-def solve_modal(system: System, basis: Basis) -> Fields:
-    """In each mode, y_t + λ y + (gain²/penalty) p = f and -p_t + λ p - tracking y = -q."""
-    assert system.isotropy is not None
-    grid, (tracking, gain, penalty) = system.grid, system.isotropy
-    vectors, _, rates, *_ = Frame.of(system, basis)
-    assert rates is not None
-    coupling = gain**2 / penalty
-    # With p in this unit both couplings are alike, which keeps the pivoting sound for small α.
-    unit = np.sqrt(tracking.sum() / coupling.sum()) if tracking.any() and coupling.any() else 1.0
-    size, intervals, count = grid.scheme.size, len(grid.steps), len(basis)
+class ModalFactor:
+    """Solves y_t + λ y + (gain²/penalty) p = f and -p_t + λ p - tracking y = -q in each mode."""
 
-    def interleaved(y: Array, p: Array) -> Array:
-        """In the order mode, interval, field, stage."""
-        return np.concatenate(
-            [y.T.reshape(count, intervals, size), p.T.reshape(count, intervals, size)], axis=2
+    def __init__(self, system: System, frame: Frame) -> None:
+        assert system.isotropy is not None and frame.rates is not None
+        grid, (tracking, gain, penalty) = system.grid, system.isotropy
+        coupling = gain**2 / penalty
+        # With p in this unit both couplings are alike, which keeps the pivoting sound for small α.
+        unit = np.sqrt(tracking.sum() / coupling.sum()) if tracking.any() and coupling.any() else 1
+        self._units = np.array([1.0, unit])[:, None, None]
+        size, intervals, count = grid.scheme.size, len(grid.steps), frame.rates.shape[1]
+        self._shape, self._width = (count, intervals, 2, size), 2 * size
+        width = self._width
+        band = np.empty((count, intervals, width, 3 * width + 1))
+        band[:] = _time_band(system, coupling * unit, tracking / unit)
+        band[..., 2 * width] += np.tile(frame.rates.T.reshape(count, intervals, size), 2)
+        self._band, self._pivots, failure = lapack.dgbtrf(
+            band.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=True
         )
+        if failure:
+            raise Breakdown("The projected optimality system is singular on this grid.")
 
-    width = 2 * size
-    band = np.empty((count, intervals, width, 3 * width + 1))
-    band[:] = _time_band(system, coupling * unit, tracking / unit)
-    band[..., 2 * width] += interleaved(rates, rates)
-    f = (system.dynamics.f + system.inflow).tested(basis.vectors) @ vectors
-    q = system.objective.q.tested(basis.vectors) @ vectors
-    load = interleaved(f, -q / unit).ravel()
-    *_, solution, failure = lapack.dgbsv(
-        width, width, band.reshape(-1, 3 * width + 1).T, load, overwrite_ab=True
-    )
-    if failure:
-        raise Breakdown("The projected optimality system is singular on this grid.")
-    y, p = (
-        solution.reshape(count, intervals, 2, size).transpose(2, 1, 3, 0).reshape(2, -1, count)
-        @ vectors.T
-    )
-    p *= unit
-    return Fields(
-        *(Tensor.spanned(basis.vectors, rows) for rows in (y, -(gain / penalty)[:, None] * p, p))
-    )
+    def solve(self, loads: Array) -> Array:
+        """From f and -q to y and p, both in shape (2, stages, modes)."""
+        count, intervals, _, size = self._shape
+        # The band's order is mode, interval, field, stage.
+        flat = (loads / self._units).reshape(2, intervals, size, count).transpose(3, 1, 0, 2).ravel()
+        flat, _ = lapack.dgbtrs(
+            self._band, self._width, self._width, flat, self._pivots, overwrite_b=True
+        )
+        return flat.reshape(self._shape).transpose(2, 1, 3, 0).reshape(loads.shape) * self._units
+
+
+def solve_modal(system: System, basis: Basis) -> Fields:
+    frame = Frame.of(system, basis)
+    f = (system.dynamics.f + system.inflow).tested(basis.vectors)
+    loads = np.array([f, -system.objective.q.tested(basis.vectors)]) @ frame.vectors
+    return modal_fields(system, basis, ModalFactor(system, frame).solve(loads) @ frame.vectors.T)
+
+
+def modal_fields(system: System, basis: Basis, coordinates: Array) -> Fields:
+    """From those of y and p in the basis."""
+    assert system.isotropy is not None
+    (y, p), (_, gain, penalty), vectors = coordinates, system.isotropy, basis.vectors
+    u = (-gain / penalty)[:, None] * p
+    return Fields(*[Tensor.spanned(vectors, rows) for rows in (y, u, p)])
+
+
+def modal_sensitivity(system: System, basis: Basis, q: Tensor, r: Tensor) -> Fields:
+    """A load on the control acts as the source B R⁻¹ r, since both are multiples of the mass."""
+    assert system.isotropy is not None
+    _, gain, penalty = system.isotropy
+    y, u, p = solve_modal(system.with_data(f=r.scaled(gain / penalty), q=q), basis)
+    modes = Frame.of(system, basis).vectors
+    direct = r.tested(basis.vectors) @ modes @ modes.T / penalty[:, None]
+    return Fields(y, u + Tensor.spanned(basis.vectors, direct), p)
 
 
 def _time_band(system: System, coupling: Array, tracking: Array) -> Array:

@@ -6,7 +6,7 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.solution import Solution
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.modal import Frame, solve_modal
+from mpc_fenicsx.optimize.reduced.modal import modal_sensitivity, solve_modal
 from mpc_fenicsx.optimize.reduced.riccati import Riccati
 from mpc_fenicsx.optimize.reduced.stepping import StepMap, march
 from mpc_fenicsx.parallel import Array
@@ -33,7 +33,7 @@ def solve_projected(
     if controls is None:
         return Solution(
             solve_modal(system, states),
-            lambda q, r: _modal_sensitivity(system, states, q, r),
+            lambda q, r: modal_sensitivity(system, states, q, r),
             "subspace",
         )
 
@@ -60,13 +60,3 @@ def solve_projected(
         return fields(riccati.primal(np.zeros((len(change), rank)), change), change)
 
     return Solution(fields(optimum, load), sensitivity, "subspace")
-
-
-def _modal_sensitivity(system: System, basis: Basis, q: Tensor, r: Tensor) -> Fields:
-    """A load on the control acts as the source B R⁻¹ r, since both are multiples of the mass."""
-    assert system.isotropy is not None
-    _, gain, penalty = system.isotropy
-    y, u, p = solve_modal(system.with_data(f=r.scaled(gain / penalty), q=q), basis)
-    modes = Frame.of(system, basis).vectors
-    direct = r.tested(basis.vectors) @ modes @ modes.T / penalty[:, None]
-    return Fields(y, u + Tensor.spanned(basis.vectors, direct), p)

@@ -70,6 +70,10 @@ class SubspaceSolver:
     def rank(self) -> int:
         return 0 if self._space is None else len(self._space.states)
 
+    @property
+    def space(self) -> ReducedSpace | None:
+        return self._space
+
     def serves(self, metric: Metric) -> bool:
         return self._space is not None and self._space.serves(metric)
 
