@@ -9,7 +9,7 @@ from mpc_fenicsx.discretize.discretizer import Discretizer
 from mpc_fenicsx.discretize.fixed_matrices import fixed_terms
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.series import Series
-from mpc_fenicsx.discretize.watch import Cached
+from mpc_fenicsx.discretize.watch import ByCount, Cached
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.operator import Operator
 from mpc_fenicsx.linalg.tensor import Tensor
@@ -79,10 +79,11 @@ class QuadraticCost:
         return y.dot(self.Q.apply(y) + self.S.apply(u).scaled(2.0)) + u.dot(self.R.apply(u))
 
     def state_part(self, y: Tensor) -> Array:
-        return y.dot(self.Q.apply(y).scaled(0.5) - self.q)
+        return self.Q.squares(y) / 2 - y.dot(self.q)
 
     def control_part(self, y: Tensor, u: Tensor) -> Array:
-        return u.dot(self.R.apply(u).scaled(0.5) - self.r) + y.dot(self.S.apply(u))
+        part = self.R.squares(u) / 2 - u.dot(self.r)
+        return part if self.S.is_zero else part + y.dot(self.S.apply(u))
 
 
 class FixedTerms:
@@ -96,7 +97,6 @@ class FixedTerms:
         self._spaces = discretizer.spaces
         self._matrices: dict[str, list[tuple[tuple[int, ...], Cached[Terms]]]] = {}
         self._loads: dict[str, Cached[Series]] = {}
-        self._operators: dict[str, tuple[object, Operator]] = {}  # Those that are constant in time.
         for variables in ("", "y", "u") if is_dynamics else ("", "y", "u", "yy", "yu", "uu"):
             terms = parts.by_degree.get((variables.count("y"), variables.count("u")), [])
             if len(variables) + is_dynamics < 2:
@@ -109,10 +109,15 @@ class FixedTerms:
                 cached = fixed_terms(discretizer, mass, term.form, variables, is_dynamics)
                 if cached is not None:
                     self._matrices[variables].append((term.signals, cached))
+        self._constant: dict[str, ByCount[Operator]] = {
+            variables: ByCount(discretizer.watch)
+            for variables, terms in self._matrices.items()
+            if not any(signals for signals, _ in terms)
+        }
 
     @property
     def has_constant_operators(self) -> bool:
-        return not any(signals for terms in self._matrices.values() for signals, _ in terms)
+        return len(self._constant) == len(self._matrices)
 
     def cached_values(self) -> list[Cached[Any]]:
         matrices = [matrix for terms in self._matrices.values() for _, matrix in terms]
@@ -129,16 +134,11 @@ class FixedTerms:
         return [load() for load in self._loads.values()]
 
     def dynamics(self, sampling: Sampling) -> LinearDynamics:
-        ones = np.ones(sampling.grid.count)
-        return LinearDynamics(
-            self._operator("y", "yy", sampling, ones),
-            self._operator("u", "yu", sampling, -ones),
-            sampling.load(self.load("")),
-        )
+        A, B = self._running("y", "yy", sampling), self._running("u", "yu", sampling, -1.0)
+        return LinearDynamics(A, B, sampling.load(self.load("")))
 
     def cost(self, sampling: Sampling) -> QuadraticCost:
-        ones = np.ones(sampling.grid.count)
-        Q, S, R = (self._operator(pair, pair, sampling, ones) for pair in ("yy", "yu", "uu"))
+        Q, S, R = [self._running(pair, pair, sampling) for pair in ("yy", "yu", "uu")]
         return QuadraticCost(Q, S, R, sampling.load(self.load("y")), sampling.load(self.load("u")))
 
     def terminal_cost(self, sampling: Sampling) -> QuadraticCost:
@@ -150,29 +150,30 @@ class FixedTerms:
         q, r = (sampling.at_stages(self.load(variable)).scaled(factors) for variable in "yu")
         return QuadraticCost(Q, S, R, q, r)
 
+    def _running(
+        self, variables: str, shape: str, sampling: Sampling, sign: float = 1.0
+    ) -> Operator:
+        def compute() -> Operator:
+            return self._operator(variables, shape, sampling, sign)
+
+        kept = self._constant.get(variables)
+        return compute() if kept is None else kept(sampling.grid.count, compute)
+
     def _operator(
         self,
         variables: str,
         shape: str,
         sampling: Sampling,
-        factors: Array,
+        factors: Array | float,
         pointwise: bool = False,
     ) -> Operator:
-        given = [
-            (signals, *term) for signals, cached in self._matrices[variables] for term in cached()
-        ]
-        key = sampling.grid.count, float(factors[0]), given
-        if not pointwise and variables in self._operators and self._operators[variables][0] == key:
-            return self._operators[variables][1]
         terms = tuple(
             (multiple * factors * sampling.coefficient(signals, pointwise), matrix)
-            for signals, multiple, matrix in given
+            for signals, cached in self._matrices[variables]
+            for multiple, matrix in cached()
         )
         rows, columns = self._spaces.layouts(shape)
-        operator = Operator(rows, columns) + Operator(rows, columns, terms)
-        if not any(signals for signals, _, _ in given):
-            self._operators[variables] = key, operator
-        return operator
+        return Operator(rows, columns) + Operator(rows, columns, terms)
 
 
 def final_factors(sampling: Sampling) -> Array:

@@ -32,22 +32,52 @@ class Sampling:
         rule: tuple[Array, Array] | None = None,
     ) -> None:
         self.grid, self.clock, self.timeline = grid, timeline.clock, timeline
-        nodes = grid.times
         self.rule = rule or (PLAIN_RULE if edges is None else FINE_RULE)
-        self.edges = nodes if edges is None else np.union1d(nodes, edges)
-        self.widths, each = self.edges[1:] - self.edges[:-1], len(self.rule[0])
-        points = (self.edges[:-1, None] + self.widths[:, None] * self.rule[0]).ravel()
-        self.weights = (self.widths[:, None] * self.rule[1]).ravel()
-        self.size = len(points)
-        self.firsts = self.edges.searchsorted(nodes[:-1]) * each
-        self.intervals = (nodes.searchsorted(self.edges[:-1], side="right") - 1).repeat(each)
-        self.positions = (points - nodes[self.intervals]) / grid.steps[self.intervals]
-        # An interval that ends at a jump of the data reads the value from before the jump.
-        self.nudge = min(
-            NUDGE_OF_TIME * max(abs(nodes[0]), abs(nodes[-1])), NUDGE_OF_STEP * grid.steps.min()
+        self.edges = grid.times if edges is None else np.union1d(grid.times, edges)
+        self.size = (len(self.edges) - 1) * len(self.rule[0])
+        # The rest waits for its first use, which constant data never make. Signals cannot wait,
+        # since they read the user's Constants.
+        self.signals = (
+            self.clock.sample(self.times)
+            if self.clock.signals
+            else np.empty((self.size + grid.count, 0))
         )
-        self.times = np.concatenate([points, grid.stage_times - self.nudge])
-        self.signals = self.clock.sample(self.times)
+
+    @functools.cached_property
+    def widths(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        return (self.widths[:, None] * self.rule[1]).ravel()
+
+    @functools.cached_property
+    def firsts(self) -> Array:
+        """The first point of each interval."""
+        return self.edges.searchsorted(self.grid.times[:-1]) * len(self.rule[0])
+
+    @functools.cached_property
+    def intervals(self) -> Array:
+        """That of each point."""
+        of_pieces = self.grid.times.searchsorted(self.edges[:-1], side="right") - 1
+        return of_pieces.repeat(len(self.rule[0]))
+
+    @functools.cached_property
+    def positions(self) -> Array:
+        """Of each point in its interval."""
+        grid, intervals = self.grid, self.intervals
+        return (self.times[: self.size] - grid.times[intervals]) / grid.steps[intervals]
+
+    @functools.cached_property
+    def nudge(self) -> float:
+        """An interval that ends at a jump of the data reads the value from before the jump."""
+        latest = max(abs(self.grid.times[0]), abs(self.grid.times[-1]))
+        return float(min(NUDGE_OF_TIME * latest, NUDGE_OF_STEP * self.grid.steps.min()))
+
+    @functools.cached_property
+    def times(self) -> Array:
+        points = (self.edges[:-1, None] + self.widths[:, None] * self.rule[0]).ravel()
+        return np.concatenate([points, self.grid.stage_times - self.nudge])
 
     def integrals(self, rows: Array) -> Array:
         """The integral over each interval of values at the rule's points."""
@@ -71,10 +101,12 @@ class Sampling:
 
     def load(self, series: Series) -> Tensor:
         if series.is_constant:
-            return self.at_stages(series)
+            return series.repeated(self.grid.count)
         return self.at_points(series).in_time(self.projected, self.grid.count)
 
     def at_stages(self, series: Series) -> Tensor:
+        if series.is_constant:
+            return series.repeated(self.grid.count)
         return series.at(self.times[self.size :], self.signals[self.size :], self.timeline)
 
     def boundary_values(self, series: Series) -> Tensor:

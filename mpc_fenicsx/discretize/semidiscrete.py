@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
+from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.economics import Economics
 from mpc_fenicsx.discretize.inertia import Inertia, Jacobians, inertia_of
@@ -57,6 +58,7 @@ class Semidiscrete:
         self._control_metric = ControlMetrics(free, self.spaces.has_actuators)
         self._inertia: Inertia | None = None  # None while the mass is an inner product.
         self.controls: Metric | Economics | None = None
+        self._moving: tuple[int, list[Series]] | None = None
 
     def expect_changes(self, constants: Iterable[fem.Constant]) -> None:
         """Keep what these multiply as matrices and vectors of their own, from the next move on."""
@@ -128,14 +130,20 @@ class Semidiscrete:
 
     def edges(self, start: float, end: float, sources: Sequence[Source] = ()) -> Array | None:
         """Times between which all data are polynomials; None if they are constant."""
-        assembled, edges = self.assembled, self.timeline.edges(start, end)
-        for series in (*assembled.dynamics.loads(), *assembled.cost.loads(), self.lifting.values()):
+        edges = self.timeline.edges(start, end)
+        for series in self._moving_series():
             edges += series.edges(self.timeline, start, end)
-        if assembled.absolute:
-            edges += assembled.absolute.weights().edges(self.timeline, start, end)
         for source in sources:
             edges += source.edges(start, end)
         return split_at(start, end, np.unique(np.concatenate(edges))) if edges else None
+
+    def _moving_series(self) -> list[Series]:
+        assembled, version = self.assembled, self.assembled.discretizer.watch.version
+        if self._moving is None or self._moving[0] != version:
+            found = [*assembled.dynamics.loads(), *assembled.cost.loads(), self.lifting.values()]
+            found += [assembled.absolute.weights()] if assembled.absolute else []
+            self._moving = version, [series for series in found if series.moves]
+        return self._moving[1]
 
     def sampling(self, grid: Grid, sources: Sequence[Source] = ()) -> Sampling:
         return Sampling(grid, self.timeline, self.edges(grid.times[0], grid.times[-1], sources))
@@ -151,6 +159,8 @@ class Semidiscrete:
 
     def with_control_metric(self, system: System, R: Operator, B: Operator) -> System:
         """From the first R that is seen, so that a basis can outlast a horizon."""
+        if system.controls is self.controls and system.control_limits is None:
+            return system
         spaces, weights = self.spaces, system.grid.weights
         if self.controls is None and R.local and self.assembled.forms.cost.nonlinear:
             # The curvature of a barely smooth term is huge at one point, and no measure for others.

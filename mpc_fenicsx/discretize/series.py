@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpc_fenicsx.discretize.watch import ByCount
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.model.signals import product
@@ -37,8 +38,10 @@ class Series:
         self._vectors = vectors or stacked(layout, *(vector for _, vector in fixed))
         self._factors = np.ones(len(fixed)) if factors is None else factors
         used = list(itertools.compress(self._signals, self._factors))
+        self.moves = bool(moving)
         self.is_constant = not moving and not any(used)
         self.is_zero = not used and not moving
+        self._repeated: ByCount[Tensor] = ByCount()
 
     def mapped(self, function: Callable[[Array], Array]) -> "Series":
         """The image under a linear map of the space into itself."""
@@ -69,11 +72,21 @@ class Series:
             result += values.scaled(product(signals, numbers))
         return result
 
+    def repeated(self, count: int) -> Tensor:
+        """One that `is_constant`, at so many times. It is the same object for the same number."""
+
+        def tiled() -> Tensor:
+            if not self._factors.any():
+                return Tensor(self.layout, count)
+            rows = np.tile(self._factors, (count, 1))
+            rows.flags.writeable = False
+            return Tensor.spanned(self._vectors, rows)
+
+        return self._repeated(count, tiled)
+
     def _fixed_part(self, signals: Array) -> Tensor:
-        if not self._factors.any():
-            return Tensor(self.layout, len(signals))
-        if self.is_constant:
-            return Tensor.spanned(self._vectors, np.tile(self._factors, (len(signals), 1)))
+        if self.is_constant or not self._factors.any():
+            return self.repeated(len(signals))
         coefficients = np.column_stack([product(signals, numbers) for numbers in self._signals])
         return Tensor.spanned(
             self._vectors, np.where(self._factors, coefficients, 0) * self._factors

@@ -263,15 +263,10 @@ class System:
             or not (cost.S.is_zero and cost.r.is_zero)
         ):
             return None
-        factors = [self.mass_multiple(operator) for operator in (cost.Q, self.dynamics.B, cost.R)]
-        tracking, gain, penalty = factors
-        if (
-            tracking is None
-            or gain is None
-            or penalty is None
-            or tracking.min() < 0
-            or penalty.min() <= 0
-        ):
+        tracking, gain, penalty = map(self.mass_multiple, (cost.Q, self.dynamics.B, cost.R))
+        if tracking is None or gain is None or penalty is None:
+            return None
+        if cost.Q.least_coefficient < 0 or cost.R.least_coefficient <= 0:
             return None
         return Isotropy(tracking, gain, penalty)
 
@@ -285,6 +280,8 @@ def homogeneous_dynamics(
     dynamics: LinearDynamics, lift: Tensor, gain: Matrix | None
 ) -> LinearDynamics:
     """The dynamics of z, where y = z + lift + gain u."""
+    if gain is None and lift.is_zero:
+        return dynamics
     A, B = dynamics.A, dynamics.B
     if gain is not None:
         B += A.mapped(B.rows, B.columns, lambda matrix: matrix.times(gain), -1.0)
@@ -293,6 +290,8 @@ def homogeneous_dynamics(
 
 def homogeneous_cost(cost: QuadraticCost, lift: Tensor, gain: Matrix | None) -> QuadraticCost:
     """The cost in z, where y = z + lift + gain u, less a constant."""
+    if gain is None and lift.is_zero:
+        return cost
     Q, S, R = cost.Q, cost.S, cost.R
     q, r = cost.q - Q.apply(lift), cost.r - S.apply(lift, transposed=True)
     if gain is not None:

@@ -3,10 +3,11 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.discretize.expansion import FixedTerms, LinearDynamics, QuadraticCost
 from mpc_fenicsx.discretize.levels import require_balance, require_free_levels
 from mpc_fenicsx.discretize.limits import Applied, Limits
@@ -23,6 +24,7 @@ from mpc_fenicsx.timegrid.schemes import Grid
 
 # An offset this many times a field's spread leaves the expanded cost fewer than eight digits.
 LARGE_OFFSET = 3e3
+ONE = np.broadcast_to(1.0, (1, 1))
 
 # The user's first state, if there is one, and control at the stages of any grid.
 Guess = Callable[[Grid], tuple[Tensor | None, Tensor]]
@@ -45,16 +47,20 @@ class InitialState:
         # As Vectors, whose products are kept from grid to grid.
         layout, boundary = model.spaces.state, model.lifting.projector.lift(whole)
         self.interior = _single(layout, whole - boundary)
-        self.boundary = _single(layout, boundary)
+        self._boundary = boundary
         # A multiplier has no history, and so no basis needs it.
         self.carried, algebraic = self.interior, model.states.algebraic
         if algebraic is not None and algebraic.multipliers.any():
             kept = ~algebraic.multipliers[layout.components.labels]
             self.carried = _single(layout, (whole - boundary) * kept)
 
+    @functools.cached_property
+    def boundary(self) -> Tensor:
+        return _single(self.interior.layout, self._boundary)
+
 
 def _single(layout: Layout, vector: Array) -> Tensor:
-    return Tensor.spanned(Vectors(layout, vector[None]), np.ones((1, 1)))
+    return Tensor.spanned(Vectors(layout, vector[None]), ONE)
 
 
 class CostIntegrals(NamedTuple):
@@ -66,7 +72,7 @@ class CostIntegrals(NamedTuple):
 
     @property
     def total(self) -> float:
-        return float(self.state.sum() + self.control.sum() + self.terminal)
+        return float((self.state + self.control).sum()) + self.terminal
 
 
 class Transcription:
@@ -87,8 +93,11 @@ class Transcription:
         self.sampling = sampling = model.sampling(grid, sources)
         self.assembled = model.assembled
         dynamics = self.assembled.dynamics.dynamics(sampling)
-        f = sum((source.load(sampling) for source in sources), dynamics.f)
-        self.fixed_dynamics = replace(dynamics, f=f, M=self.assembled.masses.fixed_terms(sampling))
+        M = self.assembled.masses.fixed_terms(sampling)
+        if sources or M is not None:
+            f = sum((source.load(sampling) for source in sources), dynamics.f)
+            dynamics = replace(dynamics, f=f, M=M)
+        self.fixed_dynamics = dynamics
         self.lift = sampling.boundary_values(model.lifting.values())
         self.gain, mass = model.lifting.gain(), self.assembled.forms.mass
         self.reads_rate = mass is not None and mass.remainder is not None
@@ -161,8 +170,10 @@ class Transcription:
         added: QuadraticCost | None = None,
     ) -> System:
         """The optimal control problem; `added` is curvature beyond that of the cost."""
-        system = replace(
-            self.equation(dynamics),
+        controls = self.model.controls
+        system = self._system(
+            dynamics,
+            controls if isinstance(controls, Metric) else self.model.states,
             cost=homogeneous_cost(cost if added is None else cost + added, self.lift, self.gain),
             control_limits=self.limits.of_control,
             state_limits=self._interior_limits,
@@ -174,7 +185,8 @@ class Transcription:
 
     def linear_system(self) -> System:
         """The same, if the model is linear-quadratic."""
-        y, u = (Tensor(layout, self.grid.count) for layout in self.model.spaces.layouts("yu"))
+        spaces, count = self.model.spaces, self.grid.count
+        y, u = Tensor(spaces.state, count), Tensor(spaces.control, count)
         return self.system(self.dynamics(y, u), self.cost(y, u), self.limits.rows(y, u))
 
     def state_equation(self, y: Tensor, u: Tensor) -> System:
@@ -182,12 +194,15 @@ class Transcription:
         return self.equation(self.dynamics(y, u)).driven_by(u)
 
     def equation(self, dynamics: LinearDynamics) -> System:
+        return self._system(dynamics, self.model.states)
+
+    def _system(self, dynamics: LinearDynamics, controls: Metric, **problem: Any) -> System:
         model = self.model
         system = System(
             self.grid,
             model.mass,
             model.states,
-            model.states,
+            controls,
             model.spaces.dimension,
             model.spaces.actuators,
             self.start.carried,
@@ -195,8 +210,9 @@ class Transcription:
             lift=None if self.lift.is_zero else self.lift,
             gain=self.gain,
             is_plain=self.assembled.masses.are_plain,
+            **problem,
         )
-        if model.lifting.projector.is_orthogonal:
+        if system.is_plain or model.lifting.projector.is_orthogonal:
             return system
         pushed = system.masses.apply(self.boundary_rate)
         return replace(system, dynamics=replace(system.dynamics, f=system.dynamics.f - pushed))
@@ -228,41 +244,39 @@ class Transcription:
             require_balance(system, y - self.boundary_part(u), u)
 
     def costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
-        sampling, grid = self.sampling, self.grid
+        return self._costs(y, u, with_terminal)[0]
 
-        def but_control_part(name: str, terms: FixedTerms, cost: QuadraticCost) -> Array:
-            constant = sampling.load(terms.load("")).dense()[:, 0]
-            return (
-                cost.state_part(y)
-                + constant
-                + self.assembled.remainder.cost_values(name, sampling, y, u)
-            )
+    def _costs(self, y: Tensor, u: Tensor, with_terminal: bool) -> tuple[CostIntegrals, float]:
+        """With the size of their constant terms."""
+        sampling, grid, assembled = self.sampling, self.grid, self.assembled
 
-        state = but_control_part("cost", self.assembled.cost, self._running)
+        def but_control_part(name: str, constant: Array, cost: QuadraticCost) -> Array:
+            part = cost.state_part(y) + constant
+            if assembled.remainder.is_empty:
+                return part
+            return part + assembled.remainder.cost_values(name, sampling, y, u)
+
+        constant = sampling.load(assembled.cost.load("")).dense()[:, 0]
+        state, size = but_control_part("cost", constant, self._running), abs(grid.weights @ constant)
         control = self._running.control_part(y, u)
-        if self.assembled.tracking is not None:
-            tracking = but_control_part(
-                "tracking", self.assembled.tracking, self.assembled.tracking.cost(sampling)
-            )
+        if assembled.tracking is not None:
+            constant = sampling.load(assembled.tracking.load("")).dense()[:, 0]
+            tracking = but_control_part("tracking", constant, assembled.tracking.cost(sampling))
             state, control = tracking, control + state - tracking
         terminal = 0.0
-        if with_terminal and self.assembled.terminal is not None and self._terminal is not None:
-            terminal += grid.weights[-1] * self._terminal.state_part(y)[-1]
-            terminal += sampling.at_stages(self.assembled.terminal.load("")).dense()[-1, 0]
-            terminal += self.assembled.remainder.cost_values("terminal", sampling, y, u)[-1]
-        control = grid.integrals(control) + self.limits.costs(y, u)
-        return CostIntegrals(grid.integrals(state), control, float(terminal))
+        if with_terminal and assembled.terminal is not None and self._terminal is not None:
+            last = sampling.at_stages(assembled.terminal.load("")).dense()[-1, 0]
+            terminal = grid.weights[-1] * self._terminal.state_part(y)[-1] + last
+            terminal += assembled.remainder.cost_values("terminal", sampling, y, u)[-1]
+            size += abs(last)
+        control = grid.integrals(control)
+        if assembled.has_rows:
+            control += self.limits.costs(y, u)
+        return CostIntegrals(grid.integrals(state), control, float(terminal)), size
 
     def reported_costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
         """The same, or if their terms cancel, the integrals of the cost as the user wrote it."""
-        costs, grid = self.costs(y, u, with_terminal), self.grid
-        constants = abs(
-            grid.weights @ self.sampling.load(self.assembled.cost.load("")).dense()[:, 0]
-        )
-        if with_terminal and self.assembled.terminal is not None:
-            constants += abs(
-                self.sampling.at_stages(self.assembled.terminal.load("")).dense()[-1, 0]
-            )
+        costs, constants = self._costs(y, u, with_terminal)
         if constants <= LARGE_OFFSET**2 * abs(costs.total):
             return costs
         state, control, terminal = self.assembled.whole_cost.integrals(

@@ -15,6 +15,7 @@ from mpc_fenicsx.parallel import Array, anywhere, total
 
 Value = TypeVar("Value")
 
+MOST_KEPT = 8  # Grids of so many sizes may take turns, as one and its refinements do.
 SHORT = 1000  # Below this many entries, comparing bytes is faster than a call of NumPy.
 
 
@@ -86,11 +87,11 @@ class Watch:
         """Take up what has changed since the last look, and return the version."""
         inputs = list(self._inputs.values())
         differs = [watched.differs() for watched in inputs]
-        changed = total(self.comm, np.array(differs, dtype=float)) > 0
+        changed = total(self.comm, np.array(differs, dtype=float)).tolist()
         for watched in itertools.compress(inputs, changed):
             watched.seen, watched.version = watched.read().copy(), watched.version + 1
             watched.varies = watched in self._constants
-        self.version += int(changed.any())
+        self.version += any(changed)
         self._require_equal_constants()
         return self.version
 
@@ -121,6 +122,21 @@ class Cached(Generic[Value]):
         if versions != self._versions:
             self._value, self._versions = self._compute(), versions
         return self._value
+
+
+class ByCount(Generic[Value]):
+    """A value for each number of stages, which is kept until `watch` finds any change."""
+
+    def __init__(self, watch: Watch | None = None) -> None:
+        self._watch = watch
+        self._known: dict[tuple[int, int | None], Value] = {}
+
+    def __call__(self, count: int, compute: Callable[[], Value]) -> Value:
+        key = count, self._watch and self._watch.version
+        if key not in self._known:
+            recent = list(self._known.items())[1 - MOST_KEPT :]
+            self._known = {k: value for k, value in recent if k[1] == key[1]} | {key: compute()}
+        return self._known[key]
 
 
 class Latest(Generic[Value]):

@@ -44,6 +44,11 @@ class Operator:
     def is_constant(self) -> bool:
         return not self.local and all(is_steady(c) for c, _ in self.shared)
 
+    @functools.cached_property
+    def least_coefficient(self) -> float:
+        """Of the shared matrices."""
+        return min(float(c.min()) for c, _ in self.shared)
+
     def __add__(self, other: "Operator") -> "Operator":
         shared: dict[Matrix, Array] = {}
         for coefficients, matrix in self.shared + other.shared:
@@ -74,6 +79,14 @@ class Operator:
         if self.local:
             result += Tensor.of(layout, self._apply_local(tensor.dense(), transposed))
         return result
+
+    def squares(self, tensor: Tensor) -> Array:
+        """The quadratic form at each stage."""
+        if not self.local and tensor.full is None and len(self.shared) == len(tensor.parts) == 1:
+            ((coefficients, matrix),), (vectors,) = self.shared, tensor.parts
+            if vectors.orthonormal_in is matrix:
+                return coefficients * tensor.squares(matrix)
+        return tensor.dot(self.apply(tensor))
 
     def _apply_local(self, values: Array, transposed: bool) -> Array:
         source, target = (self.columns, self.rows)[:: -1 if transposed else 1]

@@ -201,7 +201,7 @@ class Controller:
         self._horizon = length or max(self._horizon, 2 * window.least_horizon)
 
     def __setattr__(self, name: str, value: object) -> None:
-        if name != "horizon":
+        if name != "horizon" and name[0] != "_":
             refuse_new_option(self, Controller, name)
         super().__setattr__(name, value)
 
@@ -231,7 +231,8 @@ class Controller:
         with collectively(model.comm):
             time = finite_number("t", t)
             instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
-            require_float64("state", state)
+            if state.dtype != np.float64:
+                require_float64("state", state)
             acting = None if control is None else self._checked_control(control)
         values = self._measured(state, time)
         if acting is not None and anywhere(model.comm, acting != model.comm.bcast(acting)):

@@ -25,28 +25,19 @@ def trajectory_of(
 ) -> Trajectory:
     model, optimum = planner.model, adapted.optimum
     transcription, grid, (y, u, _) = optimum.transcription, optimum.grid, optimum.fields
-    time, horizon, version = float(grid.times[0]), adapted.offsets[-1], model.version
     _check(adapted, planner)
     if optimum.status == "optimal":
         transcription.require_well_posed(optimum.system, y, u)
     states, settings = optimum.system.states, planner.optimizer.settings
     y = states.levelled(y)
     costs = transcription.reported_costs(y, u)
-    given_way, worst = violations(optimum)
-    rates, drawn = None, curves(optimum)
+    is_limited = model.assembled.has_bounds or model.assembled.has_rows
+    given_way, worst = violations(optimum) if is_limited else ([], 0.0)
+    rates, drawn = None, curves(optimum) if is_limited else []
     if model.spaces.has_actuators:
         rates = transcription.limits.rates(u)
         values = u.layout.with_ghosts(u.dense()).T
         u = Tensor.of(Layout.local(values.shape[1]), values)
-
-    @single_threaded
-    def indicators() -> Array:
-        model.move_to(time, horizon)
-        if model.version != version:
-            raise ValueError(
-                "indicators must be read before a coefficient of the problem is changed."
-            )
-        return planner.indicators(adapted)
 
     return Trajectory(
         model.spaces.space,
@@ -59,7 +50,7 @@ def trajectory_of(
             Segment(Piecewise.on(grid, y), Piecewise.on(grid, u)),
             model.spaces.control_space,
             lambda: Piecewise.on(grid, states.levelled(accurate_adjoint(optimum, settings))),
-            indicators,
+            functools.partial(_indicators, adapted, planner, model.version),
             functools.partial(_state_sizes, optimum),
             costs.state,
             costs.state + costs.control,
@@ -69,6 +60,14 @@ def trajectory_of(
             committed,
         ),
     )
+
+
+@single_threaded
+def _indicators(adapted: Adapted, planner: Planner, version: int | None) -> Array:
+    planner.model.move_to(float(adapted.optimum.grid.times[0]), adapted.offsets[-1])
+    if planner.model.version != version:
+        raise ValueError("indicators must be read before a coefficient of the problem is changed.")
+    return planner.indicators(adapted)
 
 
 def _state_sizes(optimum: Optimum) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ the interval's end.
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,7 +122,7 @@ class Grid:
     @property
     def shortest_step(self) -> float:
         """The shortest step that can still be told from round-off."""
-        last_bit = float(np.spacing(np.abs(self.times).max()))
+        last_bit = math.ulp(max(abs(self.times[0]), abs(self.times[-1])))
         return max(SHORTEST_SHARE * self.length, SHORTEST_IN_ULPS * last_bit)
 
     def by_interval(self, rows: Array) -> Array:
@@ -134,7 +135,7 @@ class Grid:
 
     def integrals(self, values: Array) -> Array:
         """The integral over each interval of one number for each stage."""
-        return self.by_interval(self.weights * values).sum(axis=1)
+        return self.by_interval(values) @ self.scheme.weights * self.steps
 
     def derivative(self, rows: Array) -> Array:
         """y_t, for a function that starts from zero."""
