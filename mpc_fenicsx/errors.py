@@ -36,6 +36,8 @@ def _refuse_clock_values(name: str, kind: object) -> None:
 
 
 def real_number(name: str, value: Any) -> float:
+    if isinstance(value, float):
+        return float(value)
     if isinstance(value, np.ndarray) and not value.ndim:
         value = plain_array(name, value).item()
     # NumPy takes a timedelta64 for an integer.

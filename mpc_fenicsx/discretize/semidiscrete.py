@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
+from mpc_fenicsx.discretize.grid_terms import GridTerms
 from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.economics import Economics
@@ -18,7 +19,7 @@ from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.sampling import Sampling
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.discretize.watch import Cached, Latest
+from mpc_fenicsx.discretize.watch import ByCount, Cached, Latest
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
@@ -58,6 +59,7 @@ class Semidiscrete:
         self._control_metric = ControlMetrics(free, self.spaces.has_actuators)
         self._inertia: Inertia | None = None  # None while the mass is an inner product.
         self.controls: Metric | Economics | None = None
+        self._steady: ByCount[GridTerms] = ByCount(assembled.discretizer.watch)
         self._moving: tuple[int, list[Series]] | None = None
 
     def expect_changes(self, constants: Iterable[fem.Constant]) -> None:
@@ -147,6 +149,14 @@ class Semidiscrete:
 
     def sampling(self, grid: Grid, sources: Sequence[Source] = ()) -> Sampling:
         return Sampling(grid, self.timeline, self.edges(grid.times[0], grid.times[-1], sources))
+
+    def terms(self, sampling: Sampling, sources: Sequence[Source] = ()) -> GridTerms:
+        def compute() -> GridTerms:
+            return GridTerms(self.assembled, self.lifting, sampling, sources)
+
+        if sources or self.timeline.clock.signals or self._moving_series():
+            return compute()
+        return self._steady(sampling.grid.count, compute)
 
     @property
     def states(self) -> Metric:

@@ -171,6 +171,15 @@ class System:
         y = Tensor(self.mass.rows, self.grid.count)
         return Fields(y, Tensor(self.controls.matrix.rows, self.grid.count), y)
 
+    def moved(self, grid: Grid, initial: Tensor) -> "System":
+        """On a grid with as many stages, if no term depends on the time or the steps."""
+        other = object.__new__(System)  # `replace` is slow, and forgets what was derived.
+        known = vars(other)
+        known.update(vars(self), grid=grid, initial=initial)
+        known.update(isotropy=self.isotropy, stiffness=self.stiffness)
+        known.pop("inflow", None)
+        return other
+
     def with_data(
         self, f: Tensor | None = None, q: Tensor | None = None, r: Tensor | None = None
     ) -> "System":

@@ -92,23 +92,18 @@ class Transcription:
         self.model, self.grid, self.start, self.applied = model, grid, start, applied
         self.sampling = sampling = model.sampling(grid, sources)
         self.assembled = model.assembled
-        dynamics = self.assembled.dynamics.dynamics(sampling)
-        M = self.assembled.masses.fixed_terms(sampling)
-        if sources or M is not None:
-            f = sum((source.load(sampling) for source in sources), dynamics.f)
-            dynamics = replace(dynamics, f=f, M=M)
-        self.fixed_dynamics = dynamics
-        self.lift = sampling.boundary_values(model.lifting.values())
-        self.gain, mass = model.lifting.gain(), self.assembled.forms.mass
+        self._terms = terms = model.terms(sampling, sources)
+        self.fixed_dynamics, self.lift, self.gain = terms.dynamics, terms.lift, terms.gain
+        mass = self.assembled.forms.mass
         self.reads_rate = mass is not None and mass.remainder is not None
         self.limits = Limits(self.assembled, sampling, start.whole, start.control, applied)
 
     def on(self, grid: Grid) -> "Transcription":
         return Transcription(self.model, grid, self.start, self.applied)
 
-    @functools.cached_property
+    @property
     def _running(self) -> QuadraticCost:
-        return self.assembled.cost.cost(self.sampling)
+        return self._terms.running_cost
 
     @functools.cached_property
     def _terminal(self) -> QuadraticCost | None:
@@ -185,9 +180,16 @@ class Transcription:
 
     def linear_system(self) -> System:
         """The same, if the model is linear-quadratic."""
-        spaces, count = self.model.spaces, self.grid.count
-        y, u = Tensor(spaces.state, count), Tensor(spaces.control, count)
-        return self.system(self.dynamics(y, u), self.cost(y, u), self.limits.rows(y, u))
+        model, grid, known = self.model, self.grid, self._terms.systems.get(self.limits.held)
+        if known is not None and known.controls is model.controls:
+            return known.moved(grid, self.start.carried)
+        y, u = (Tensor(layout, grid.count) for layout in model.spaces.layouts("yu"))
+        system = self.system(self.dynamics(y, u), self.cost(y, u), self.limits.rows(y, u))
+        # All else reads the steps or the start.
+        is_fixed = self.assembled.remainder.is_empty and self._terminal is None
+        if is_fixed and system.is_plain and not system.is_bounded:
+            self._terms.systems[system.held] = system
+        return system
 
     def state_equation(self, y: Tensor, u: Tensor) -> System:
         """The state equation for the control u, linearised at y."""
@@ -256,7 +258,7 @@ class Transcription:
                 return part
             return part + assembled.remainder.cost_values(name, sampling, y, u)
 
-        constant = sampling.load(assembled.cost.load("")).dense()[:, 0]
+        constant = self._terms.constant_cost
         state, size = but_control_part("cost", constant, self._running), abs(grid.weights @ constant)
         control = self._running.control_part(y, u)
         if assembled.tracking is not None:

@@ -281,8 +281,8 @@ class Controller:
             return planner.carried_over(time, start, self._horizon, previous.optimum)
 
         if previous.optimum is not None and self._carried < MOST_CARRIED:
-            began, end = previous.optimum.grid.times[[0, -1]]
-            if began <= time < end:
+            times = previous.optimum.grid.times
+            if times[0] <= time < times[-1]:
                 deadline.allow_no_answer()
         fallback = rest if previous.optimum else None
         adapted = answer(planner, plan, deadline, self._goes_on, fallback, committed)

@@ -52,13 +52,13 @@ class Result(ABC):
     def _history(self) -> History: ...
 
     def _in_range(self, t: float) -> float:
-        time, (start, end) = finite_number("t", t), self.times[[0, -1]]
+        time, start, end = finite_number("t", t), float(self.times[0]), float(self.times[-1])
         margin = slack(self.times) + RANGE_MARGIN * (end - start)
         if not start - margin <= time <= end + margin:
             raise ValueError(
                 f"t = {time:g} is out of range: this result covers [{start:g}, {end:g}]."
             )
-        return float(np.clip(time, start, end))
+        return min(max(time, start), end)
 
     def state(self, t: float) -> fem.Function:
         """The state at time `t`, as a new Function. At a node it is the value from the left."""

@@ -1,5 +1,6 @@
 """Functions of time that are polynomials between nodes."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,8 @@ SLACK_IN_ULPS, RELATIVE_SLACK = 8, 1e-13
 
 def slack(times: Array) -> float:
     """How far apart two times may be and still mean the same node."""
-    last_bits = SLACK_IN_ULPS * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
-    return last_bits + RELATIVE_SLACK * (times[-1] - times[0])
+    start, end = float(times[0]), float(times[-1])
+    return SLACK_IN_ULPS * math.ulp(max(abs(start), abs(end))) + RELATIVE_SLACK * (end - start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,16 @@ class Piecewise:
         )
 
     def vector(self, time: float, from_left: bool = True) -> Array:
-        return self.at(np.array([time]), from_left).dense()[0]
+        """The same for one time. A control is read so in each step, and this is far quicker."""
+        times, size = self.times, len(self.stages)
+        nudge = -slack(times) if from_left else slack(times)
+        interval = min(max(int(times.searchsorted(time + nudge)) - 1, 0), len(times) - 2)
+        if size == 1:
+            return self.values.in_time(lambda rows: rows[[interval]], 1).dense()[0]
+        start, end = times[interval], times[interval + 1]
+        weights = lagrange(self.stages, np.array([min(max((time - start) / (end - start), 0), 1)]))
+        stages = slice(interval * size, (interval + 1) * size)
+        return self.values.in_time(lambda rows: weights @ rows[stages], 1).dense()[0]
 
     def projected(self, grid: Grid) -> Tensor:
         """The stage values of the L2 projection. The function must be linear between its nodes."""

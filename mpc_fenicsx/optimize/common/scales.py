@@ -239,16 +239,6 @@ class Scales:
         )
 
 
-def own_sizes(system: System, fields: Fields) -> Array:
-    """The spread of the state and then the norm of the adjoint, by component.
-
-    Times the rate of forgetting they are the main terms of `Scales.of_residuals`, and never above.
-    """
-    states, weights, (y, u, p) = system.states, system.grid.weights, fields
-    spread = states.spread(system.whole_state(y, u), weights)
-    return np.concatenate([spread.sizes, states.norms(p, weights)])
-
-
 def state_sizes(system: System, y: Tensor, u: Tensor) -> Array:
     """What the tolerance of a state bound is relative to, for each component.
 

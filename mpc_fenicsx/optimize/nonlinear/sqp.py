@@ -36,7 +36,6 @@ def optimize(
     cheap: Solve | None = None,
 ) -> Optimum:
     """A `cheap` solver is used where it serves: with it the state equation is not exactly met."""
-    window = f"on [{transcription.grid.times[0]:.6g}, {transcription.grid.times[-1]:.6g}]"
     try:
         for _ in range(MOST_OVERRUNS):
             interrupt_if_late()
@@ -54,13 +53,18 @@ def optimize(
         raise NotConvex
     except NotConvex:
         raise ValueError(
-            f"cost has no minimum {window}: it is not convex, or nothing limits the control. It "
-            "must penalise or limit the control at all times, and must not reward the state."
+            f"cost has no minimum {_span(transcription)}: it is not convex, or nothing limits the "
+            "control. It must penalise or limit the control at all times, and must not reward the "
+            "state."
         ) from None
     except NotFinite as error:
         if not transcription.assembled.is_nonlinear:
             raise ValueError(f"The data are not usable: {error}.") from None
-        raise SolverError(f"Newton's method failed {window}: {error}.") from None
+        raise SolverError(f"Newton's method failed {_span(transcription)}: {error}.") from None
+
+
+def _span(transcription: Transcription) -> str:
+    return f"on [{transcription.grid.times[0]:.6g}, {transcription.grid.times[-1]:.6g}]"
 
 
 def _linear(

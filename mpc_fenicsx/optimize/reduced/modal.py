@@ -98,18 +98,12 @@ class ModalFactor:
 
 
 def solve_modal(system: System, basis: Basis) -> Fields:
-    frame = Frame.of(system, basis)
-    f = (system.dynamics.f + system.inflow).tested(basis.vectors)
-    loads = np.array([f, -system.objective.q.tested(basis.vectors)]) @ frame.vectors
-    return modal_fields(system, basis, ModalFactor(system, frame).solve(loads) @ frame.vectors.T)
-
-
-def modal_fields(system: System, basis: Basis, coordinates: Array) -> Fields:
-    """From those of y and p in the basis."""
     assert system.isotropy is not None
-    (y, p), (_, gain, penalty), vectors = coordinates, system.isotropy, basis.vectors
-    u = (-gain / penalty)[:, None] * p
-    return Fields(*[Tensor.spanned(vectors, rows) for rows in (y, u, p)])
+    frame, vectors, (_, gain, penalty) = Frame.of(system, basis), basis.vectors, system.isotropy
+    f = (system.dynamics.f + system.inflow).tested(vectors)
+    loads = np.array([f, -system.objective.q.tested(vectors)]) @ frame.vectors
+    y, p = ModalFactor(system, frame).solve(loads) @ frame.vectors.T
+    return Fields(*(Tensor.spanned(vectors, rows) for rows in (y, -(gain / penalty)[:, None] * p, p)))
 
 
 def modal_sensitivity(system: System, basis: Basis, q: Tensor, r: Tensor) -> Fields:

@@ -19,22 +19,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from mpc_fenicsx.linalg.metric import Metric
+from mpc_fenicsx.linalg.metric import NEAR_ZERO, Metric
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
-from mpc_fenicsx.optimize.common.scales import Scales, own_sizes, ratios
+from mpc_fenicsx.optimize.common.scales import Scales, ratios
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, Solve, WarmStart
 from mpc_fenicsx.optimize.reduced.basis import Basis
-from mpc_fenicsx.optimize.reduced.modal import Frame, ModalFactor, modal_fields, modal_sensitivity
+from mpc_fenicsx.optimize.reduced.modal import Frame, ModalFactor, modal_sensitivity
 from mpc_fenicsx.optimize.reduced.projected import is_modal
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 from mpc_fenicsx.parallel import Array, total
 from mpc_fenicsx.timegrid.schemes import Grid
 
-# The same offsets give steps that differ by the round-off of the time. A factor serves while they,
-# and the coefficients, agree to this share of rtol.
+# The same offsets give steps that differ by the round-off of the time. A factor serves while they
+# agree to this share of rtol.
 SAME_SHARE = 1e-4
 KEPT_GRIDS = 4  # A grid, and those that its error is checked with.
 RECENT = 16  # Solves by which it is judged how long a basis will last.
@@ -111,13 +111,49 @@ class _Terms(NamedTuple):
         return cls(system.mass, system.stiffness[1], system.states, tuple(f.parts | q.parts))
 
 
-class _OnGrid(NamedTuple):
-    """What follows from the steps and the operators' coefficients, which are its `numbers`."""
+class _OnGrid:
+    """Computes the optimum's modes on one grid. They are linear in the data and in the start."""
 
-    kind: object
-    numbers: Array
-    factor: ModalFactor
-    forgetting: float
+    def __init__(self, system: System, frame: Frame, data: tuple[Vectors, ...]) -> None:
+        assert system.isotropy is not None and system.stiffness is not None
+        grid, (_, gain, penalty) = system.grid, system.isotropy
+        self._key, self._steps, self._data = _key_of(system), grid.steps, data
+        self._factor, self.gains = ModalFactor(system, frame), (-gain / penalty)[:, None]
+        self.roots = np.sqrt(grid.weights)[:, None]
+        self.stiffness = self.roots * system.stiffness[0][:, None]
+        self.forgetting = float(rates.inertia(system)[0]) * rates.forgetting_rate(system)
+        loads = np.zeros((2, grid.count, len(frame.vectors)))
+        loads[0] = grid.inflow()
+        self.response = self._factor.solve(loads)  # To a start from one in each mode.
+        self.inflow = float(np.linalg.norm(self.roots * grid.inflow()))
+        self._latest: tuple[tuple[Tensor, Tensor], tuple[Array, Array]] | None = None
+
+    def serves(self, system: System, rtol: float) -> bool:
+        if _key_of(system) != self._key:
+            return False
+        changes = system.grid.steps / self._steps - 1.0
+        return bool(changes.dot(changes) <= (SAME_SHARE * rtol) ** 2)
+
+    def forced(self, system: System, tested: Array, outside: Array) -> tuple[Array, Array]:
+        """The modes for a zero start, and the data's terms of the residuals.
+
+        The arguments have a row for each vector of the data. Constant data are solved for once.
+        """
+        given = system.dynamics.f, system.objective.q
+        if self._latest is None or self._latest[0] != given:
+            loads, column = np.zeros((2, system.grid.count, len(tested))), 0
+            for vectors in self._data:
+                for rows, load, sign in zip(loads, given, (1, -1), strict=True):
+                    if (part := load.parts.get(vectors)) is not None:
+                        rows[:, column : column + part.shape[1]] = sign * part
+                column += len(vectors)
+            self._latest = given, (self._factor.solve(loads @ tested), self.roots * loads @ outside)
+        return self._latest[1]
+
+
+def _key_of(system: System) -> object:
+    dynamics, cost, grid = system.dynamics, system.objective, system.grid
+    return grid.scheme, grid.count, dynamics.A.key, dynamics.B.key, cost.Q.key, cost.R.key
 
 
 class _Modes:
@@ -125,19 +161,22 @@ class _Modes:
 
     def __init__(self, system: System, basis: Basis, terms: _Terms) -> None:
         self._basis, self._terms, self._key = basis, terms, (basis.vectors, len(basis), terms)
-        self._vectors = Frame.of(system, basis).vectors
-        modes = Tensor.spanned(basis.vectors, self._vectors.T)
-        self._momenta = modes.image(terms.mass)
-        stiffness = Tensor(modes.layout, modes.count)
+        self._to_basis = np.ascontiguousarray(Frame.of(system, basis).vectors.T)
+        modes, metric = Tensor.spanned(basis.vectors, self._to_basis), terms.metric
+        momenta, stiffness = modes.image(terms.mass), Tensor(modes.layout, modes.count)
+        ((self._images, self._momenta),) = momenta.parts.items()
         for coefficient, matrix in terms.stiffness:
             stiffness += modes.image(matrix).scaled(coefficient)
         data = [Tensor.spanned(vectors, np.eye(len(vectors))) for vectors in terms.data]
         loads = Tensor.stacked([stiffness, *data])
-        tested = loads.tested(basis.vectors) @ self._vectors
-        self._tested_data = tested[modes.count :]
-        self._outside = loads - self._momenta.in_time(lambda rows: tested @ rows, loads.count)
+        tested = loads.tested(basis.vectors) @ self._to_basis.T
+        outside = loads - momenta.in_time(lambda rows: tested @ rows, loads.count)
+        self._roots = np.sqrt(metric.dual_weights)
+        self._of_modes, of_data = np.split(_triangle(outside, self._roots), [modes.count])
+        self._of_data = tested[modes.count :], of_data
+        ones = metric.ones.image(metric.matrix).inner(basis.vectors)[0]
+        self._constant = metric.scale * ones / np.sqrt(metric.volumes)  # Of length one, projected.
         self._grids: deque[_OnGrid] = deque(maxlen=KEPT_GRIDS)
-        self._latest_data: tuple[tuple[Tensor, Tensor], Array, Array] | None = None
 
     def serve(self, basis: Basis, terms: _Terms) -> bool:
         return self._key == (basis.vectors, len(basis), terms)
@@ -148,72 +187,59 @@ class _Modes:
             kept = self._on_grid(system, rtol)
         except Breakdown:
             return None
-        grid, (data, loads), (initial, lost) = system.grid, self._data(system), self._start(system)
-        inflow, first = grid.scheme.inflow / grid.steps[0], grid.scheme.size
-        loads = loads.copy()
-        loads[0, :first] += inflow[:, None] * initial
-        coordinates = kept.factor.solve(loads)
-        fields = modal_fields(system, self._basis, coordinates @ self._vectors.T)
+        (forced, data), (initial, lost) = kept.forced(system, *self._of_data), self._start(system)
+        modes, vectors = forced + kept.response * initial, self._basis.vectors
+        coordinates = modes @ self._to_basis
+        y, p = coordinates[0], coordinates[1]
+        fields = Fields(*[Tensor.spanned(vectors, rows) for rows in (y, kept.gains * p, p)])
+
+        residuals = (kept.stiffness * modes) @ self._of_modes - data
+        parts = residuals[0], residuals[0, : system.grid.scheme.size], residuals[1], lost
+        squares = total(system.mass.comm, np.array([np.vdot(part, part) for part in parts]))
+        of_state, early, of_adjoint, of_start = squares.tolist()
         # What the basis lacks of the initial state acts on the first interval alone.
-        lost *= inflow**2 @ grid.weights[:first]
+        of_start *= kept.inflow**2
+        norms = math.sqrt(of_state + 2 * math.sqrt(early * of_start) + of_start), of_adjoint**0.5
 
-        assert system.stiffness is not None
-        rows = np.concatenate([coordinates * system.stiffness[0][:, None], data], axis=2)
-        squares = np.square(rows @ self._factor).sum(axis=2) * grid.weights
-        sums = np.add.reduceat(squares.ravel(), [0, grid.count]), [squares[0, :first].sum(), lost]
-        of_state, of_adjoint, early, lost = total(system.mass.comm, np.concatenate(sums)).tolist()
-        norms = np.sqrt([of_state + 2 * math.sqrt(early * lost) + lost, of_adjoint])
-
-        residual = math.hypot(*ratios(norms, kept.forgetting * own_sizes(system, fields)))
+        residual = self._bound(system, kept, coordinates, norms)
         if not residual <= rtol:
             scales = Scales(system, fields, rtol).of_residuals
-            residual = math.hypot(*ratios(norms, np.concatenate([scales.y, scales.p])))
+            residual = math.hypot(*ratios(np.array(norms), np.concatenate([scales.y, scales.p])))
         if not residual <= rtol:
             return None
         sensitivity = functools.partial(modal_sensitivity, system, self._basis)
         return Solution(fields, sensitivity, "subspace", residual=residual, first_residual=residual)
 
     def _on_grid(self, system: System, rtol: float) -> _OnGrid:
-        assert system.isotropy is not None
-        grid, shared = system.grid, system.dynamics.A.shared
-        kind = grid.scheme, grid.count, [matrix for _, matrix in shared]
-        numbers = np.concatenate([grid.steps, *system.isotropy, *[c for c, _ in shared]])
-        allowed = SAME_SHARE * rtol * np.abs(numbers)
         for kept in self._grids:
-            if kept.kind == kind and (np.abs(kept.numbers - numbers) <= allowed).all():
+            if kept.serves(system, rtol):
                 return kept
-        factor = ModalFactor(system, Frame.of(system, self._basis))
-        forgetting = float(rates.inertia(system)[0]) * rates.forgetting_rate(system)
-        self._grids.appendleft(_OnGrid(kind, numbers, factor, forgetting))
+        self._grids.appendleft(_OnGrid(system, Frame.of(system, self._basis), self._terms.data))
         return self._grids[0]
 
-    def _data(self, system: System) -> tuple[Array, Array]:
-        """-f and q by the coefficients of the data's vectors; f and -q tested with the modes."""
-        given = f, q = system.dynamics.f, system.objective.q
-        if self._latest_data is None or self._latest_data[0] != given:
-            data, column = np.zeros((2, system.grid.count, len(self._tested_data))), 0
-            for vectors in self._terms.data:
-                for rows, load, sign in zip(data, (f, q), (-1, 1), strict=True):
-                    if (part := load.parts.get(vectors)) is not None:
-                        rows[:, column : column + part.shape[1]] = sign * part
-                column += len(vectors)
-            self._latest_data = given, data, -data @ self._tested_data
-        return self._latest_data[1:]
+    def _start(self, system: System) -> tuple[Array, Array]:
+        """The initial state in the modes, and (M y₀)⊥ with the weights of a residual."""
+        state, images = system.initial.dense(), self._images.array
+        modes = self._momenta.dot(total(system.mass.comm, images.dot(state[0])))
+        lost = system.mass.apply(state)[0] - modes.dot(self._momenta).dot(images)
+        return modes, self._roots * lost
 
-    def _start(self, system: System) -> tuple[Array, float]:
-        """The initial state in the modes, and this rank's share of the square of (M y₀)⊥."""
-        ((images, rows),), state = self._momenta.parts.items(), system.initial.dense()
-        coordinates = rows @ total(system.mass.comm, images.array @ state[0])
-        lost = system.mass.apply(state)[0] - coordinates @ rows @ images.array
-        return coordinates, lost * lost @ system.states.dual_weights
+    def _bound(
+        self, system: System, kept: _OnGrid, coordinates: Array, norms: tuple[float, float]
+    ) -> float:
+        """On the relative residual, by the main terms of its `Scales`; infinite beside an offset."""
+        weighted = kept.roots * coordinates
+        y, p = weighted[0], weighted[1]
+        of_y, of_p = float(np.vdot(y, y)), float(np.vdot(p, p))
+        of_mean = float(kept.roots[:, 0].dot(y).dot(self._constant)) ** 2 / system.grid.length
+        if system.lift is not None or not (of_p and of_mean < NEAR_ZERO**2 * (of_y - of_mean)):
+            return math.inf
+        return math.hypot(norms[0] / of_y**0.5, norms[1] / of_p**0.5) / kept.forgetting
 
-    @functools.cached_property
-    def _factor(self) -> Array:
-        """The product of a row of coefficients with it is as long as this rank's residual."""
-        roots, width = np.sqrt(self._terms.metric.dual_weights), self._outside.count
-        triangle = np.zeros((width, width), order="F")
-        for entries, slab in self._outside.slabs():
-            triangle = lapack.dtpqrt(
-                0, min(QR_BLOCK, width), triangle, (slab * roots[entries]).T, overwrite_b=True
-            )[0]
-        return triangle.T
+
+def _triangle(tensor: Tensor, roots: Array) -> Array:
+    """Any combination of its rows is as long as that of this rank's tensor, weighted by roots²."""
+    triangle, block = np.zeros((tensor.count, tensor.count), order="F"), min(QR_BLOCK, tensor.count)
+    for entries, slab in tensor.slabs():
+        triangle = lapack.dtpqrt(0, block, triangle, (slab * roots[entries]).T, overwrite_b=True)[0]
+    return np.ascontiguousarray(triangle.T)
