@@ -7,8 +7,8 @@ what is left on the mesh is
     K⊥ y - f⊥ - (M y₀)⊥ / τ    (state)
     K⊥ p + q⊥                  (adjoint).
 
-The triangular factor of those few vectors gives both norms with all their digits. So only the
-initial state is touched on the mesh.
+Those few vectors are kept in a short form that gives both norms. So only the initial state is
+touched on the mesh.
 """
 
 import functools
@@ -17,8 +17,9 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from mpc_fenicsx.optimize.reduced.space import ReducedSpace
+from mpc_fenicsx.linalg.sketch import MARGIN
 from mpc_fenicsx.linalg.metric import NEAR_ZERO, Metric
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
@@ -37,9 +38,9 @@ from mpc_fenicsx.timegrid.schemes import Grid
 # agree to this share of rtol.
 SAME_SHARE = 1e-4
 KEPT_GRIDS = 4  # A grid, and those that its error is checked with.
-RECENT = 16  # Solves by which it is judged how long a basis will last.
+# An attempt in vain costs half a quiet step. After each, twice as many solves go without one.
+LONGEST_PAUSE = 15
 KEPT_SOLUTIONS = 32  # Older ones have faded below all that a compression keeps.
-QR_BLOCK = 16  # Columns that LAPACK reflects at once.
 
 
 class RepeatedSolver:
@@ -47,40 +48,35 @@ class RepeatedSolver:
 
     def __init__(self, subspace: SubspaceSolver, general: Solve) -> None:
         self._subspace, self._general = subspace, general
-        self._changes: deque[bool] = deque(maxlen=RECENT)
+        self._waiting = self._pause = 0
         self._unnoted: deque[tuple[Grid, Fields]] = deque(maxlen=KEPT_SOLUTIONS)
         self.release()
 
     def release(self) -> None:
-        self._terms: _Terms | None = None
         self._modes: _Modes | None = None
         self._unnoted.clear()
 
     def solve(self, system: System, rtol: float, warm: WarmStart) -> Solution:
-        terms = _Terms.of(system)
-        is_changed, self._terms = terms != self._terms, terms
-        if terms is not None and (modes := self._modes_for(system, terms)) is not None:
+        if self._waiting:
+            self._waiting -= 1
+        elif (modes := self._modes_for(system)) is not None:
             if (solution := modes.solve(system, rtol)) is not None:
-                self._changes.append(is_changed)
                 self._unnoted.append((system.grid, solution.fields))
+                self._pause = 0
                 return solution
-            is_changed = True
+            self._waiting, self._pause = self._pause, min(2 * self._pause + 1, LONGEST_PAUSE)
         self._note_solutions()
         solution = self._general(system, rtol, warm)
-        self._changes.append(is_changed or solution.method != "subspace" or solution.iterations > 0)
+        if self._modes is not None and not self._modes.are_of(self._subspace.space):
+            self._modes = None  # They would keep the old vectors alive.
         return solution
 
-    def _modes_for(self, system: System, terms: "_Terms") -> "_Modes | None":
-        """None if they would not last long enough to pay."""
-        space = self._subspace.space
-        if space is None or not space.serves(system.states) or not len(space.states):
+    def _modes_for(self, system: System) -> "_Modes | None":
+        space, terms = self._subspace.space, _Terms.of(system)
+        if terms is None or space is None or not space.serves(terms.metric) or not space.states:
             return None
-        if self._modes is None or not self._modes.serve(space.states, terms):
-            # Their factor costs about as many checks on the mesh as it has columns for each stage.
-            width = len(space.states) + sum(len(vectors) for vectors in terms.data)
-            changes = sum(self._changes)
-            pays = (len(self._changes) - changes) * system.grid.count > changes * width
-            self._modes = _Modes(system, space.states, terms) if pays else None
+        if self._modes is None or not self._modes.are_of(space) or self._modes.terms != terms:
+            self._modes = _Modes(system, space.states, terms)
         return self._modes
 
     def _note_solutions(self) -> None:
@@ -160,7 +156,7 @@ class _Modes:
     """Computes checked solutions in one basis, for one set of spatial factors."""
 
     def __init__(self, system: System, basis: Basis, terms: _Terms) -> None:
-        self._basis, self._terms, self._key = basis, terms, (basis.vectors, len(basis), terms)
+        self.terms, self._basis, self._span = terms, basis, (basis.vectors, len(basis))
         self._to_basis = np.ascontiguousarray(Frame.of(system, basis).vectors.T)
         modes, metric = Tensor.spanned(basis.vectors, self._to_basis), terms.metric
         momenta, stiffness = modes.image(terms.mass), Tensor(modes.layout, modes.count)
@@ -172,14 +168,14 @@ class _Modes:
         tested = loads.tested(basis.vectors) @ self._to_basis.T
         outside = loads - momenta.in_time(lambda rows: tested @ rows, loads.count)
         self._roots = np.sqrt(metric.dual_weights)
-        self._of_modes, of_data = np.split(_triangle(outside, self._roots), [modes.count])
+        self._of_modes, of_data = np.split(_shortened(outside, metric), [modes.count])
         self._of_data = tested[modes.count :], of_data
         ones = metric.ones.image(metric.matrix).inner(basis.vectors)[0]
         self._constant = metric.scale * ones / np.sqrt(metric.volumes)  # Of length one, projected.
         self._grids: deque[_OnGrid] = deque(maxlen=KEPT_GRIDS)
 
-    def serve(self, basis: Basis, terms: _Terms) -> bool:
-        return self._key == (basis.vectors, len(basis), terms)
+    def are_of(self, space: ReducedSpace | None) -> bool:
+        return space is not None and self._span == (space.states.vectors, len(space.states))
 
     def solve(self, system: System, rtol: float) -> Solution | None:
         """None if the residual may be above `rtol`."""
@@ -214,14 +210,14 @@ class _Modes:
         for kept in self._grids:
             if kept.serves(system, rtol):
                 return kept
-        self._grids.appendleft(_OnGrid(system, Frame.of(system, self._basis), self._terms.data))
+        self._grids.appendleft(_OnGrid(system, Frame.of(system, self._basis), self.terms.data))
         return self._grids[0]
 
     def _start(self, system: System) -> tuple[Array, Array]:
         """The initial state in the modes, and (M y₀)⊥ with the weights of a residual."""
-        state, images = system.initial.dense(), self._images.array
-        modes = self._momenta.dot(total(system.mass.comm, images.dot(state[0])))
-        lost = system.mass.apply(state)[0] - modes.dot(self._momenta).dot(images)
+        state, images = system.initial.dense(), self._images
+        modes = total(system.mass.comm, images.local_products(state)).dot(self._momenta.T)
+        lost = system.mass.apply(state) - images.combinations(modes.dot(self._momenta))
         return modes, self._roots * lost
 
     def _bound(
@@ -237,9 +233,9 @@ class _Modes:
         return math.hypot(norms[0] / of_y**0.5, norms[1] / of_p**0.5) / kept.forgetting
 
 
-def _triangle(tensor: Tensor, roots: Array) -> Array:
-    """Any combination of its rows is as long as that of this rank's tensor, weighted by roots²."""
-    triangle, block = np.zeros((tensor.count, tensor.count), order="F"), min(QR_BLOCK, tensor.count)
-    for entries, slab in tensor.slabs():
-        triangle = lapack.dtpqrt(0, block, triangle, (slab * roots[entries]).T, overwrite_b=True)[0]
-    return np.ascontiguousarray(triangle.T)
+def _shortened(loads: Tensor, metric: Metric) -> Array:
+    """Short rows whose combinations give this rank's share of the `dual_bounds` of the loads'."""
+    if (sketch := metric.sketch_for(loads)) is not None:
+        return MARGIN * loads.sketched(sketch)
+    # A Gram matrix would lose half the digits.
+    return np.linalg.qr((loads.dense() * np.sqrt(metric.dual_weights)).T, mode="r").T.copy()
