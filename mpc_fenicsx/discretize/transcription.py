@@ -185,9 +185,10 @@ class Transcription:
             return known.moved(grid, self.start.carried)
         y, u = (Tensor(layout, grid.count) for layout in model.spaces.layouts("yu"))
         system = self.system(self.dynamics(y, u), self.cost(y, u), self.limits.rows(y, u))
-        # All else reads the steps or the start.
-        is_fixed = self.assembled.remainder.is_empty and self._terminal is None
-        if is_fixed and system.is_plain and not system.is_bounded:
+        # Any other reads the steps or the start.
+        assembled = self.assembled
+        is_limited = assembled.has_bounds or assembled.has_rows
+        if system.is_plain and assembled.remainder.is_empty and not (is_limited or self._terminal):
             self._terms.systems[system.held] = system
         return system
 
