@@ -73,7 +73,10 @@ PROBLEMS = {
 @pytest.mark.parametrize("scheme", ["dg1", "euler"])
 def test_the_reported_residual_bounds_that_on_the_mesh(name, scheme, general_solves):
     """Two grids take turns. The states are the plans' own, and a little off."""
-    model, settings = Semidiscrete(PROBLEMS[name]()), Settings("auto", RTOL, MEMORY_BUDGET, {}, None)
+    model, settings = (
+        Semidiscrete(PROBLEMS[name]()),
+        Settings("auto", RTOL, MEMORY_BUDGET, {}, None),
+    )
     optimizer = Optimizer(settings, Factors(settings, model.spaces.dimension), None, None, False)
     model.move_to(0.0, 0.5)
     state, optimum, ratios = model.initial_state(), None, []

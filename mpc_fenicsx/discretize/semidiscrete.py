@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.discretize.grid_terms import GridTerms
-from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.assembled import AssembledProblem
 from mpc_fenicsx.discretize.economics import Economics
+from mpc_fenicsx.discretize.grid_terms import GridTerms
 from mpc_fenicsx.discretize.inertia import Inertia, Jacobians, inertia_of
 from mpc_fenicsx.discretize.lifting import Lifting
 from mpc_fenicsx.discretize.masses import require_forward
 from mpc_fenicsx.discretize.metrics import ControlMetrics, state_metric
 from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.sampling import Sampling
+from mpc_fenicsx.discretize.series import Series
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.watch import ByCount, Cached, Latest

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.linalg.metric import Metric
-from mpc_fenicsx.discretize.expansion import FixedTerms, LinearDynamics, QuadraticCost
+from mpc_fenicsx.discretize.expansion import LinearDynamics, QuadraticCost
 from mpc_fenicsx.discretize.levels import require_balance, require_free_levels
 from mpc_fenicsx.discretize.limits import Applied, Limits
 from mpc_fenicsx.discretize.masses import require_forward
@@ -18,6 +17,7 @@ from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics
 from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.schemes import Grid
@@ -260,7 +260,10 @@ class Transcription:
             return part + assembled.remainder.cost_values(name, sampling, y, u)
 
         constant = self._terms.constant_cost
-        state, size = but_control_part("cost", constant, self._running), abs(grid.weights @ constant)
+        state, size = (
+            but_control_part("cost", constant, self._running),
+            abs(grid.weights @ constant),
+        )
         control = self._running.control_part(y, u)
         if assembled.tracking is not None:
             constant = sampling.load(assembled.tracking.load("")).dense()[:, 0]

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import mesh
 
-from mpc_fenicsx.optimize.reduced.repeated import RepeatedSolver
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace, MeshSpace
@@ -17,6 +16,7 @@ from mpc_fenicsx.optimize.linear import LinearSolver
 from mpc_fenicsx.optimize.nonlinear.exact_limits import allowed
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.nonlinear.sqp import first_point, optimize
+from mpc_fenicsx.optimize.reduced.repeated import RepeatedSolver
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import total
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
 from mpc_fenicsx.errors import finite_number

@@ -90,7 +90,9 @@ class ModalFactor:
         """From f and -q to y and p, both in shape (2, stages, modes)."""
         count, intervals, _, size = self._shape
         # The band's order is mode, interval, field, stage.
-        flat = (loads / self._units).reshape(2, intervals, size, count).transpose(3, 1, 0, 2).ravel()
+        flat = (
+            (loads / self._units).reshape(2, intervals, size, count).transpose(3, 1, 0, 2).ravel()
+        )
         flat, _ = lapack.dgbtrs(
             self._band, self._width, self._width, flat, self._pivots, overwrite_b=True
         )
@@ -103,7 +105,9 @@ def solve_modal(system: System, basis: Basis) -> Fields:
     f = (system.dynamics.f + system.inflow).tested(vectors)
     loads = np.array([f, -system.objective.q.tested(vectors)]) @ frame.vectors
     y, p = ModalFactor(system, frame).solve(loads) @ frame.vectors.T
-    return Fields(*(Tensor.spanned(vectors, rows) for rows in (y, -(gain / penalty)[:, None] * p, p)))
+    return Fields(
+        *(Tensor.spanned(vectors, rows) for rows in (y, -(gain / penalty)[:, None] * p, p))
+    )
 
 
 def modal_sensitivity(system: System, basis: Basis, q: Tensor, r: Tensor) -> Fields:

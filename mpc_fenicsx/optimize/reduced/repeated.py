@@ -18,18 +18,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.optimize.reduced.space import ReducedSpace
-from mpc_fenicsx.linalg.sketch import MARGIN
-from mpc_fenicsx.linalg.metric import NEAR_ZERO, Metric
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
-from mpc_fenicsx.optimize.common import rates
+from mpc_fenicsx.linalg.metric import NEAR_ZERO, Metric
+from mpc_fenicsx.linalg.sketch import MARGIN
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.scales import Scales, ratios
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, Solve, WarmStart
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.modal import Frame, ModalFactor, modal_sensitivity
 from mpc_fenicsx.optimize.reduced.projected import is_modal
+from mpc_fenicsx.optimize.reduced.space import ReducedSpace
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 from mpc_fenicsx.parallel import Array, total
 from mpc_fenicsx.timegrid.schemes import Grid
