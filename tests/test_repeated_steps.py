@@ -1,5 +1,7 @@
 """Steps in which only the state and the data have changed."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -102,12 +104,12 @@ def test_the_reported_residual_bounds_that_on_the_mesh(name, scheme, general_sol
 
 @pytest.mark.parametrize("scheme", ["dg1", "euler"])
 def test_every_change_reaches_the_next_plan(scheme, general_solves):
-    problem, given = rod(box(1, 12))
+    (problem, given), (serial, copies) = rod(box(1, 12)), rod(box(1, 12, MPI.COMM_SELF))
     state, plans = problem.initial, []
 
     def check(controller, time):
         plan = controller.step(time, state)
-        cost, y, u = quadratic_program(problem, plan.times, scheme)
+        cost, y, u = quadratic_program(serial, plan.times, scheme)
         assert plan.cost == pytest.approx(cost, rel=1e-5)
         assert values(plan.state(plan.times[-1])) == pytest.approx(y[-1], abs=1e-5)
         assert values(plan.control(plan.times[1])) == pytest.approx(u[0], abs=1e-4)
@@ -118,14 +120,15 @@ def test_every_change_reaches_the_next_plan(scheme, general_solves):
             controller.step(number, state)
             check(controller, number + 0.25)
             assert number + 0.25 not in general_solves
-            if name == "horizon":
-                controller.horizon = 0.8
-            elif name == "state":
-                state.interpolate(lambda x: 0.2 + np.sin(3 * np.pi * x[0]))
-            elif name == "target":
-                given[name].interpolate(lambda x: x[0] ** 2)
-            else:
-                given[name].value = 1.5 * given[name].value or 0.2
+            for start, changed in ((state, given), (serial.initial, copies)):
+                if name == "horizon":
+                    controller.horizon = 0.8
+                elif name == "state":
+                    start.interpolate(lambda x: 0.2 + np.sin(3 * np.pi * x[0]))
+                elif name == "target":
+                    changed[name].interpolate(lambda x: x[0] ** 2)
+                else:
+                    changed[name].value = 1.5 * changed[name].value or 0.2
             check(controller, number + 0.5)
     for plan, cost, control in plans:
         assert plan.cost == cost

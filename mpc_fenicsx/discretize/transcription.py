@@ -278,7 +278,7 @@ class Transcription:
         control = grid.integrals(control)
         if assembled.has_rows:
             control += self.limits.costs(y, u)
-        return CostIntegrals(grid.integrals(state), control, float(terminal)), size
+        return CostIntegrals(grid.integrals(state), control, float(terminal)), float(size)
 
     def reported_costs(self, y: Tensor, u: Tensor, with_terminal: bool = True) -> CostIntegrals:
         """The same, or if their terms cancel, the integrals of the cost as the user wrote it."""

@@ -129,10 +129,10 @@ class ByCount(Generic[Value]):
 
     def __init__(self, watch: Watch | None = None) -> None:
         self._watch = watch
-        self._known: dict[tuple[int, int | None], Value] = {}
+        self._known: dict[tuple[int, int], Value] = {}
 
     def __call__(self, count: int, compute: Callable[[], Value]) -> Value:
-        key = count, self._watch and self._watch.version
+        key = count, 0 if self._watch is None else self._watch.version
         if key not in self._known:
             recent = list(self._known.items())[1 - MOST_KEPT :]
             self._known = {k: value for k, value in recent if k[1] == key[1]} | {key: compute()}

@@ -44,7 +44,7 @@ KEPT_SOLUTIONS = 32  # Older ones have faded below all that a compression keeps.
 
 
 class RepeatedSolver:
-    """Solves in the recycled basis as it is, and leaves to `general` all that this does not hold."""
+    """Solves in the recycled basis as it is, and leaves to `general` what that does not hold."""
 
     def __init__(self, subspace: SubspaceSolver, general: Solve) -> None:
         self._subspace, self._general = subspace, general
@@ -223,7 +223,7 @@ class _Modes:
     def _bound(
         self, system: System, kept: _OnGrid, coordinates: Array, norms: tuple[float, float]
     ) -> float:
-        """On the relative residual, by the main terms of its `Scales`; infinite beside an offset."""
+        """On the relative residual, by the main terms of `Scales`; infinite beside an offset."""
         weighted = kept.roots * coordinates
         y, p = weighted[0], weighted[1]
         of_y, of_p = float(np.vdot(y, y)), float(np.vdot(p, p))
