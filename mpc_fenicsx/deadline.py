@@ -60,17 +60,18 @@ class Deadline:
 _running: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 
 
-@contextmanager
-def undisturbed(is_timed: bool) -> Iterator[None]:
+def undisturbed(is_timed: bool) -> AbstractContextManager[None]:
     """A pass of the garbage collector can take longer than a step, so it has to wait."""
-    was_enabled = is_timed and gc.isenabled()
-    if was_enabled:
-        gc.disable()
+    return _without_collection() if is_timed and gc.isenabled() else nullcontext()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 def interrupt_if_late() -> None:

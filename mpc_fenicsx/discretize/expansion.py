@@ -79,10 +79,11 @@ class QuadraticCost:
         return y.dot(self.Q.apply(y) + self.S.apply(u).scaled(2.0)) + u.dot(self.R.apply(u))
 
     def state_part(self, y: Tensor) -> Array:
-        return self.Q.squares(y) / 2 - y.dot(self.q)
+        return 0.5 * self.Q.squares(y) - y.dot(self.q)
 
     def control_part(self, y: Tensor, u: Tensor) -> Array:
-        part = self.R.squares(u) / 2 - u.dot(self.r)
+        part = 0.5 * self.R.squares(u)
+        part = part if self.r.is_zero else part - u.dot(self.r)
         return part if self.S.is_zero else part + y.dot(self.S.apply(u))
 
 

@@ -43,8 +43,7 @@ class Watch:
     def __init__(self, splitter: FormSplitter) -> None:
         self.comm: MPI.Comm = splitter.domain.comm
         self._owns = splitter.owns
-        geometry = splitter.domain.geometry
-        self._inputs: dict[object, Input] = {"mesh": Input(lambda: geometry.x)}
+        self._inputs: dict[object, Input] = {"mesh": Input(_viewer(splitter.domain.geometry.x))}
         self._constants: list[Input] = []
         self._ignored: set[int] = set()
         self.version = 0
@@ -87,7 +86,7 @@ class Watch:
         """Take up what has changed since the last look, and return the version."""
         inputs = list(self._inputs.values())
         differs = [watched.differs() for watched in inputs]
-        changed = total(self.comm, np.array(differs, dtype=float)).tolist()
+        changed = differs if self.comm.size == 1 else total(self.comm, np.array(differs)).tolist()
         for watched in itertools.compress(inputs, changed):
             watched.seen, watched.version = watched.read().copy(), watched.version + 1
             watched.varies = watched in self._constants
@@ -106,7 +105,12 @@ class Watch:
 
 
 def _reader(leaf: fem.Constant | fem.Function) -> Callable[[], Array]:
-    return lambda: leaf.value if isinstance(leaf, fem.Constant) else leaf.x.array
+    return _viewer(leaf.value if isinstance(leaf, fem.Constant) else leaf.x.array)
+
+
+def _viewer(array: Array) -> Callable[[], Array]:
+    """DOLFINx's arrays are views of memory that stays, and asking for one again is slow."""
+    return lambda: array
 
 
 class Cached(Generic[Value]):

@@ -83,9 +83,9 @@ class Operator:
     def squares(self, tensor: Tensor) -> Array:
         """The quadratic form at each stage."""
         if not self.local and tensor.full is None and len(self.shared) == len(tensor.parts) == 1:
-            ((coefficients, matrix),), (vectors,) = self.shared, tensor.parts
+            ((coefficients, matrix),), ((vectors, rows),) = self.shared, tensor.parts.items()
             if vectors.orthonormal_in is matrix:
-                return coefficients * tensor.squares(matrix)
+                return coefficients * np.einsum("kr,kr->k", rows, rows)
         return tensor.dot(self.apply(tensor))
 
     def _apply_local(self, values: Array, transposed: bool) -> Array:

@@ -231,7 +231,7 @@ class Controller:
         with collectively(model.comm):
             time = finite_number("t", t)
             instance_of("state", state, fem.Function, "a dolfinx.fem.Function")
-            if state.dtype != np.float64:
+            if state.x.array.dtype != np.float64:
                 require_float64("state", state)
             acting = None if control is None else self._checked_control(control)
         values = self._measured(state, time)
@@ -314,11 +314,12 @@ class Controller:
         return before
 
     def _measured(self, state: fem.Function, time: float) -> Array:
-        values = owned_values(state)
-        if anywhere(self._planner.model.comm, ~np.isfinite(values)):
+        model, source = self._planner.model, state.function_space
+        is_own = source is self._space or source == self._space
+        values = state.x.array[: model.spaces.state.size].copy() if is_own else owned_values(state)
+        if anywhere(model.comm, ~np.isfinite(values)):
             raise ValueError(f"state is not finite at t = {time:g}.")
-        source = state.function_space
-        if source is self._space or source == self._space:
+        if is_own:
             return values
         if self._transfer is None or self._transfer.source is not source:
             self._transfer = Transfer("state", source, self._space)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -73,8 +74,7 @@ class Violation:
         return f"{self.limit} by {self.amount:.3g} at t = {self.time:.6g}{place}{part}"
 
 
-@dataclass(frozen=True, eq=False)
-class Details:
+class Details(NamedTuple):
     """What plants and figures need besides, and what is computed only when it is asked for."""
 
     segment: Segment

@@ -135,7 +135,7 @@ class Grid:
 
     def integrals(self, values: Array) -> Array:
         """The integral over each interval of one number for each stage."""
-        return self.by_interval(values) @ self.scheme.weights * self.steps
+        return self.by_interval(values).dot(self.scheme.weights) * self.steps
 
     def derivative(self, rows: Array) -> Array:
         """y_t, for a function that starts from zero."""

@@ -127,7 +127,7 @@ class _OnGrid:
     def serves(self, system: System, rtol: float) -> bool:
         if _key_of(system) != self._key:
             return False
-        changes = system.grid.steps / self._steps - 1.0
+        changes = (system.grid.steps - self._steps) / self._steps
         return bool(changes.dot(changes) <= (SAME_SHARE * rtol) ** 2)
 
     def forced(self, system: System, tested: Array, outside: Array) -> tuple[Array, Array]:
