@@ -11,6 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from problems import HORIZON, plateau
 from scipy import optimize, sparse
+from scipy.linalg import lapack
 from scipy.sparse import linalg
 from yardstick import CHOLESKY, STEPS, solver_for, walls
 
@@ -39,11 +40,12 @@ class Matrices:
         self.L = sparse.kron(change / STEP, self.M) + sparse.kron(sparse.eye(STEPS), self.A)
 
 
-def osqp_law(m: Matrices, **settings: object) -> Law:
+def osqp_law(m: Matrices, eps: float = 1e-7, **settings: object) -> Law:
     """Factorised once, and warm-started from the last solution."""
     import osqp
 
     unit, count = 1 / m.M.diagonal().max(), STEPS * m.size
+    mass = unit * m.M
     limits, solver = np.zeros(count), osqp.OSQP()
     solver.setup(
         sparse.csc_matrix(unit * sparse.block_diag([m.masses, ALPHA * m.masses])),
@@ -52,11 +54,11 @@ def osqp_law(m: Matrices, **settings: object) -> Law:
         limits,
         limits,
         verbose=False,
-        **{"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 20_000} | settings,
+        **{"eps_abs": eps, "eps_rel": eps, "max_iter": 20_000} | settings,
     )
 
     def law(state: np.ndarray) -> np.ndarray:
-        limits[: m.size] = unit * m.M @ state
+        limits[: m.size] = mass @ state
         solver.update(l=limits, u=limits)
         return solver.solve(raise_error=False).x[count : count + m.size].copy()
 
@@ -70,17 +72,32 @@ def optimality_system(m: Matrices) -> tuple[sparse.spmatrix, np.ndarray]:
     return system, np.append(np.tile(m.q, STEPS) / root, np.zeros(STEPS * m.size))
 
 
-def scipy_law(m: Matrices, **settings: object) -> Law:
-    """The optimality system, factorised once by SuperLU. A step is one solve."""
+def superlu_law(m: Matrices, trans: str = "N", **settings: object) -> Law:
+    """The optimality system, factorised once. It is symmetric, so either `trans` solves it."""
     system, load = optimality_system(m)
-    factor, first = (
-        linalg.splu(system.tocsc(), **settings),
-        slice(STEPS * m.size, (STEPS + 1) * m.size),
-    )
+    factor, mass = linalg.splu(system.tocsc(), **settings), m.M / STEP
+    first = slice(STEPS * m.size, (STEPS + 1) * m.size)
 
     def law(state: np.ndarray) -> np.ndarray:
-        load[first] = m.M @ state / STEP
-        return factor.solve(load)[first] / np.sqrt(ALPHA)
+        load[first] = mass @ state
+        return factor.solve(load, trans)[first] / np.sqrt(ALPHA)
+
+    return law
+
+
+def banded_law(m: Matrices) -> Law:
+    """The same by LAPACK, in the order of the narrowest band: node, time, field."""
+    system, load = optimality_system(m)
+    order = np.arange(len(load)).reshape(2, STEPS, m.size).T.ravel()
+    system, load, mass = system[order][:, order].tocoo(), load[order], m.M / STEP
+    width, first = np.abs(system.row - system.col).max(), slice(1, None, 2 * STEPS)
+    band = np.zeros((3 * width + 1, len(load)), order="F")
+    band[2 * width + system.row - system.col, system.col] = system.data
+    band, pivots, _ = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+
+    def law(state: np.ndarray) -> np.ndarray:
+        load[first] = mass @ state
+        return lapack.dgbtrs(band, width, width, load, pivots)[0][first] / np.sqrt(ALPHA)
 
     return law
 

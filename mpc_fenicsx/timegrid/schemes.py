@@ -77,6 +77,12 @@ def instant_after(time: float) -> float:
     return max(INSTANT, SHORTEST_IN_ULPS * float(np.spacing(abs(time))))
 
 
+def shortest_step(start: float, end: float) -> float:
+    """The shortest step of a grid between these times that can still be told from round-off."""
+    last_bit = math.ulp(max(abs(start), abs(end)))
+    return max(SHORTEST_SHARE * (end - start), SHORTEST_IN_ULPS * last_bit)
+
+
 def scheme_named(name: object) -> Scheme:
     return SCHEMES[one_of("scheme", name, SCHEMES)]
 
@@ -121,9 +127,7 @@ class Grid:
 
     @property
     def shortest_step(self) -> float:
-        """The shortest step that can still be told from round-off."""
-        last_bit = math.ulp(max(abs(self.times[0]), abs(self.times[-1])))
-        return max(SHORTEST_SHARE * self.length, SHORTEST_IN_ULPS * last_bit)
+        return shortest_step(float(self.times[0]), float(self.times[-1]))
 
     def by_interval(self, rows: Array) -> Array:
         return rows.reshape(len(self.steps), self.scheme.size, *rows.shape[1:])
