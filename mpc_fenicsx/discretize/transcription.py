@@ -72,7 +72,7 @@ class CostIntegrals(NamedTuple):
 
     @property
     def total(self) -> float:
-        return float((self.state + self.control).sum()) + self.terminal
+        return sum((self.state + self.control).tolist(), self.terminal)
 
 
 class Transcription:
@@ -262,7 +262,7 @@ class Transcription:
         constant = self._terms.constant_cost
         state, size = (
             but_control_part("cost", constant, self._running),
-            abs(grid.weights @ constant),
+            abs(grid.weights.dot(constant)),
         )
         control = self._running.control_part(y, u)
         if assembled.tracking is not None:

@@ -73,7 +73,7 @@ class ModalFactor:
         coupling = gain**2 / penalty
         # With p in this unit both couplings are alike, which keeps the pivoting sound for small α.
         unit = np.sqrt(tracking.sum() / coupling.sum()) if tracking.any() and coupling.any() else 1
-        self._units = np.array([1.0, unit])[:, None, None]
+        self._units = np.repeat([1.0, unit], grid.count)[:, None]
         size, intervals, count = grid.scheme.size, len(grid.steps), frame.rates.shape[1]
         self._shape, self._width = (count, intervals, 2, size), 2 * size
         width = self._width
@@ -87,7 +87,7 @@ class ModalFactor:
             raise Breakdown("The projected optimality system is singular on this grid.")
 
     def solve(self, loads: Array) -> Array:
-        """From f and -q to y and p, both in shape (2, stages, modes)."""
+        """From f and -q to y and p, with a column for each mode, and one field below the other."""
         count, intervals, _, size = self._shape
         # The band's order is mode, interval, field, stage.
         flat = (
@@ -103,8 +103,8 @@ def solve_modal(system: System, basis: Basis) -> Fields:
     assert system.isotropy is not None
     frame, vectors, (_, gain, penalty) = Frame.of(system, basis), basis.vectors, system.isotropy
     f = (system.dynamics.f + system.inflow).tested(vectors)
-    loads = np.array([f, -system.objective.q.tested(vectors)]) @ frame.vectors
-    y, p = ModalFactor(system, frame).solve(loads) @ frame.vectors.T
+    loads = np.vstack([f, -system.objective.q.tested(vectors)]) @ frame.vectors
+    y, p = np.split(ModalFactor(system, frame).solve(loads) @ frame.vectors.T, 2)
     return Fields(
         *(Tensor.spanned(vectors, rows) for rows in (y, -(gain / penalty)[:, None] * p, p))
     )

@@ -108,20 +108,23 @@ class _Terms(NamedTuple):
 
 
 class _OnGrid:
-    """Computes the optimum's modes on one grid. They are linear in the data and in the start."""
+    """Computes the optimum's modes on one grid. They are linear in the data and in the start.
+
+    Arrays have a row for each stage of the state, and then for each of the adjoint.
+    """
 
     def __init__(self, system: System, frame: Frame, data: tuple[Vectors, ...]) -> None:
         assert system.isotropy is not None and system.stiffness is not None
         grid, (_, gain, penalty) = system.grid, system.isotropy
         self._key, self._steps, self._data = _key_of(system), grid.steps, data
         self._factor, self.gains = ModalFactor(system, frame), (-gain / penalty)[:, None]
-        self.roots = np.sqrt(grid.weights)[:, None]
-        self.stiffness = self.roots * system.stiffness[0][:, None]
+        self.roots = np.sqrt(np.tile(grid.weights, 2))[:, None]
+        self.stiffness = self.roots * np.tile(system.stiffness[0], 2)[:, None]
         self.forgetting = float(rates.inertia(system)[0]) * rates.forgetting_rate(system)
-        loads = np.zeros((2, grid.count, len(frame.vectors)))
-        loads[0] = grid.inflow()
+        loads = np.zeros((2 * grid.count, len(frame.vectors)))
+        loads[: grid.count] = grid.inflow()
         self.response = self._factor.solve(loads)  # To a start from one in each mode.
-        self.inflow = float(np.linalg.norm(self.roots * grid.inflow()))
+        self.inflow = float(np.linalg.norm(self.roots * loads[:, :1]))
         self._latest: tuple[tuple[Tensor, Tensor], tuple[Array, Array]] | None = None
 
     def serves(self, system: System, rtol: float) -> bool:
@@ -137,9 +140,9 @@ class _OnGrid:
         """
         given = system.dynamics.f, system.objective.q
         if self._latest is None or self._latest[0] != given:
-            loads, column = np.zeros((2, system.grid.count, len(tested))), 0
+            loads, column = np.zeros((len(self.roots), len(tested))), 0
             for vectors in self._data:
-                for rows, load, sign in zip(loads, given, (1, -1), strict=True):
+                for rows, load, sign in zip(np.split(loads, 2), given, (1, -1), strict=True):
                     if (part := load.parts.get(vectors)) is not None:
                         rows[:, column : column + part.shape[1]] = sign * part
                 column += len(vectors)
@@ -185,13 +188,13 @@ class _Modes:
             return None
         (forced, data), (initial, lost) = kept.forced(system, *self._of_data), self._start(system)
         modes, vectors = forced + kept.response * initial, self._basis.vectors
-        coordinates = modes @ self._to_basis
-        y, p = coordinates[0], coordinates[1]
+        coordinates, count = modes.dot(self._to_basis), system.grid.count
+        y, p = coordinates[:count], coordinates[count:]
         fields = Fields(*[Tensor.spanned(vectors, rows) for rows in (y, kept.gains * p, p)])
 
-        residuals = (kept.stiffness * modes) @ self._of_modes - data
-        parts = residuals[0], residuals[0, : system.grid.scheme.size], residuals[1], lost
-        squares = total(system.mass.comm, np.array([np.vdot(part, part) for part in parts]))
+        residuals = (kept.stiffness * modes).dot(self._of_modes) - data
+        parts = residuals[:count], residuals[: system.grid.scheme.size], residuals[count:], lost
+        squares = total(system.mass.comm, np.array([_square(part) for part in parts]))
         of_state, early, of_adjoint, of_start = squares.tolist()
         # What the basis lacks of the initial state acts on the first interval alone.
         of_start *= kept.inflow**2
@@ -224,13 +227,18 @@ class _Modes:
         self, system: System, kept: _OnGrid, coordinates: Array, norms: tuple[float, float]
     ) -> float:
         """On the relative residual, by the main terms of `Scales`; infinite beside an offset."""
-        weighted = kept.roots * coordinates
-        y, p = weighted[0], weighted[1]
-        of_y, of_p = float(np.vdot(y, y)), float(np.vdot(p, p))
-        of_mean = float(kept.roots[:, 0].dot(y).dot(self._constant)) ** 2 / system.grid.length
+        weighted, count = kept.roots * coordinates, system.grid.count
+        y = weighted[:count]
+        of_y, of_p = _square(y), _square(weighted[count:])
+        of_mean = float(y.dot(self._constant).dot(kept.roots[:count, 0])) ** 2 / system.grid.length
         if system.lift is not None or not (of_p and of_mean < NEAR_ZERO**2 * (of_y - of_mean)):
             return math.inf
         return math.hypot(norms[0] / of_y**0.5, norms[1] / of_p**0.5) / kept.forgetting
+
+
+def _square(array: Array) -> float:
+    flat = array.ravel()
+    return float(flat.dot(flat))
 
 
 def _shortened(loads: Tensor, metric: Metric) -> Array:
