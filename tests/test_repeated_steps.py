@@ -18,6 +18,8 @@ from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.common.settings import MEMORY_BUDGET, RTOL, Settings
 from mpc_fenicsx.optimize.optimizer import Optimizer
+from mpc_fenicsx.optimize.reduced import projected
+from mpc_fenicsx.optimize.reduced.riccati import Riccati
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
 from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
@@ -41,7 +43,7 @@ def varying(t, x):
     return plateau(t, x) * (1 + 0.3 * ufl.sin(6 * t)) + ufl.cos(3 * t) * x[0]
 
 
-def rod(domain, wall=0.0, terminal=False):
+def rod(domain, wall=0.0, terminal=False, flow=0.0):
     """With Constants in every term, and a Function as its target."""
     V = fem.functionspace(domain, ("Lagrange", 1))
     y, u, v, target = fem.Function(V), fem.Function(V), ufl.TestFunction(V), fem.Function(V)
@@ -49,11 +51,12 @@ def rod(domain, wall=0.0, terminal=False):
     given = {"capacity": 2.0, "nu": 0.1, "source": 1.0, "alpha": 1e-2, "wall": wall}
     given = {name: constant(domain, value) for name, value in given.items()}
     capacity, nu, source, alpha, wall = given.values()
+    terms = nu * ufl.inner(ufl.grad(y), ufl.grad(v)) + (flow * y.dx(0) - source - u) * v
     problem = mpc.Problem(
         state=y,
         control=u,
         mass=capacity * ufl.TrialFunction(V) * v * ufl.dx,
-        dynamics=(nu * ufl.inner(ufl.grad(y), ufl.grad(v)) - (source + u) * v) * ufl.dx,
+        dynamics=terms * ufl.dx,
         cost=((y - target) ** 2 + alpha * u**2) / 2 * ufl.dx,
         terminal_cost=(y - target) ** 2 * ufl.dx if terminal else None,
         bcs=[mpc.Dirichlet(wall, facets(domain))],
@@ -102,9 +105,17 @@ def test_the_reported_residual_bounds_that_on_the_mesh(name, scheme, general_sol
     assert max(ratios) < 2
 
 
-@pytest.mark.parametrize("scheme", ["dg1", "euler"])
-def test_every_change_reaches_the_next_plan(scheme, general_solves):
-    (problem, given), (serial, copies) = rod(box(1, 12)), rod(box(1, 12, MPI.COMM_SELF))
+@pytest.mark.parametrize(("scheme", "flow"), [("dg1", 0), thorough("euler", 0), ("euler", 1)])
+def test_every_change_reaches_the_next_plan(scheme, flow, general_solves, monkeypatch):
+    """With a flow there are no modes, and the general solver keeps its recursion."""
+    meshes = box(1, 12), box(1, 12, MPI.COMM_SELF)
+    (problem, given), (serial, copies) = (rod(domain, flow=flow) for domain in meshes)
+    anew = [] if flow else general_solves
+    monkeypatch.setattr(
+        projected,
+        "Riccati",
+        lambda system, *rest: anew.append(system.grid.times[0]) or Riccati(system, *rest),
+    )
     state, plans = problem.initial, []
 
     def check(controller, time):
@@ -119,7 +130,7 @@ def test_every_change_reaches_the_next_plan(scheme, general_solves):
         for number, name in enumerate([*given, "horizon", "state"]):
             controller.step(number, state)
             check(controller, number + 0.25)
-            assert number + 0.25 not in general_solves
+            assert number + 0.25 not in anew
             for start, changed in ((state, given), (serial.initial, copies)):
                 if name == "horizon":
                     controller.horizon = 0.8

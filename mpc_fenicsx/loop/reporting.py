@@ -19,6 +19,8 @@ from mpc_fenicsx.results.committed import Committed
 from mpc_fenicsx.results.trajectory import Details, Statistics, Trajectory
 from mpc_fenicsx.timegrid.piecewise import Piecewise
 
+_local_layout = functools.cache(Layout.local)
+
 
 def trajectory_of(
     adapted: Adapted, planner: Planner, committed: Committed | None = None
@@ -37,7 +39,7 @@ def trajectory_of(
     if model.spaces.has_actuators:
         rates = transcription.limits.rates(u)
         values = u.layout.with_ghosts(u.dense()).T
-        u = Tensor.of(Layout.local(values.shape[1]), values)
+        u = Tensor.of(_local_layout(values.shape[1]), values)
 
     return Trajectory(
         model.spaces.space,
