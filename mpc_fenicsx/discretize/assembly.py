@@ -167,7 +167,12 @@ class _Pattern:
             whole.data[:] = np.arange(1, whole.nnz + 1)
             self._whole = whole
         # Further columns only serve the exchange of ghost rows, which is not made here.
-        local = whole[:, :width]
+        local = whole if self._is_native else whole.copy()
+        if local.shape[1] > width:
+            local.data[local.indices >= width] = 0
+            local.eliminate_zeros()
+            csr = local.data, local.indices, local.indptr
+            local = sparse.csr_array(csr, (local.shape[0], width))
         self._sources, self._templates = local.data.astype(np.int64) - 1, (local, local.T)
 
     def assemble(self) -> list[Any]:

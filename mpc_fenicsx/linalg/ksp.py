@@ -12,6 +12,7 @@ from scipy import sparse
 
 from mpc_fenicsx.errors import SolverError
 from mpc_fenicsx.linalg.blocks import Blocks
+from mpc_fenicsx.linalg.bordered import BorderedFactor, border_of
 from mpc_fenicsx.linalg.equilibration import equilibration
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.petsc_options import NO_OPTIONS, PetscOptions
@@ -153,13 +154,20 @@ class SpatialSolver:
         self.bytes = self._factor_bytes if direct else 12 * copies * entries / comm.size
         self._comm, self._may_recover = comm, True
         self._takes_blocks = direct and self._pivots and not self._options.advice
+        complete = self._blocks.set_up if self._blocks else None
+        if comm.size > 1 and defaults.get("sub_pc_type") == "icc" and not self._options.advice:
+            defaults = {key: value for key, value in defaults.items() if key.startswith("ksp_")}
+            complete = functools.partial(self._reach_across_ranks, matrix)
         try:
-            complete = self._blocks.set_up if self._blocks else None
             self._options.configure(self._ksp, defaults, complete=complete)
         except SolverError:
             if not (self._blocks and self._recover()):
                 self.close()
                 raise
+
+    def _reach_across_ranks(self, matrix: Matrix, preconditioner: Any) -> None:
+        preconditioner.setType("python")
+        preconditioner.setPythonContext(BorderedFactor(self.matrix, border_of(matrix)))
 
     def _mix(self, mixing: Any) -> None:
         if mixing is None:
