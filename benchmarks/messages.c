@@ -16,13 +16,17 @@ static double now(void) {
     return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
+/* Looking a caller up takes far longer than a message, so the answers are kept. */
 static int is_compiled(void *caller) {
-    static void *last;
-    static int answer;
+    static void *callers[4093];
+    static int answers[4093];
+    unsigned long slot = (unsigned long)caller % 4093;
     Dl_info library;
-    if (caller != last)
-        answer = !(dladdr(last = caller, &library) && strstr(library.dli_fname, "mpi4py"));
-    return answer;
+    if (callers[slot] != caller) {
+        callers[slot] = caller;
+        answers[slot] = !(dladdr(caller, &library) && strstr(library.dli_fname, "mpi4py"));
+    }
+    return answers[slot];
 }
 
 /* On 64-bit Linux each of MPI's arguments takes one word, so one signature passes them all on. */
