@@ -3,18 +3,10 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <string.h>
-#include <time.h>
 
-enum { MESSAGES, COLLECTIVES, WIDE, WAITS, KINDS };
+enum { MESSAGES, COLLECTIVES, WIDE, KINDS };
 
 double counts[2][KINDS]; /* Calls from Python, and from compiled libraries. */
-double seconds_inside;   /* Of this thread's CPU time. */
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
-    return time.tv_sec + 1e-9 * time.tv_nsec;
-}
 
 /* Looking a caller up takes far longer than a message, so the answers are kept. */
 static int is_compiled(void *caller) {
@@ -31,14 +23,11 @@ static int is_compiled(void *caller) {
 
 /* On 64-bit Linux each of MPI's arguments takes one word, so one signature passes them all on. */
 #define WORDS long a, long b, long c, long d, long e, long f, long g, long h, long i, long j
-#define WRAP(name, kind, count)                                      \
-    int PMPI_##name(WORDS) __attribute__((weak));                    \
-    int MPI_##name(WORDS) {                                          \
-        double start = now();                                        \
+#define WRAP(name, kind, count)                                          \
+    int PMPI_##name(WORDS) __attribute__((weak));                        \
+    int MPI_##name(WORDS) {                                              \
         counts[is_compiled(__builtin_return_address(0))][kind] += count; \
-        int code = PMPI_##name(a, b, c, d, e, f, g, h, i, j);        \
-        seconds_inside += now() - start;                             \
-        return code;                                                 \
+        return PMPI_##name(a, b, c, d, e, f, g, h, i, j);                \
     }
 /* With its form for large counts. */
 #define BOTH(name, kind) WRAP(name, kind, 1) WRAP(name##_c, kind, 1)
@@ -57,6 +46,3 @@ BOTH(Gather, WIDE) BOTH(Gatherv, WIDE) BOTH(Scatter, WIDE) BOTH(Scatterv, WIDE)
 BOTH(Reduce_scatter, WIDE) BOTH(Reduce_scatter_block, WIDE)
 /* DOLFINx's exchange with all of a rank's neighbours, which is taken as one message each way. */
 WRAP(Ineighbor_alltoallv, MESSAGES, 2) WRAP(Neighbor_alltoallv, MESSAGES, 2)
-
-WRAP(Wait, WAITS, 1) WRAP(Waitall, WAITS, 1) WRAP(Waitany, WAITS, 1)
-WRAP(Probe, WAITS, 1) WRAP(Mprobe, WAITS, 1)

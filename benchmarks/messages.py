@@ -1,9 +1,10 @@
 """The messages and the replicated work of a step on 1 to 8 ranks, and where scaling will end.
 
-The ranks may share cores: nothing here is a wall time but the latency, which takes two ranks.
+The ranks may share cores, so they only count. Times are taken on one rank, and a message's on two.
 `messages.c` is loaded in front of MPI, so PETSc's calls are counted too.
 """
 
+import cProfile
 import ctypes
 import json
 import os
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,49 +25,65 @@ from report import report
 from yardstick import seconds
 
 import mpc_fenicsx as mpc
+from mpc_fenicsx.linalg.layout import Layout
 
-RANKS = 1, 2, 3, 4, 6, 8
-CELLS = 32  # Enough for PETSc to iterate, as it does on any large mesh in 3D.
-UNKNOWNS = (CELLS + 1) ** 3
-APPLY, STEPS, BLOW = 0.02, 14, 0.21
+RANKS = 1, 2, 4, 8
+CELLS = 26  # Enough for PETSc to iterate, as it does on any large mesh in 3D.
+FEW_CELLS = 8  # So few that a step's time is that of Python and of the projected problems.
+APPLY, SURPRISE = 0.02, 7  # The step that first sees the disturbance.
 COLUMNS = [
-    f"{caller} {kind}"
-    for caller in ("our", "PETSc's")
-    for kind in ("messages", "collectives", "wide")
+    *(
+        f"{who} {what}"
+        for who in ("our", "PETSc's")
+        for what in ("messages", "collectives", "wide")
+    ),
+    "Python calls",
 ]
-NETWORK_LATENCY = 2e-6  # Assumed for a cluster, unless this machine's is longer.
+NEIGHBOURS = 14  # Of a rank among many in 3D, where the busiest of eight has at most seven.
 
 
-def so_far() -> np.ndarray:
-    """This rank's counts, and its CPU seconds outside MPI."""
-    library = ctypes.CDLL(None)
-    counts = np.array((ctypes.c_double * 8).in_dll(library, "counts")).reshape(2, 4)[:, :3]
-    inside = ctypes.c_double.in_dll(library, "seconds_inside").value
-    return np.append(counts, time.thread_time() - inside)
-
-
-def steps() -> dict[str, list[float]]:
-    """The median step, and the one after a disturbance. Of the ranks' counts it takes the most."""
-    problem, found = problems.unstable(3, CELLS, problems.varying), []
-    plant = mpc.Plant(problem, disturbances=[mpc.Disturbance(BLOW, state=problems.spot)])
+def steps(cells: int, measured: Callable[[Callable[[], None]], list[float]]) -> dict[str, list]:
+    """The median step after the first, and the one after a disturbance. The busiest rank counts."""
+    problem, found, plans = problems.unstable(3, cells, problems.varying), [], []
+    blow = mpc.Disturbance((SURPRISE - 0.5) * APPLY, state=problems.spot)
+    plant = mpc.Plant(problem, disturbances=[blow])
     with mpc.Controller(problem, horizon=HORIZON, grid=mpc.Adaptive(20), apply=APPLY) as controller:
-        for _ in range(STEPS):
-            before = so_far()
-            plan = controller.step(plant.time, plant.state)
-            found.append(so_far() - before)
-            plant.advance(plan)
-    by_rank, surprise = np.array(MPI.COMM_WORLD.allgather(found)), int(np.ceil(BLOW / APPLY))
-    table = np.column_stack([by_rank[..., :-1].max(axis=0), by_rank[..., -1].mean(axis=0)])
+        for _ in range(SURPRISE + 1):
+            if plans:
+                plant.advance(plans.pop())
+            now, state = plant.time, plant.state
+            found.append(measured(lambda t=now, y=state: plans.append(controller.step(t, y))))
+    table = np.max(MPI.COMM_WORLD.allgather(found), axis=0)
     return {
-        "A quiet step": np.median(table[1:surprise], axis=0).tolist(),
-        "A surprise": table[surprise].tolist(),
+        "A quiet step": np.median(table[1:SURPRISE], axis=0).tolist(),
+        "A surprise": table[SURPRISE].tolist(),
     }
 
 
+def counted(step: Callable[[], None]) -> list[float]:
+    """Python's calls are the same on each rank, and so measure the replicated work."""
+    counts, profile = (ctypes.c_double * 6).in_dll(ctypes.CDLL(None), "counts"), cProfile.Profile()
+    before = np.array(counts)
+    profile.runcall(step)
+    return [*(np.array(counts) - before), sum(entry.callcount for entry in profile.getstats())]
+
+
+def timed(step: Callable[[], None]) -> list[float]:
+    start = time.process_time()
+    step()
+    return [time.process_time() - start]
+
+
+def best_times(cells: int) -> dict[str, float]:
+    runs = [steps(cells, timed) for _ in range(3)]
+    return {name: min(run[name][0] for run in runs) for name in runs[0]}
+
+
 def latency() -> float:
-    """Seconds for a sum of one number over two ranks, which is one message each way."""
-    value = np.zeros(1)
-    return seconds(lambda: MPI.COMM_WORLD.Allreduce(MPI.IN_PLACE, value), 1000)
+    """Seconds for a short message of ours, with its Python. A cluster's network takes less."""
+    layout = Layout.of_space(problems.unstable(2, 4).space)
+    block = np.zeros((1, layout.size))
+    return seconds(lambda: layout.with_ghosts(block), 1000) / 2
 
 
 def tool(name: str) -> str:
@@ -80,20 +98,20 @@ def launched(ranks: int, task: str, **environment: str) -> object:
     return json.loads(done.stdout)
 
 
-def extrapolate(table: np.ndarray, delay: float) -> None:
-    """A step takes replicated + divided / ranks + waits, and all waits are taken as latency."""
-    ranks, work = np.array(RANKS), table[:, -1]
-    divided, replicated = np.polyfit(1 / ranks, work, 1, w=1 / work)
-    messages, collectives, wide = table[-1, :-1].reshape(2, 3).sum(axis=0)
+def extrapolate(counts: np.ndarray, replicated: float, whole: float, delay: float) -> None:
+    """From the counts on the most ranks. Each message, and each level of a tree, takes `delay`.
+
+    The work is taken to grow as the unknowns, though CG's iterations grow too.
+    """
+    messages, collectives, wide = counts[:-1].reshape(2, 3).sum(axis=0)
+    ranks, each = np.arange(1, 1_000_000), (whole - replicated) / (CELLS + 1) ** 3
+    messages = messages * np.minimum(ranks - 1, NEIGHBOURS) / (RANKS[-1] - 1)
+    waits = delay * (messages + collectives * np.log2(ranks) + wide * (ranks - 1))
     report("replicated work, ms", 1e3 * replicated)
-    report("divided work, ms for a million unknowns", 1e9 * divided / UNKNOWNS)
-    many = np.arange(1, 100_000)
-    # In 3D a rank has about 14 neighbours in the end, where one of eight has at most 7.
-    waits = delay * (messages + collectives * np.log2(many) + wide * many)
+    report("divided work, ms for a million unknowns", 1e9 * each)
     for unknowns in (1e6, 1e8):
-        whole = divided * unknowns / UNKNOWNS
-        took = replicated + whole / many + waits * (many > 1)
-        efficient = many[took[0] / took >= many / 2]
+        took = replicated + each * unknowns / ranks + waits
+        efficient = ranks[took[0] / took >= ranks / 2]
         report(f"{unknowns:.0e} unknowns, most ranks at half efficiency", efficient.max())
         report(f"{unknowns:.0e} unknowns, greatest speed-up", took[0] / took.min())
 
@@ -104,23 +122,23 @@ def main() -> None:
         # The wrappers' weak symbols alone would not make the linker keep MPI.
         options = "-shared", "-fPIC", "-O1", "-Wl,--no-as-needed"
         subprocess.run([tool("mpicc"), *options, source, "-o", library], check=True)
-        found = [launched(ranks, "steps", LD_PRELOAD=library) for ranks in RANKS]
-    delay = launched(2, "latency")
-    print(f"3D Test 1 with {UNKNOWNS} unknowns. Messages are sent or received by the busiest rank.")
-    report("latency here, µs", 1e6 * delay)
-    for name in found[0]:
+        found = [launched(ranks, "counts", LD_PRELOAD=library) for ranks in RANKS]
+    delay, replicated, whole = launched(2, "latency"), best_times(FEW_CELLS), best_times(CELLS)
+    print(f"3D Test 1, {(CELLS + 1) ** 3} unknowns. A message counts where it is sent or received.")
+    report("a message, µs", 1e6 * delay)
+    for name in whole:
         table = np.array([by_step[name] for by_step in found])
-        print(f"{name}\n  ranks  {'  '.join(COLUMNS)}  CPU ms outside MPI")
-        for ranks, (*counts, work) in zip(RANKS, table, strict=True):
+        print(f"{name}\n  ranks  {'  '.join(COLUMNS)}")
+        for ranks, counts in zip(RANKS, table, strict=True):
             cells = (f"{n:{len(title)}.0f}" for n, title in zip(counts, COLUMNS, strict=True))
-            print(f"  {ranks:5}  {'  '.join(cells)}  {1e3 * work:18.1f}")
-        extrapolate(table, max(delay, NETWORK_LATENCY))
+            print(f"  {ranks:5}  {'  '.join(cells)}")
+        extrapolate(table[-1], replicated[name], whole[name], delay)
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
         main()
     else:
-        result = {"steps": steps, "latency": latency}[sys.argv[1]]()
+        result = steps(CELLS, counted) if sys.argv[1] == "counts" else latency()
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(result))

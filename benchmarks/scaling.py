@@ -22,11 +22,13 @@ def closed_loop(cells: int) -> None:
     """From the mesh to the end of the loop. Memory is the sum of the ranks' peaks."""
     start = time.perf_counter()
     problem = problems.unstable(3, cells, problems.varying)
+    stated = time.perf_counter()
     run = mpc.simulate(problem, horizon=HORIZON, until=0.2, grid=mpc.Adaptive(20), apply=0.02)
-    took = time.perf_counter() - start
+    end = time.perf_counter()
+    found = {"seconds": end - start, "loop": end - stated, "cost": run.cost}
     memory = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024e-9
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps({"seconds": took, "GB": memory, "cost": run.cost}))
+        print(json.dumps(found | {"GB": memory}))
 
 
 def launched(ranks: int, cells: int) -> dict[str, float]:
@@ -39,9 +41,11 @@ def unknowns_and_ranks() -> None:
     print("3D closed loop of ten steps, with 10⁵ and 10⁶ unknowns")
     launched(1, 4)  # Compiles the forms.
     small, large, shared = launched(1, 46), launched(1, 100), launched(2, 100)
+    report("10⁶ on one rank, seconds", large["seconds"])
     report("10⁶ on two ranks, seconds", shared["seconds"])
     report("10⁶ on two ranks, GB", shared["GB"], most=12)
     report("10⁶, time on one rank / on two", large["seconds"] / shared["seconds"], least=1.6)
+    report("10⁶, the same without making the mesh and its facets", large["loop"] / shared["loop"])
     report("10⁶, relative difference of their costs", abs(large["cost"] / shared["cost"] - 1))
     report("time for 10⁶ / for 10⁵", large["seconds"] / small["seconds"], most=15)
     report("memory for 10⁶ / for 10⁵", large["GB"] / small["GB"], most=12)

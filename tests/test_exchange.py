@@ -1,11 +1,17 @@
-"""Ghosts and reductions, against the whole arrays that every rank can form for itself."""
+"""What crosses the borders between ranks, against arrays that each rank forms whole."""
 
 import numpy as np
 import pytest
+import ufl
 from cases import WORLD
+from dolfinx import fem, mesh
+from petsc4py import PETSc
 from scipy import sparse
 
 from mpc_fenicsx import parallel
+from mpc_fenicsx.discretize.assembly import Assembler
+from mpc_fenicsx.linalg import ksp
+from mpc_fenicsx.linalg.bordered import BorderedFactor, border_of
 from mpc_fenicsx.linalg.components import Components
 from mpc_fenicsx.linalg.ksp import petsc_matrix
 from mpc_fenicsx.linalg.layout import Layout
@@ -63,3 +69,51 @@ def test_a_nan_on_any_rank_is_the_maximum_on_all():
         values = np.array([np.nan if rank == WORLD.rank else 1.0, WORLD.rank, -np.inf])
         expected = [np.nan, WORLD.size - 1, -np.inf]
         assert np.array_equal(parallel.maxima(WORLD, values), expected, equal_nan=True)
+
+
+def shifted_heat(cells):
+    space = fem.functionspace(mesh.create_unit_cube(WORLD, *[cells] * 3), ("Lagrange", 1))
+    y, v, layout = ufl.TrialFunction(space), ufl.TestFunction(space), Layout.of_space(space)
+    form = (ufl.inner(ufl.grad(y), ufl.grad(v)) + 100 * y * v) * ufl.dx
+    points = space.tabulate_dof_coordinates()[: layout.size]
+    return Assembler(form, (layout, layout), []).matrix(), points
+
+
+def test_the_bordered_factor_is_symmetric_and_takes_fewer_iterations_than_block_jacobi():
+    matrix, points = shifted_heat(12)
+    layout = matrix.rows
+    whole = petsc_matrix(WORLD, layout.size, layout.indices, matrix.local)
+    whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    (load, solution), counts = whole.createVecs(), {}
+    for kind in ("bjacobi", "python"):
+        solver = PETSc.KSP().create(WORLD)
+        solver.setOperators(whole)
+        solver.setType("cg")
+        solver.setTolerances(1e-10)
+        solver.getPC().setType(kind)
+        if kind == "python":
+            solver.getPC().setPythonContext(BorderedFactor(whole, border_of(matrix)))
+        load.array[:] = matrix.apply(np.sin(9 * points.prod(axis=1))[None])[0]
+        solver.solve(load, solution)
+        assert solution.array == pytest.approx(np.sin(9 * points.prod(axis=1)), abs=1e-7)
+        counts[kind], probes, images = solver.its, [layout.noise(seed)[0] for seed in (1, 2)], []
+        for probe in probes:
+            load.array[:] = probe
+            solver.getPC().apply(load, solution)
+            images.append(solution.array.copy())
+        gram = parallel.total(WORLD, np.array(probes) @ np.transpose(images))
+        assert gram == pytest.approx(gram.T)
+        solver.destroy()
+    for item in (load, solution, whole):
+        item.destroy()
+    assert counts["python"] <= counts["bjacobi"] * (0.9 if WORLD.size > 1 else 1)
+
+
+def test_an_iterative_solve_meets_its_tolerance_with_fixed_unknowns_on_the_border(monkeypatch):
+    monkeypatch.setitem(ksp.DIRECT_LIMIT, 3, 0)
+    matrix, points = shifted_heat(6)
+    free = points[:, 0] > 0
+    exact = free * np.cos(points.sum(axis=1))
+    solver = ksp.SpatialSolver(matrix, free, 3, condition=50.0, rtol=1e-10)
+    assert solver.solve(matrix.apply(exact[None])[0]) == pytest.approx(exact, abs=1e-8)
+    solver.close()
