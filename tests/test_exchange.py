@@ -15,6 +15,7 @@ from mpc_fenicsx.linalg.bordered import BorderedFactor, border_of
 from mpc_fenicsx.linalg.components import Components
 from mpc_fenicsx.linalg.ksp import petsc_matrix
 from mpc_fenicsx.linalg.layout import Layout
+from mpc_fenicsx.linalg.matrix import Matrix
 
 
 def drawn(seed):
@@ -116,4 +117,16 @@ def test_an_iterative_solve_meets_its_tolerance_with_fixed_unknowns_on_the_borde
     exact = free * np.cos(points.sum(axis=1))
     solver = ksp.SpatialSolver(matrix, free, 3, condition=50.0, rtol=1e-10)
     assert solver.solve(matrix.apply(exact[None])[0]) == pytest.approx(exact, abs=1e-8)
+    solver.close()
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_an_iterative_solve_needs_no_unknowns_or_ghosts_on_a_rank(name, monkeypatch):
+    monkeypatch.setitem(ksp.DIRECT_LIMIT, 3, 0)
+    layout = LAYOUTS[name]()
+    root = np.random.default_rng(WORLD.rank).standard_normal((len(layout.indices),) * 2)
+    matrix = Matrix(layout, layout, sparse.csr_array(root @ root.T + np.eye(len(root))))
+    solver = ksp.SpatialSolver(matrix, np.ones(layout.size, bool), 3, condition=50.0)
+    exact = layout.noise(0)
+    assert solver.solve_all(matrix.apply(exact)) == pytest.approx(exact)
     solver.close()
