@@ -155,13 +155,18 @@ class Metric:
                 squares += components.local_sums(np.square(slab) * weights[entries], entries)
         return total(self.matrix.comm, squares)
 
-    def dual_bounds(self, residual: Tensor, weights: Array) -> Array:
-        """The `dual_norms`, or from a sketch a little more."""
+    def dual_square_bounds(self, residual: Tensor) -> Array:
+        """The `dual_squares`, or from a sketch a little more."""
         if residual.is_zero or (sketch := self.sketch_for(residual)) is None:
-            return self.dual_norms(residual, weights)
-        squares = weights @ np.square(residual.sketched(sketch))
-        squares = squares.reshape(self.components.count, -1).sum(axis=1)
-        return MARGIN * np.sqrt(total(self.matrix.comm, squares))
+            return self.dual_squares(residual)
+        rows = residual.sketched(sketch).reshape(residual.count, self.components.count, -1)
+        return MARGIN**2 * total(self.matrix.comm, np.einsum("tcs,tcs->tc", rows, rows))
+
+    def dual_bounds(self, residual: Tensor, weights: Array) -> Array:
+        """The same for the `dual_norms`."""
+        if residual.is_zero:
+            return np.zeros(self.components.count)
+        return np.sqrt(weights @ self.dual_square_bounds(residual))
 
     def dual_norms(self, residual: Tensor, weights: Array) -> Array:
         if residual.is_zero:

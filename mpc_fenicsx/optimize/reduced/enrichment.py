@@ -1,6 +1,7 @@
 """New directions for a basis, by solves with A + sM for a few shifts s: rational Krylov."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,22 +15,60 @@ from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.factors import Factors, condition_of
 from mpc_fenicsx.optimize.common.scales import Sizes, ratios
 from mpc_fenicsx.optimize.common.sweeps import quantised
-from mpc_fenicsx.optimize.reduced.basis import Basis, leading_directions, leading_loads
+from mpc_fenicsx.optimize.reduced.basis import Basis, leading_loads
 from mpc_fenicsx.optimize.reduced.space import NEW_DIRECTION, ReducedSpace
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.schemes import Grid
 
 SHIFT_RATIO = 8.0  # Of one shift to the next. Each shift costs a factorisation.
 ABOVE_GROWTH = 4  # The least shift over the growth rate: positive definite even once rounded.
 GRID_RATE = 3  # A step τ of "dg1" follows rates up to about this over τ.
 DIRECTIONS = 8  # Of one residual in one round. More would mostly repeat what the shifts add.
 # Directions are taken down to these shares of the largest: of a state's or an adjoint's residual,
-# of the two together, and of the control's, which one solve cures exactly.
-STATE_SHARE, JOINT_SHARE, CONTROL_SHARE = 0.03, 0.02, 1e-4
+# and of the control's, which one solve cures exactly.
+STATE_SHARE, CONTROL_SHARE = 0.03, 1e-4
 # In units of rtol: the residual of one equation that needs no cure, and what a cure may leave.
 GOOD_ENOUGH, LEFT_OVER = 0.4, 0.3
 MINOR = 0.01  # An equation whose residual is this share of the worst can wait for a later round.
-CHAIN = 3  # Solves with each shift that follow a new initial state.
-NEW_IN_CHAIN = 1e-10  # The chain is cut only at round-off, as each link feeds the next.
+NEW_IN_CHAIN = 1e-10  # A chain is cut only at round-off, as each link feeds the next.
+
+
+class Lack(NamedTuple):
+    """The residual of one equation, and how large it is beside the equation's scale."""
+
+    residual: Tensor
+    metric: Metric
+    sizes: Array  # Of each component.
+    factors: Array  # That scale each component's residual to its size, or to 1 if that is less.
+    squares: Array  # What each stage adds to the square of the scaled residual.
+
+    @classmethod
+    def of(cls, residual: Tensor, metric: Metric, sizes: Array, in_time: Array) -> "Lack":
+        squares = in_time[:, None] * metric.dual_square_bounds(residual)
+        factors = ratios(np.minimum(sizes, 1.0), np.sqrt(squares.sum(axis=0)), 0.0, 0.0)
+        return cls(residual, metric, sizes, factors, squares @ factors**2)
+
+    def joined(self, other: "Lack") -> "Lack":
+        """Both in a row, for one component."""
+        both = Tensor.stacked([lack.residual.scaled(lack.factors[0]) for lack in (self, other)])
+        sizes = np.hypot(self.sizes, other.sizes)
+        return Lack(both, self.metric, sizes, np.ones(1), self.squares + other.squares)
+
+    def loads(self, in_time: Array, share: float, most: int, rtol: float) -> Array:
+        """Its leading directions, in the components that need a cure."""
+        share, needs = max(share, LEFT_OVER * rtol / self.sizes.max()), np.minimum(self.sizes, 1.0)
+        weights = np.resize(in_time, self.residual.count)
+        block = leading_loads(self.residual, weights, self.metric, self.factors, share, most)
+        if len(needs) == 1:
+            return block
+        return block * (needs >= MINOR * needs.max())[self.metric.components.labels]
+
+    def shortest_step(self, grid: Grid, rtol: float) -> float:
+        """Of the intervals that need a cure. All shorter ones together do not."""
+        order = np.argsort(grid.steps, kind="stable")
+        sums = np.cumsum(grid.by_interval(self.squares).sum(axis=1)[order])
+        allowed = max((LEFT_OVER * rtol) ** 2, STATE_SHARE**2 * sums[-1])
+        return float(grid.steps[order[np.argmax(sums > allowed)]])
 
 
 class Enrichment:
@@ -43,18 +82,6 @@ class Enrichment:
         """The next solves take A as it is then, and not as it was first seen."""
         self._operator = None
         self._factors.nearby.renew()
-
-    def add_free_decay(self, space: ReducedSpace, system: System) -> None:
-        """Add the rational Krylov space of the initial state."""
-        chain = space.states.empty()
-        chain.extend(system.initial.dense(), 0.0)
-        first = len(chain)
-        for _ in range(CHAIN if first else 0):
-            latest = dict(zip(chain.labels, range(len(chain)), strict=True))
-            load = chain.vectors.image(system.mass).array[list(latest.values())]
-            links = [solver.solve_all(load) for solver in self._solvers(system)]
-            chain.extend(np.vstack(links), NEW_IN_CHAIN)
-        space.states.extend(chain.vectors.array[first:], NEW_DIRECTION)
 
     def add_cure(
         self, basis: Basis, system: System, residual: Tensor, share: float, most: int
@@ -77,56 +104,38 @@ class Enrichment:
     ) -> bool:
         """Returns whether it grew. Without `has_adjoint`, residuals.p is one of a state too."""
         before, states, in_time = space.ranks, system.states, system.grid.weights
-        worst, count = min(max(sizes.y.max(), sizes.p.max()), 1.0), states.components.count
-
-        def leading(errors: Tensor, sizes: Array, metric: Metric, share: float, most: int) -> Array:
-            """Of the components that need a cure, each weighed by how much it does."""
-            factors, needs = np.ones(1), np.minimum(sizes, 1.0)
-            if len(sizes) > 1:
-                factors = ratios(needs, metric.dual_bounds(errors, in_time), 0.0, 0.0)
-            share = max(share, LEFT_OVER * rtol / sizes.max())
-            block = leading_loads(errors, in_time, metric, factors, share, most)
-            return block * (needs >= MINOR * needs.max())[metric.components.labels]
-
-        # Each solve may add a vector to every component.
-        most = -(-DIRECTIONS // len(space.states.parts))
-        loads = [
-            (leading(errors, size, states, STATE_SHARE, most), transposed)
+        worst = min(max(sizes.y.max(), sizes.p.max()), 1.0)
+        lacks = [
+            (Lack.of(errors, states, size, in_time), transposed)
             for errors, size, transposed in (
                 (residuals.y, sizes.y, False),
                 (residuals.p, sizes.p, has_adjoint),
             )
             if np.linalg.norm(size) > max(GOOD_ENOUGH * rtol, MINOR * worst)
         ]
-        terms = self._terms(system)
         if (
-            len(loads) == 2
-            and count == 1
+            len(lacks) == 2
+            and states.components.count == 1
             and system.is_plain
-            and all(m.symmetric for _, m in terms)
+            and all(m.symmetric for _, m in self._terms(system))
         ):
             # The two equations then mostly lack the same directions.
-            rows = np.vstack([_normalised(system, block) for block, _ in loads])
-            both, ones = Tensor.of(system.mass.rows, rows), np.ones(len(rows))
-            loads = [
-                (
-                    leading_directions(
-                        both, ones, states.dual_weights, JOINT_SHARE, 0.0, DIRECTIONS
-                    ),
-                    False,
-                )
-            ]
-        if loads:
-            space.states.prepare_for(np.vstack([block for block, _ in loads]))
+            lacks = [(lacks[0][0].joined(lacks[1][0]), False)]
+        if lacks:
+            # Each solve may add a vector to every component.
+            most = -(-DIRECTIONS // len(space.states.parts))
+            loads = [lack.loads(in_time, STATE_SHARE, most, rtol) for lack, _ in lacks]
+            space.states.prepare_for(np.vstack(loads))
+            step = min(lack.shortest_step(system.grid, rtol) for lack, _ in lacks)
             solved = [
                 solver.solve_all(block, transposed)
-                for solver in self._solvers(system)
-                for block, transposed in loads
+                for solver in self._solvers(system, step)
+                for block, (_, transposed) in zip(loads, lacks, strict=True)
             ]
             space.states.extend(np.vstack(solved), NEW_DIRECTION)
         if np.linalg.norm(sizes.u) > GOOD_ENOUGH * rtol and not system.has_actuators:
-            block = leading(residuals.u, sizes.u, system.controls, CONTROL_SHARE, 3 * DIRECTIONS)
-            space.add_controls(system, block)
+            lack = Lack.of(residuals.u, system.controls, sizes.u, in_time)
+            space.add_controls(system, lack.loads(in_time, CONTROL_SHARE, 3 * DIRECTIONS, rtol))
         return space.ranks != before
 
     def _terms(self, system: System) -> Terms:
@@ -140,10 +149,11 @@ class Enrichment:
             self._operator = known = keys, values, terms
         return known[2]
 
-    def shifts(self, system: System) -> list[float]:
-        """From the slowest rate of the system to the fastest of the grid."""
+    def shifts(self, system: System, step: float = 0.0) -> list[float]:
+        """From the slowest rate of the system to the fastest of a `step`, or else of the grid."""
+        step = step or system.grid.steps.min()
         low = max(rates.forgetting_rate(system), ABOVE_GROWTH * rates.growth_rate(system))
-        high = max(low, min(GRID_RATE / system.grid.steps.min(), rates.fastest_rate(system)))
+        high = max(low, min(GRID_RATE / step, rates.fastest_rate(system)))
         first, last = (int(np.round(np.log(rate) / np.log(SHIFT_RATIO))) for rate in (low, high))
         return [SHIFT_RATIO**power for power in range(first, last + 1)]
 
@@ -154,10 +164,5 @@ class Enrichment:
             terms, system.states.free, condition_of(stiffness, shift), system.pivots
         )
 
-    def _solvers(self, system: System) -> Iterator[SpatialSolver]:
-        return (self.solver(system, shift) for shift in self.shifts(system))
-
-
-def _normalised(system: System, block: Array) -> Array:
-    square = system.mass.comm.allreduce(float(block[-1] ** 2 @ system.states.dual_weights))
-    return block / (np.sqrt(square) or 1.0)
+    def _solvers(self, system: System, step: float = 0.0) -> Iterator[SpatialSolver]:
+        return (self.solver(system, shift) for shift in self.shifts(system, step))

@@ -15,11 +15,13 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import Scales, Sizes
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
+from mpc_fenicsx.optimize.reduced.chain import Chain
 from mpc_fenicsx.optimize.reduced.constrained import basis_for
-from mpc_fenicsx.optimize.reduced.enrichment import Enrichment
+from mpc_fenicsx.optimize.reduced.enrichment import LEFT_OVER, Enrichment, Lack
 from mpc_fenicsx.optimize.reduced.projected import is_modal
 from mpc_fenicsx.optimize.reduced.response import ResponseProbe
 from mpc_fenicsx.optimize.reduced.space import ReducedSpace
+from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
 
 MOST_RANK = 300  # Above this the projected problem, which is cubic in it, costs more than sweeps.
@@ -95,9 +97,9 @@ class SubspaceSolver:
         space = self.space_with(system.states, system.initial, system.grid, rtol)
         if space.states.suit(system):
             self._response = ResponseProbe()  # What it has passed no longer counts.
-        if self._lacked_initial_state and _has_few_actuators(system):
-            self._enrichment.add_free_decay(space, system)
-            self._lacked_initial_state, self._growth = False, GROWTH_WITH_CHAINS
+        chain = None
+        if self._lacked_initial_state and _follows_from_the_start(system):
+            chain = Chain(space.states, system, self._enrichment)
         history: list[float] = []
         restarts = steps = 0
         for rounds in range(MOST_ROUNDS):
@@ -133,13 +135,17 @@ class SubspaceSolver:
                     break
             if (rounds + 1) % ROUNDS_PER_OPERATOR == 0:
                 self._enrichment.renew_operator()
-            if not self._enrichment.enrich(
-                space,
-                system,
-                scales.discounted(check.residuals),
-                check.sizes,
-                rtol,
-                not check.rough_adjoint,
+            residuals, sizes = scales.discounted(check.residuals), check.sizes
+            own = float(np.linalg.norm(sizes.y)) if check.rough_adjoint else sizes.norm
+            if (
+                chain is not None
+                and own > history[-1] / 2
+                and _comes_early(system, residuals.y, sizes.y)
+                and chain.lengthen(own, LEFT_OVER * rtol)
+            ):
+                self._growth = GROWTH_WITH_CHAINS
+            elif not self._enrichment.enrich(
+                space, system, residuals, sizes, rtol, not check.rough_adjoint
             ):
                 break
         raise Breakdown(
@@ -197,6 +203,21 @@ class SubspaceSolver:
     def release(self) -> None:
         if self._space is not None:
             self._space.release()
+
+
+def _follows_from_the_start(system: System) -> bool:
+    """Whether what the initial state causes is a function of one operator."""
+    return system.dynamics.is_constant and (
+        system.cost is None or is_modal(system) or _has_few_actuators(system)
+    )
+
+
+def _comes_early(system: System, residual: Tensor, sizes: Array) -> bool:
+    """Whether most of it lies in the first half of the horizon. That of new data comes last."""
+    grid = system.grid
+    squares = Lack.of(residual, system.states, sizes, grid.weights).squares
+    is_early = np.repeat(grid.times[:-1] < grid.times[0] + grid.length / 2, grid.scheme.size)
+    return bool(squares[is_early].sum() > squares.sum() / 2)
 
 
 def _has_few_actuators(system: System) -> bool:
