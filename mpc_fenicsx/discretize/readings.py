@@ -128,7 +128,10 @@ class NodeValues:
         return total(self.layout.comm, values)
 
     def values(self, at_ends: Tensor) -> Array:
-        return self.of_array(at_ends.dense())
+        (rows, nodes), values = self._own, np.zeros(len(self.nodes))
+        distinct, places = np.unique(nodes, return_inverse=True)
+        values[rows] = at_ends.dense(distinct)[self.ends[rows], places]
+        return total(self.layout.comm, values)
 
     def forces(self, multipliers: Array, count: int) -> Tensor:
         (rows, nodes), full = self._own, np.zeros((count, self.layout.size))

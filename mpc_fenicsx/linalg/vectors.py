@@ -129,21 +129,28 @@ class Vectors:
             self.last_sketch = sketch, np.vstack([known, sketch.of(self.tail(len(known)))])
         return self.last_sketch[1]
 
-    def combined(self, coefficients: Array) -> "Vectors":
-        """Linear combinations. They inherit what is known of their images, and room to grow."""
-        result, count = Vectors(self.layout), len(coefficients)
-        result._reserve(count)
-        result._held, result.count = result._store[:count], count
-        np.matmul(coefficients, self.array, out=result._held)
+    def combined(self, coefficients: Array | None = None) -> "Vectors":
+        """Linear combinations, by default a copy. They inherit what is known of the images."""
+        result = Vectors(self.layout)
+        result.count = len(self if coefficients is None else coefficients)
+        result._reserve(result.count)
+        result._held = result._store[: result.count]
+        if coefficients is None:
+            result._held[:] = self.array
+        else:
+            np.matmul(coefficients, self.array, out=result._held)
+
+        def mixed(rows: Array) -> Array:
+            return rows if coefficients is None else coefficients @ rows
+
         for matrix, images in list(self._images.items()):
             for transposed, old in images.items():
                 # What has not kept up with the vectors is out of use.
                 if (known := self._inner.get(old, NO_PRODUCTS)).shape == (len(self), len(self)):
-                    products = coefficients @ known @ coefficients.T
-                    result._inner[result.image(matrix, transposed)] = products
+                    result._inner[result.image(matrix, transposed)] = mixed(mixed(known).T).T
                 if old.last_sketch is not None and len(old.last_sketch[1]) == len(self):
                     sketch, known = old.last_sketch
-                    result.image(matrix, transposed).last_sketch = sketch, coefficients @ known
+                    result.image(matrix, transposed).last_sketch = sketch, mixed(known)
         return result
 
 
@@ -211,4 +218,5 @@ class Image(Vectors):
     def local_products(self, block: Array) -> Array:
         if self.forms_for(len(block)):
             return super().local_products(block)
-        return self._matrix.apply(block, not self._transposed) @ self._source.T
+        is_transposed = not self._transposed and not self._matrix.symmetric
+        return self._matrix.apply(block, is_transposed) @ self._source.T

@@ -38,7 +38,7 @@ class LinearSolver:
     def __init__(self, settings: Settings, factors: Factors, keeps_grid: bool = False) -> None:
         self.settings, self._factors = settings, factors
         self.subspace, self._krylov = SubspaceSolver(factors), KrylovSolver(settings, factors)
-        self._actuated = ActuatedSolver(factors, self._krylov.solve, keeps_grid)
+        self._actuated = ActuatedSolver(factors, self._krylov.solve)
         self._field = BoundedFieldSolver(factors)
         self._responses = MeshResponseSolver(factors.intervals)
         self._skipped, self._backoff = 0, FIRST_BACKOFF
@@ -102,7 +102,7 @@ class LinearSolver:
     def _in_a_basis(self, system: System, rtol: float, warm: WarmStart, most: int) -> Solution:
         if system.has_bounded_field:
             return self._field.solve(system, rtol, warm.fields)
-        if self._actuated.suits(system, rtol):
+        if self._actuated.suits(system):
             try:
                 return self._actuated.solve(system, rtol, warm.active_set)
             except Breakdown as error:

@@ -2,7 +2,7 @@
 
 The recycled basis follows the solution, and each change of it would mean condensing again. This
 one depends on the operators alone, and grows to hold those nearby too. What it lacks of the
-initial state and the data is solved for on the mesh, and added.
+initial state and the data is solved for in a wider copy of it, or on the mesh, and added.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from mpc_fenicsx.discretize.assembled import FEW_ACTUATORS
 from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.operator import Operator
+from mpc_fenicsx.linalg.sketch import Sketch
 from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.machine import fits
 from mpc_fenicsx.optimize.common.exact_steps import can_factorise
@@ -29,6 +30,8 @@ from mpc_fenicsx.optimize.reduced.limited import LimitedSolver
 from mpc_fenicsx.optimize.reduced.response import ResponseProbe
 from mpc_fenicsx.optimize.reduced.space import as_breakdown
 from mpc_fenicsx.optimize.reduced.stepping import march
+from mpc_fenicsx.optimize.reduced.subspace import MOST_RANK
+from mpc_fenicsx.optimize.reduced.widened import Widened
 from mpc_fenicsx.parallel import Array, total
 
 MOST_DATA = 8  # Directions of the loads whose responses join those of the actuators.
@@ -59,12 +62,16 @@ class ResponseBasis(Basis):
         )
 
     def _shared(self, matrix: Matrix, right: Basis) -> Array:
-        return self.project(matrix, right)
+        if len(self) > MOST_RANK:
+            return self.project(matrix, right)
+        return super()._shared(matrix, right)
 
     def field(self, coordinates: Array) -> Tensor:
         field = super().field(coordinates)
-        is_large = len(self) > RANK_PER_STAGE * field.count
-        return Tensor.of(field.layout, field.dense()) if is_large else field
+        most = RANK_PER_STAGE * field.count
+        if Sketch.pays(field.layout) and not self.metric.has_multipliers:
+            most = MOST_RANK
+        return Tensor.of(field.layout, field.dense()) if len(self) > most else field
 
 
 class _ConstrainedResponses(ConstrainedBasis, ResponseBasis):
@@ -72,13 +79,10 @@ class _ConstrainedResponses(ConstrainedBasis, ResponseBasis):
 
 
 class ActuatedSolver:
-    """Solves systems that have limited actuators, to a residual on the mesh.
+    """Solves systems that have limited actuators, to a residual on the mesh."""
 
-    `keeps_grid` says that one solve follows another on the same steps.
-    """
-
-    def __init__(self, factors: Factors, solve_state: StateSolve, keeps_grid: bool) -> None:
-        self._factors, self._solve_state, self._keeps_grid = factors, solve_state, keeps_grid
+    def __init__(self, factors: Factors, solve_state: StateSolve) -> None:
+        self._factors, self._solve_state = factors, solve_state
         self._hopeless: object = None  # Operators whose responses no basis held.
         self._nearby = Nearby(MOST_DRIFT)
         self.release()
@@ -90,18 +94,22 @@ class ActuatedSolver:
     def release(self) -> None:
         self._states: ResponseBasis | None = None
         self._controls: Basis | None = None
+        self._widened: Widened | None = None
         self._operators: object = None
         self._built_for: object = None  # The exact operators of the chain.
         self._first_rank = 0  # With which the chain last held the responses.
         self._limited, self._probe = LimitedSolver(), ResponseProbe()
         self._enrichment, self._links, self._latest = Enrichment(self._factors), 0, np.zeros((0, 0))
 
-    def suits(self, system: System, rtol: float) -> bool:
-        """With a few actuators the recycled basis is the quicker to take up a surprise.
+    def suits(self, system: System) -> bool:
+        """A flow needs no limits for it: the recycled basis must follow a surprise downstream.
 
-        That of a flow is not: it must follow the surprise downstream.
+        With a few actuators that basis is the quicker to follow a source that moves.
         """
-        is_constant = system.dynamics.is_constant and not system.dynamics.B.local
+        is_constant, f = (
+            system.dynamics.is_constant and not system.dynamics.B.local,
+            system.dynamics.f,
+        )
         if not (
             system.has_actuators
             and is_constant
@@ -110,11 +118,8 @@ class ActuatedSolver:
             return False
         if self._near_operators(system) == self._hopeless:
             return False
-        if system.actuators > FEW_ACTUATORS or _is_flow(system):
-            return True
-        if self._states is None or self._near_operators(system) != self._operators:
-            return self._keeps_grid and self._states is None
-        return not self._lacks_initial_state(system, self._states, rtol)
+        is_simple = f.full is None and sum(map(len, f.parts)) <= MOST_DATA
+        return is_simple or system.actuators > FEW_ACTUATORS or _is_flow(system)
 
     def solve(self, system: System, rtol: float, warm: ActiveSet | None) -> Solution:
         """Raises `Breakdown` if no basis holds the responses, or a projection cannot be solved."""
@@ -124,13 +129,15 @@ class ActuatedSolver:
                 self._controls = Basis(system.controls)
                 self._controls.complete()
             rest, steps = system.zeros().y, 0
-            if self._lacks_initial_state(system, states, rtol):
+            if _lacks_initial_state(system, states, rtol):
                 rest = self._rest_of_free_state(system, states, rtol)
             for corrections in range(MOST_CORRECTIONS):
-                solution = self._limited.solve(system, states, self._controls, warm, rest)
+                wide = self._widened.basis if self._widened else states
+                wide = wide if wide.vectors in rest.parts else states
+                solution = self._limited.solve(system, states, self._controls, warm, rest, wide)
                 steps, warm = steps + solution.active_set_iterations, solution.active_set
                 fields = without_idle(solution.fields, driven_components(system, solution.forces))
-                fields, residual, correction = self._correction(system, states, fields, rtol)
+                fields, residual, missing = _checked(system, states, fields, rtol)
                 if residual <= rtol:
                     return replace(
                         solution,
@@ -140,43 +147,49 @@ class ActuatedSolver:
                         active_set_iterations=steps,
                         rough_adjoint=True,
                     )
-                rest += correction
+                found = None
+                if rest.full is None:
+                    found = self._rest_in_a_copy(system.driven_by(fields.u), states, rtol, False)
+                rest = found or rest + self._correction(system, missing, residual, rtol)
         raise Breakdown(
             f"The actuators' responses left a residual of {residual:.2g}, not {rtol:g}."
         )
 
     def _rest_of_free_state(self, system: System, states: Basis, rtol: float) -> Tensor:
-        free = replace(system, cost=None)
+        free, wide = replace(system, cost=None), self._widened
+        is_surprise = wide is None or _lacks_initial_state(system, wide.basis, rtol)
+        if (rest := self._rest_in_a_copy(free, states, rtol, is_surprise)) is not None:
+            return rest
         inside = states.field(march(free, states))
         if _is_flow(system):
             exact = self._factors.swept(system, system.dynamics.f + system.inflow)
             return Tensor.of(exact.layout, exact.dense() - inside.dense())
-        return self._correction(free, states, free.zeros()._replace(y=inside), rtol)[2]
-
-    def _lacks_initial_state(self, system: System, states: Basis, rtol: float) -> bool:
-        """By so much that it would be a waste to optimise before the first correction."""
-        whole, initial = system.states.squares(system.initial).sum(), system.initial
-        inside = system.states.scale * initial.image(system.states.matrix).tested(states.vectors)
-        return bool(whole - np.sum(inside**2) > rtol**2 * whole)
-
-    def _correction(
-        self, system: System, states: Basis, fields: Fields, rtol: float
-    ) -> tuple[Fields, float, Tensor]:
-        """The whole fields, the state equation's relative residual, and a cure if it needs one."""
-        equation = replace(system, cost=None)
-        y, missing = states.completed(fields.y, equation.residuals(fields).y)
-        fields, errors = fields._replace(y=y), system.zeros()._replace(y=missing)
-        residual = Scales(equation, fields, rtol).relative(errors).norm
+        _, residual, missing = _checked(free, states, free.zeros()._replace(y=inside), rtol)
         if residual <= rtol:
-            return fields, residual, system.zeros().y
-        load = Tensor.of(errors.y.layout, -errors.y.dense())
+            return system.zeros().y
+        return self._correction(system, missing, residual, rtol)
+
+    def _rest_in_a_copy(
+        self, equation: System, states: Basis, rtol: float, is_surprise: bool
+    ) -> Tensor | None:
+        """What the Galerkin solution of a state equation lacks; None if that is for the mesh."""
+        if len(states) > MOST_RANK or equation.states.has_multipliers:
+            return None
+        if self._widened is None or not self._widened.serves(states):
+            self._widened = Widened(states, self._enrichment)
+        if (found := self._widened.solve(equation, rtol, is_surprise)) is None:
+            self._widened = None
+            return None
+        return found - self._widened.basis.field(march(equation, states))
+
+    def _correction(self, system: System, missing: Tensor, residual: float, rtol: float) -> Tensor:
+        """The cure on the mesh for a residual of the state equation, of this relative size."""
+        load = Tensor.of(missing.layout, -missing.dense())
         if _is_flow(system):
-            return fields, residual, self._factors.swept(system, load)
+            return self._factors.swept(system, load)
         accuracy = min(CORRECTION_SHARE * rtol / residual, ROUGHEST_CORRECTION)
-        correction = self._solve_state(
-            equation.with_data(f=load), max(accuracy, CORRECTION_SHARE * rtol)
-        )
-        return fields, residual, correction.fields.y
+        equation = replace(system, cost=None).with_data(f=load)
+        return self._solve_state(equation, max(accuracy, CORRECTION_SHARE * rtol)).fields.y
 
     def _empty_basis(self, system: System) -> ResponseBasis:
         if not system.states.has_multipliers:
@@ -241,6 +254,23 @@ class ActuatedSolver:
         """Equal for as long as a basis is worth mending."""
         dynamics = _operators(self._nearby.operator(system), self._nearby.mass(system))
         return system.states, dynamics, [matrix for _, matrix in system.dynamics.B.shared]
+
+
+def _lacks_initial_state(system: System, states: Basis, rtol: float) -> bool:
+    """By so much that it would be a waste to optimise before the first correction."""
+    whole, initial = system.states.squares(system.initial).sum(), system.initial
+    inside = system.states.scale * initial.image(system.states.matrix).tested(states.vectors)
+    return bool(whole - np.sum(inside**2) > rtol**2 * whole)
+
+
+def _checked(
+    system: System, states: Basis, fields: Fields, rtol: float
+) -> tuple[Fields, float, Tensor]:
+    """The whole fields, and the state equation's residual: its relative size, and itself."""
+    equation = replace(system, cost=None)
+    y, missing = states.completed(fields.y, equation.residuals(fields).y)
+    fields, errors = fields._replace(y=y), system.zeros()._replace(y=missing)
+    return fields, Scales(equation, fields, rtol).relative(errors).norm, missing
 
 
 def _is_flow(system: System) -> bool:

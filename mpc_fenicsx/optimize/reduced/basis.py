@@ -69,16 +69,26 @@ class Basis:
     def _extend_part(self, part: Array, label: int, threshold: float) -> bool:
         part = self._new_directions(part, threshold)
         if len(part):
-            part = self._orthonormal(part, FIRST_PASS)
-            self._append(self._orthonormal(self._outside(part), SECOND_PASS), label)
+            self._append(self._completion(part), label)
         return bool(len(part))
+
+    def _completion(self, block: Array) -> Array:
+        """Orthonormal vectors for a block that lies outside but for round-off, by a second pass."""
+        scale, vectors = self.metric.scale, self.vectors.array
+        block = self._orthonormal(block, FIRST_PASS)
+        images = self.metric.matrix.apply(block)
+        products = scale * total(self._comm, np.vstack([vectors @ images.T, block @ images.T]))
+        inside, gram = products[: len(self)].T, products[len(self) :]
+        block -= inside @ vectors
+        return _whitening(gram - inside @ inside.T, SECOND_PASS) @ block
 
     def _new_directions(self, block: Array, threshold: float) -> Array:
         """What lies outside, where that is above the threshold, at length one."""
         sizes = self._norms(block)
-        block = self._outside(block[sizes > 0] / sizes[sizes > 0, None])
-        sizes = self._norms(block)
-        return block[sizes > threshold] / sizes[sizes > threshold, None]
+        block = self._outside(block)
+        rests = self._norms(block)
+        is_new = rests > threshold * sizes
+        return (block if is_new.all() else block[is_new]) / rests[is_new, None]
 
     def _append(self, block: Array, label: int) -> None:
         self.vectors.append(block)
@@ -87,6 +97,12 @@ class Basis:
     def empty(self) -> "Basis":
         """Another of the same kind."""
         return Basis(self.metric)
+
+    def copy(self) -> "Basis":
+        """One that can grow while this stays. It has no snapshots."""
+        other = Basis(self.metric)
+        other._start(self.vectors.combined(), self.labels)
+        return other
 
     def prepare_for(self, loads: Array) -> None:
         """Before the responses to these loads are added."""
@@ -116,7 +132,7 @@ class Basis:
 
     def _norms(self, block: Array) -> Array:
         """By the diagonal alone, which is near enough for a threshold."""
-        squares = np.einsum("kn,kn,n->k", block, block, self.metric.matrix.diagonal)
+        squares = np.square(block) @ self.metric.matrix.diagonal
         return np.sqrt(self.metric.scale * total(self._comm, squares))
 
     def _outside(self, block: Array) -> Array:
@@ -128,9 +144,7 @@ class Basis:
 
     def _orthonormal(self, block: Array, threshold: float) -> Array:
         gram = self.metric.scale * total(self._comm, block @ self.metric.matrix.apply(block).T)
-        squares, rotation = np.linalg.eigh(gram)
-        kept = squares > threshold**2
-        return (rotation[:, kept] / np.sqrt(squares[kept])).T @ block
+        return _whitening(gram, threshold) @ block
 
     def field(self, coordinates: Array) -> Tensor:
         return Tensor.spanned(self.vectors, coordinates)
@@ -248,6 +262,13 @@ class Basis:
         """The principal directions of one label, their sizes, and how much each is needed."""
         _, sizes, rotation = np.linalg.svd(snapshots, full_matrices=False)
         return rotation, sizes, sizes / ((sizes.max(initial=0) or 1.0) * self.detail[label])
+
+
+def _whitening(gram: Array, threshold: float) -> Array:
+    """The orthonormal combinations of a block, for its singular values above the threshold."""
+    squares, rotation = np.linalg.eigh(gram)
+    kept = squares > threshold**2
+    return (rotation[:, kept] / np.sqrt(squares[kept])).T
 
 
 def leading_directions(

@@ -61,15 +61,15 @@ class LimitedSolver:
         return self._condensed[1]
 
     def _program(
-        self, system: System, states: Basis, controls: Basis, rest: Tensor | None = None
+        self, system: System, states: Basis, controls: Basis, rest: Tensor | None, wide: Basis
     ) -> CondensedProgram:
-        V, Z, cost = states.vectors, controls.vectors, system.objective
+        V, Z, cost = wide.vectors, controls.vectors, system.objective
         q, r = cost.q, cost.r
         if rest is not None:
             q, r = q - cost.Q.apply(rest), r - cost.S.apply(rest, transposed=True)
         data = (system.dynamics.f + system.inflow).tested(V), q.tested(V), r.tested(Z)
         return CondensedProgram(
-            system, self._condense(system, states, controls), (states, controls), data, rest
+            system, self._condense(system, states, controls), (wide, controls), data, rest
         )
 
     def solve(
@@ -79,10 +79,11 @@ class LimitedSolver:
         controls: Basis,
         warm: ActiveSet | None,
         rest: Tensor | None = None,
+        wide: Basis | None = None,
     ) -> Solution:
-        """`rest` is added to the state."""
+        """`rest` is added to the state. It may lie in a `wide` basis that begins with `states`."""
         self._latest = None
-        self._latest = program = self._program(system, states, controls, rest)
+        self._latest = program = self._program(system, states, controls, rest, wide or states)
         try:
             found = solve_limited(system, program, program.origin, warm)
         except Unsettled:
@@ -96,7 +97,8 @@ class LimitedSolver:
         def sensitivity(q: Tensor, r: Tensor) -> Fields:
             if (alive := kept()) is None:
                 other = LimitedSolver()
-                return other.solve(system, states, controls, active_set, rest).sensitivity(q, r)
+                again = other.solve(system, states, controls, active_set, rest, wide)
+                return again.sensitivity(q, r)
             return Fields(*alive.response(q.tested(V)[:, :rank], r.tested(Z)[:, :width]))
 
         return Solution(

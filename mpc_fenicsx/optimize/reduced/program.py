@@ -40,9 +40,10 @@ class CondensedProgram(StretchProgram):
 
     def _rotated(self, rows: Array, back: bool = False) -> Array:
         frame = self._frame
+        rows = rows[:, : self._model.rank]
         if frame.is_identity:
             return rows
-        return rows @ frame.vectors.T if back else rows[:, : self._model.rank] @ frame.vectors
+        return rows @ (frame.vectors.T if back else frame.vectors)
 
     def _derivatives(self, y: Array, u: Array, q: Array, r: Array) -> tuple[Array, Array]:
         model, weights = self._model, self._grid.weights[:, None]
@@ -83,9 +84,9 @@ class CondensedProgram(StretchProgram):
     def fields(self, point: Point) -> tuple[Tensor, Tensor]:
         y, u = self._condensed.march(point.unknowns, self._f)
         self._latest = point, y, u
-        state = self._states.field(self._rotated(y, back=True))
-        if not self._rest.is_zero:
-            state = Tensor.of(state.layout, (state + self._rest).dense())
+        state = self._states.field(self._rotated(y, back=True)) + self._rest
+        if state.full is not None and state.parts:  # Summed once, and not by each that reads it.
+            state = Tensor.of(state.layout, state.dense())
         return state, Tensor.spanned(self._bases[1], u)
 
     def adjoint(self, point: Point, multipliers: Array) -> Tensor:

@@ -15,13 +15,12 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import Scales, Sizes
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
-from mpc_fenicsx.optimize.reduced.chain import Chain
+from mpc_fenicsx.optimize.reduced.chain import Chain, comes_early
 from mpc_fenicsx.optimize.reduced.constrained import basis_for
-from mpc_fenicsx.optimize.reduced.enrichment import LEFT_OVER, Enrichment, Lack
+from mpc_fenicsx.optimize.reduced.enrichment import LEFT_OVER, Enrichment
 from mpc_fenicsx.optimize.reduced.projected import is_modal
 from mpc_fenicsx.optimize.reduced.response import ResponseProbe
 from mpc_fenicsx.optimize.reduced.space import ReducedSpace
-from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import Grid
 
 MOST_RANK = 300  # Above this the projected problem, which is cubic in it, costs more than sweeps.
@@ -140,7 +139,7 @@ class SubspaceSolver:
             if (
                 chain is not None
                 and own > history[-1] / 2
-                and _comes_early(system, residuals.y, sizes.y)
+                and comes_early(system, residuals.y, sizes.y)
                 and chain.lengthen(own, LEFT_OVER * rtol)
             ):
                 self._growth = GROWTH_WITH_CHAINS
@@ -210,14 +209,6 @@ def _follows_from_the_start(system: System) -> bool:
     return system.dynamics.is_constant and (
         system.cost is None or is_modal(system) or _has_few_actuators(system)
     )
-
-
-def _comes_early(system: System, residual: Tensor, sizes: Array) -> bool:
-    """Whether most of it lies in the first half of the horizon. That of new data comes last."""
-    grid = system.grid
-    squares = Lack.of(residual, system.states, sizes, grid.weights).squares
-    is_early = np.repeat(grid.times[:-1] < grid.times[0] + grid.length / 2, grid.scheme.size)
-    return bool(squares[is_early].sum() > squares.sum() / 2)
 
 
 def _has_few_actuators(system: System) -> bool:
