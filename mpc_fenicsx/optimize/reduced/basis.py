@@ -1,5 +1,6 @@
 """An orthonormal basis that grows, keeps snapshots of its solutions, and shrinks by POD."""
 
+import copy
 import weakref
 
 import numpy as np
@@ -100,8 +101,9 @@ class Basis:
 
     def copy(self) -> "Basis":
         """One that can grow while this stays. It has no snapshots."""
-        other = Basis(self.metric)
+        other: Basis = copy.copy(self)
         other._start(self.vectors.combined(), self.labels)
+        other._history, other._snapshots = np.zeros((0, 0)), []
         return other
 
     def prepare_for(self, loads: Array) -> None:
