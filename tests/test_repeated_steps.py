@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from cases import box, constant, facets, owned, plateau, unstable, values
+from cases import WORLD, box, constant, facets, owned, plateau, unstable, values
 from dolfinx import fem
 from marks import thorough
 from references import quadratic_program
@@ -21,6 +21,7 @@ from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.optimize.reduced import projected
 from mpc_fenicsx.optimize.reduced.riccati import Riccati
 from mpc_fenicsx.optimize.reduced.subspace import SubspaceSolver
+from mpc_fenicsx.timegrid.moving import TOLERANCE, MovingVector
 from mpc_fenicsx.timegrid.schemes import SCHEMES, Grid
 
 OFFSETS = 0.5 * np.linspace(0, 1, 9) ** 2
@@ -159,3 +160,22 @@ def test_a_state_outside_the_basis_goes_to_the_general_solver(general_solves):
         exact = other.step(0.3, state)
     for time in plan.times[1:3]:
         assert values(plan.state(time)) == pytest.approx(values(exact.state(time)), abs=1e-5)
+
+
+@pytest.mark.parametrize(("width", "most"), [(0.02, 25), (0.002, 130)])
+def test_a_travelling_target_is_interpolated_from_few_assemblies(width, most, monkeypatch):
+    def target(t, x):
+        return ufl.exp(-2 * (x[0] - 0.2 - 0.4 * t) ** 2 / width)
+
+    model = Semidiscrete(unstable(box(1, 60), target=target))
+    model.move_to(0.0, 0.5)
+    series, times = model.assembled.cost.load("y"), np.linspace(0.001, 0.499, 41)
+    signals, exactly, counts = model.timeline.clock.sample(times), MovingVector.exactly, []
+    exact = series.exactly(times, signals).dense()
+    monkeypatch.setattr(
+        MovingVector, "exactly", lambda self, at: counts.append(len(at)) or exactly(self, at)
+    )
+    found = series.at(times, signals, model.timeline).dense()
+    error, size = (WORLD.allreduce(np.abs(a).max(), MPI.MAX) for a in (found - exact, exact))
+    assert error <= 10 * TOLERANCE * size
+    assert 0 < sum(counts) <= most

@@ -1,6 +1,7 @@
 """Noticing that the user has changed a coefficient, so that no cache serves stale data."""
 
 import itertools
+import zlib
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
@@ -11,7 +12,7 @@ from dolfinx import fem
 
 from mpc_fenicsx.model.expressions import leaf_order, terminals
 from mpc_fenicsx.model.forms import FormSplitter
-from mpc_fenicsx.parallel import Array, anywhere, total
+from mpc_fenicsx.parallel import Array, maxima
 
 Value = TypeVar("Value")
 
@@ -85,23 +86,21 @@ class Watch:
     def look(self) -> int:
         """Take up what has changed since the last look, and return the version."""
         inputs = list(self._inputs.values())
-        differs = [watched.differs() for watched in inputs]
-        changed = differs if self.comm.size == 1 else total(self.comm, np.array(differs)).tolist()
+        changed, are_alike = [watched.differs() for watched in inputs], True
+        if self.comm.size > 1:
+            digest = zlib.crc32(b"".join(watched.read().tobytes() for watched in self._constants))
+            found = maxima(self.comm, np.array([*changed, digest, -digest], dtype=float))
+            changed, are_alike = (found[:-2] > 0).tolist(), found[-2] == -found[-1]
         for watched in itertools.compress(inputs, changed):
             watched.seen, watched.version = watched.read().copy(), watched.version + 1
             watched.varies = watched in self._constants
         self.version += any(changed)
-        self._require_equal_constants()
+        if not are_alike:
+            raise ValueError(
+                "A Constant of the problem differs between the ranks, or is not finite on "
+                "one of them. Set it to the same value on every rank."
+            )
         return self.version
-
-    def _require_equal_constants(self) -> None:
-        if self.comm.size > 1:
-            values = b"".join(watched.seen.tobytes() for watched in self._constants)
-            if anywhere(self.comm, values != self.comm.bcast(values)):
-                raise ValueError(
-                    "A Constant of the problem differs between the ranks, or is not finite on "
-                    "one of them. Set it to the same value on every rank."
-                )
 
 
 def _reader(leaf: fem.Constant | fem.Function) -> Callable[[], Array]:

@@ -12,7 +12,7 @@ from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.model.signals import Clock
 from mpc_fenicsx.parallel import Array, anywhere
-from mpc_fenicsx.timegrid.panels import NODES, SCAN, SHORTEST_IN_ULPS, TAIL, DataError
+from mpc_fenicsx.timegrid.panels import NODES, SCAN, SHORTEST_IN_ULPS, TAIL, DataError, chebyshev
 from mpc_fenicsx.timegrid.schemes import lagrange
 
 TOLERANCE = 1e-7  # Each sample is an assembly, so this lies just below the solvers' tolerance.
@@ -28,6 +28,10 @@ NOISE_IN_A_PULSE = NOISE / 100
 # A panel hides a pulse if its interpolant misses a probe by this share of the probe's size, and
 # by this multiple of the roughness that its own nodes see.
 PULSE_HEIGHT, PULSE_OVER_ROUGHNESS = 1e-4, 1e3
+# A smooth vector's error is about squared by twice the degree. Those nodes include the panel's own,
+# so they cost half the assemblies of two halves. They are tried if the error is at most this.
+PROMISING = 3e-3
+DOUBLED_NODES, DOUBLED_TAIL = chebyshev(2 * (len(NODES) - 1))
 KEPT_CHUNKS = 3  # A horizon spans at most these, so a plant finds what its controller resolved.
 
 
@@ -92,11 +96,11 @@ def _resolved(vector: MovingVector, edges: Array, probe: Callable[[Array], Array
     shortest = max(vector.finest * length, SHORTEST_IN_ULPS * np.spacing(abs(edges[-1])))
     narrow, wide = (share * length for share in NOISY_WIDTHS)
     components = vector.layout.components
-    sizes = np.zeros(components.count)
+    sizes, seems_smooth = np.zeros(components.count), True
 
-    def fit(left: float, right: float) -> tuple[Panel, Array]:
+    def fit(left: float, right: float, block: Array | None = None) -> tuple[Panel, Array]:
         nonlocal sizes
-        block = vector.exactly(left + (right - left) * NODES)
+        block = vector.exactly(left + (right - left) * NODES) if block is None else block
         sizes = np.maximum(sizes, components.maxima(np.abs(block)))
         errors = components.maxima(np.abs(TAIL @ block))
         return Panel(left, right, Vectors(vector.layout, block)), errors
@@ -104,23 +108,42 @@ def _resolved(vector: MovingVector, edges: Array, probe: Callable[[Array], Array
     def relative(errors: Array) -> float:
         return float(np.max(errors / np.where(sizes > 0, sizes, 1.0)))
 
-    def hides_a_pulse(left: float, right: float) -> bool:
+    def hides_a_pulse(left: float, right: float, places: Array, tail: Array) -> bool:
         inside = (scan_times > left) & (scan_times < right)
-        nodes = probe(left + (right - left) * NODES)
-        basis = lagrange(NODES, (scan_times[inside] - left) / (right - left))
+        nodes = probe(left + (right - left) * places)
+        basis = lagrange(places, (scan_times[inside] - left) / (right - left))
         missed = np.abs(np.tensordot(basis, nodes, 1) - scan[inside])
         # A probe that the nodes see to be rough is a moving edge, not a hidden pulse.
-        seen = np.abs(np.tensordot(TAIL, nodes, 1)).max(axis=0)
+        seen = np.abs(np.tensordot(tail, nodes, 1)).max(axis=0)
         return anywhere(comm, missed > PULSE_HEIGHT * probe_sizes + PULSE_OVER_ROUGHNESS * seen)
 
+    def is_small(errors: Array, width: float) -> bool:
+        return relative(errors) * width <= TOLERANCE * length
+
+    def by_doubling(panel: Panel) -> list[Array] | None:
+        """The samples of both halves, if a polynomial of twice the degree gives them."""
+        left, right, samples = panel
+        block = np.empty((len(DOUBLED_NODES), vector.layout.size))
+        block[::2] = samples.array
+        block[1::2] = vector.exactly(left + (right - left) * DOUBLED_NODES[1::2])
+        if not is_small(components.maxima(np.abs(DOUBLED_TAIL @ block)), right - left):
+            return None
+        if hides_a_pulse(left, right, DOUBLED_NODES, DOUBLED_TAIL):
+            return None
+        return [lagrange(DOUBLED_NODES, (half + NODES) / 2) @ block for half in (0, 1)]
+
     def refine(panel: Panel, errors: Array) -> list[Panel]:
+        nonlocal seems_smooth
         left, right, _ = panel
-        width = right - left
-        if width <= shortest or (
-            relative(errors) * width <= TOLERANCE * length and not hides_a_pulse(left, right)
-        ):
+        width, is_fitted = right - left, is_small(errors, right - left)
+        if width <= shortest or (is_fitted and not hides_a_pulse(left, right, NODES, TAIL)):
             return [panel]
-        halves = fit(left, left + width / 2), fit(left + width / 2, right)
+        samples = None
+        if seems_smooth and not is_fitted and relative(errors) <= PROMISING:
+            samples = by_doubling(panel)
+            seems_smooth = samples is not None  # Noise would fail again in every panel.
+        first, second = samples or (None, None)
+        halves = fit(left, left + width / 2, first), fit(left + width / 2, right, second)
         better, worse = sorted(relative(half_errors) for _, half_errors in halves)
         noise = NOISE if width > narrow else NOISE_IN_A_PULSE
         if 0 < STALLED * relative(errors) < better and worse < noise and width < wide:

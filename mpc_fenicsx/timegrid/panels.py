@@ -10,10 +10,17 @@ from numpy.polynomial import legendre
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.schemes import lagrange
 
-# Chebyshev points, moved inside by a hair so that a jump at an edge belongs to no panel.
-NODES = np.clip((1 - np.cos(np.pi * np.arange(13) / 12)) / 2, 1e-9, 1 - 1e-9)
-# The last two Legendre coefficients of the interpolant measure its error.
-TAIL = np.linalg.inv(legendre.legvander(2 * NODES - 1, len(NODES) - 1))[-2:]
+
+def chebyshev(degree: int) -> tuple[Array, Array]:
+    """Its points, and the matrix for the interpolant's last two Legendre coefficients.
+
+    Those measure its error. The ends are moved inside, so that a jump there belongs to no panel.
+    """
+    nodes = np.clip((1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2, 1e-9, 1 - 1e-9)
+    return nodes, np.linalg.inv(legendre.legvander(2 * nodes - 1, degree))[-2:]
+
+
+NODES, TAIL = chebyshev(12)
 # A chunk is at most as long as the horizon, so a pulse of 1e-3 horizons meets two samples.
 SCAN = (np.arange(2048) + 0.5) / 2048
 TOLERANCE = 1e-10  # Signals are cheap, so they are resolved far below any solver's tolerance.
