@@ -171,7 +171,7 @@ class _Modes:
         tested = loads.tested(basis.vectors) @ self._to_basis.T
         outside = loads - momenta.in_time(lambda rows: tested @ rows, loads.count)
         self._roots = np.sqrt(metric.dual_weights)
-        self._of_modes, of_data = np.split(_shortened(outside, metric), [modes.count])
+        self._of_modes, of_data = np.split(_shortened(outside, metric, 2 * system.grid.count), [modes.count])
         self._of_data = tested[modes.count :], of_data
         ones = metric.ones.image(metric.matrix).inner(basis.vectors)[0]
         self._constant = metric.scale * ones / np.sqrt(metric.volumes)  # Of length one, projected.
@@ -218,9 +218,9 @@ class _Modes:
 
     def _start(self, system: System) -> tuple[Array, Array]:
         """The initial state in the modes, and (M y₀)⊥ with the weights of a residual."""
-        state, images = system.initial.dense(), self._images
-        modes = total(system.mass.comm, images.local_products(state)).dot(self._momenta.T)
-        lost = system.mass.apply(state) - images.combinations(modes.dot(self._momenta))
+        load, vectors = system.mass.apply(system.initial.dense()), self._basis.vectors
+        modes = total(system.mass.comm, vectors.local_products(load)).dot(self._to_basis.T)
+        lost = load - self._images.combinations(modes.dot(self._momenta))
         return modes, self._roots * lost
 
     def _bound(
@@ -241,9 +241,13 @@ def _square(array: Array) -> float:
     return float(flat.dot(flat))
 
 
-def _shortened(loads: Tensor, metric: Metric) -> Array:
-    """Short rows whose combinations give this rank's share of the `dual_bounds` of the loads'."""
-    if (sketch := metric.sketch_for(loads)) is not None:
-        return MARGIN * loads.sketched(sketch)
-    # A Gram matrix would lose half the digits.
-    return np.linalg.qr((loads.dense() * np.sqrt(metric.dual_weights)).T, mode="r").T.copy()
+def _shortened(loads: Tensor, metric: Metric, uses: int) -> Array:
+    """Short rows whose combinations give this rank's share of the `dual_bounds` of the loads'.
+
+    Each step makes so many `uses` of them. With more rows than that, a sketch is short enough.
+    """
+    if (sketch := metric.sketch_for(loads)) is None:
+        rows = loads.dense() * np.sqrt(metric.dual_weights)
+    elif len(rows := MARGIN * loads.sketched(sketch)) > uses:
+        return rows
+    return np.linalg.qr(rows.T, mode="r").T.copy()  # A Gram matrix would lose half the digits.
