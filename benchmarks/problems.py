@@ -82,3 +82,28 @@ def heated_plate(
         control_bounds=(0, MOST_POWER),
         state_bounds=(None, HOTTEST),
     )
+
+
+def pulsed_plate(cells: int) -> mpc.Problem:
+    """Four bounded heaters keep a plate warm, on which a cold part is laid for 0.01 in every 0.37."""
+    V = fem.functionspace(box(2, cells), ("Lagrange", 1))
+    y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    u, t = fem.Constant(V.mesh, np.zeros(4)), fem.Constant(V.mesh, 0.0)
+
+    def patch(*middle: float) -> ufl.core.expr.Expr:
+        return ufl.exp(-20 * sum((c - m) ** 2 for c, m in zip(x, middle, strict=True)))
+
+    heat = sum(u[2 * i + j] * patch((i + 0.5) / 2, (j + 0.5) / 2) for i, j in np.ndindex(2, 2))
+    edges = np.add.outer(0.213 + 0.37 * np.arange(6), [0, 0.01]).ravel()
+    load = mpc.tabulated(t, [0, *edges], [0, *[100, 0] * 6], hold=True) * patch(0.4, 0.55)
+    dx = ufl.dx(degree=3)
+    terms = 0.05 * ufl.inner(ufl.grad(y), ufl.grad(v)) + (load - heat + y) * v
+    return mpc.Problem(
+        state=y,
+        control=u,
+        time=t,
+        dynamics=terms * dx,
+        cost=((y - 1) ** 2 + 1e-5 * ufl.inner(u, u)) / 2 * dx,
+        initial=1.0,
+        control_bounds=(0, MOST_POWER),
+    )

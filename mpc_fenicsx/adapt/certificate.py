@@ -14,9 +14,10 @@ from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.panels import SAME_TIME
 
-# Errors can cancel, or pass to other modes. So an interval whose error has grown by this factor is
-# compared again, however little it seemed to pass on.
-MOST_GROWTH = 30
+# Errors can cancel, or pass to other modes. So an interval whose error has grown by the first
+# factor is compared again, however little it seemed to pass on. The second is for a problem that is
+# not steady: there a growing error may come with other active limits, and pass on far more.
+MOST_GROWTH, MOST_GROWTH_IF_UNSTEADY = 30, 3
 
 
 class Signs(NamedTuple):
@@ -26,6 +27,7 @@ class Signs(NamedTuple):
     window: float
     inside: float  # Over the window.
     each: Array  # The root mean square on each interval.
+    is_steady: bool  # Whether the optimum is the same linear function of the data in every step.
 
     @property
     def beyond(self) -> Array:
@@ -58,8 +60,8 @@ class Certificate:
         """For windows up to `longest`. It adds to an `earlier` one for the same operators."""
         passed_on, each = comparison.passed_on(longest), signs.each
         influences = passed_on / np.maximum(each, max(passed_on, np.finfo(float).tiny))
-        trusted = np.maximum(MOST_GROWTH * each, tol)
-        if earlier is not None:
+        trusted = np.maximum(each * (MOST_GROWTH if signs.is_steady else MOST_GROWTH_IF_UNSTEADY), tol)
+        if earlier is not None and signs.is_steady:
             known, believed = earlier.on(signs.offsets, tol)
             is_better = (known < influences) & (believed > trusted)
             influences = np.where(is_better, known, influences)
@@ -69,8 +71,10 @@ class Certificate:
 
     def estimate(self, signs: Signs, tol: float) -> float:
         """Infinite where it cannot tell."""
+        if not signs.is_steady and not np.array_equal(signs.offsets, self.offsets):
+            return np.inf
         (influences, trusted), beyond = self.on(signs.offsets, tol), signs.beyond
-        if (beyond > trusted).any():
+        if ((beyond if signs.is_steady else signs.each) > trusted).any():
             return np.inf
         passed_on = (influences * beyond).max()
         return float(max(self.factor * signs.inside, np.hypot(signs.inside, passed_on)))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpc_fenicsx.adapt.jumps import FAR
 from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.certificate import Certificate, Signs
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
@@ -29,6 +30,9 @@ from mpc_fenicsx.timegrid.panels import SAME_TIME
 # while each leaves less than this share of the error.
 MOST_REGRIDS, MOST_GROWTH, LEAST_GAIN = 4, 4, 2 / 3
 NEGLIGIBLE = 1 / 8  # Of tol. Nodes are taken out only as far as the error there stays below this.
+# With limits, a grid and its bisection can agree on an event that neither of them sees. So unless
+# the problem is steady, the near part of the horizon is resolved to this error.
+SEEN = 0.1
 # A coarser grid costs a solve and new factors, so it must save this share of the nodes and so many.
 SAVED_SHARE, SAVED_NODES = 1 / 2, 8
 # Limits and nonlinear terms change what one interval passes on to another. Then a comparison serves
@@ -61,9 +65,7 @@ class Keeper:
         self._settings, self._tol, self._window = settings, settings.tol, window
         self._optimizer, self._refiner, self._factors = optimizer, refiner, factors
         self._certificate: Certificate | None = None
-        self._made_for: tuple[float, int | None] | None = (
-            None  # The horizon, and the model's version.
-        )
+        self._made_for: tuple[object, ...] = ()
         self._age, self._patience, self._gave_up = 0, FIRST_PATIENCE, False
 
     def adapt(
@@ -89,7 +91,7 @@ class Keeper:
                 break
         estimate, signs = self._estimate(trial), trial.signs
         self._age += 1
-        if estimate <= self._tol and (_is_steady(trial.optimum) or self._age < self._patience):
+        if estimate <= self._tol and (signs.is_steady or self._age < self._patience):
             return Adapted(signs.offsets, trial.optimum, estimate, window=signs.window)
         return self._compared(trial, estimate)
 
@@ -109,17 +111,19 @@ class Keeper:
 
     def _better_grid(self, trial: _Trial, first: Array, may_coarsen: bool) -> Array | None:
         """It depends on the optimum alone, so that a resumed run takes the same."""
-        (offsets, window, inside, _), tol = trial.signs, self._tol
-        grid, is_rough = trial.optimum.grid, inside > tol
-        order, count = grid.scheme.order, len(offsets) - 1
+        signs, grid, tol = trial.signs, trial.optimum.grid, self._tol
+        offsets, order, count = signs.offsets, grid.scheme.order, len(grid.steps)
+        # Each counts as in a window that ends with it: later ones may be longer.
+        spans = grid.steps / np.maximum(offsets[1:], signs.window)
+        unseen = signs.each**2 * spans * (offsets[:-1] < FAR * offsets[-1]) * (not signs.is_steady)
+        is_rough = signs.inside > tol or unseen.sum() > SEEN**2
         pieces = np.minimum(trial.errors / (NEGLIGIBLE * tol) ** 2, 1) ** (1 / (2 * order))
         most = count - max(SAVED_SHARE * count, SAVED_NODES)
         if not is_rough and not (may_coarsen and pieces.sum() <= most):
             return None
-        # Later windows may be longer, and should find the grid ready.
-        squares = trial.errors * grid.steps / np.maximum(offsets[1:], window)
-        squares *= offsets[:-1] < self._window.limit(offsets[-1]) * (1 - SAME_TIME)
-        pieces = np.maximum(pieces, marking.pieces_toward(squares, (SAFETY * tol) ** 2, order))
+        is_near = offsets[:-1] < self._window.limit(offsets[-1]) * (1 - SAME_TIME)
+        for squares, target in ((trial.errors * spans * is_near, tol), (unseen, SEEN)):
+            pieces = np.maximum(pieces, marking.pieces_toward(squares, (SAFETY * target) ** 2, order))
         most = min(self._most_nodes, MOST_GROWTH * len(offsets)) if is_rough else most + 2
         other = marking.covering(first, offsets, pieces, int(most), grid.shortest_step, enough=1.0)
         if np.array_equal(other, offsets) or (not is_rough and len(other) >= int(most)):
@@ -127,7 +131,8 @@ class Keeper:
         return other if has_room(trial.optimum, 2 * len(other) / count) else None
 
     def _estimate(self, trial: _Trial) -> float:
-        made_for = float(trial.signs.offsets[-1]), trial.optimum.transcription.model.version
+        problem = trial.problem
+        made_for = problem.horizon, problem.model.version, problem.is_held and trial.signs.window
         if made_for != self._made_for or not self._settings.warm_start:
             self._certificate, self._made_for = None, made_for
         if self._certificate is None:
@@ -146,7 +151,6 @@ class Keeper:
             if not was_good:
                 roughness = Roughness(found.optimum, self._tol, self._factors)
                 trial = _read(problem, found.offsets, found.optimum, roughness)
-            earlier = earlier if _is_steady(found.optimum) else None
             self._certificate = Certificate.of(
                 trial.signs, comparison, self._window.limit(offsets[-1]), self._tol, earlier
             )
@@ -163,12 +167,11 @@ def _read(
     each = worst
     if optimum.system.is_bounded:
         each = np.maximum(worst, roughness.pull_errors(window).max(axis=1))
-    signs = Signs(offsets, window, float(np.sqrt(inside)), np.sqrt(each))
+    signs = Signs(offsets, window, float(np.sqrt(inside)), np.sqrt(each), _is_steady(optimum))
     return _Trial(problem, optimum, worst, signs)
 
 
 def _is_steady(optimum: Optimum) -> bool:
-    """Whether the optimum is the same linear function of state and data in every step."""
     system = optimum.system
     if system.is_bounded or optimum.transcription.assembled.is_nonlinear:
         return False

@@ -188,8 +188,8 @@ class Planner:
         """With nodes at the window's end and at the first of the `breaks`."""
         most, window = node_cap(self.adaptive), self.settings.window
         required = breaks[: (most - 2) // 2].tolist()
-        if window is not None and window.apply is not None:
-            required.insert(0, window.apply)
+        if window is not None and (window.apply or self._keeper):
+            required.insert(0, window.limit(problem.horizon))
         return marking.first_grid(
             problem.horizon, required, problem.spared or problem.horizon, most
         )
