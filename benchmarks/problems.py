@@ -85,7 +85,7 @@ def heated_plate(
 
 
 def pulsed_plate(cells: int) -> mpc.Problem:
-    """Four bounded heaters keep a plate warm, on which a cold part is laid for 0.01 in every 0.37."""
+    """Four bounded heaters keep a plate warm. A cold part touches it for 0.01 in every 0.37."""
     V = fem.functionspace(box(2, cells), ("Lagrange", 1))
     y, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     u, t = fem.Constant(V.mesh, np.zeros(4)), fem.Constant(V.mesh, 0.0)

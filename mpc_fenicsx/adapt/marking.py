@@ -60,6 +60,11 @@ def bisected(offsets: Array, marked: Array, breaks: Array | None = None) -> Arra
     return np.sort(np.concatenate([offsets, cuts]))
 
 
+def with_nodes(offsets: Array, more: Array) -> Array:
+    is_new = np.abs(offsets[nearest(offsets, more)] - more) > SAME_TIME * offsets[-1]
+    return np.sort(np.concatenate([offsets, more[is_new]]))
+
+
 def pieces_toward(squares: Array, target: float, order: int) -> Array:
     """Into how many equal pieces each interval must be cut for the sum to fall to `target`."""
     shares = squares ** (1 / (2 * order + 1))

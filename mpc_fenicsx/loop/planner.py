@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.adapt import jumps, marking
+from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.estimators import takes_jumps
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform, node_cap
 from mpc_fenicsx.adapt.keeping import Keeper
@@ -18,11 +18,11 @@ from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.transcription import InitialState
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.settings import Settings
-from mpc_fenicsx.optimize.common.solution import nearest
 from mpc_fenicsx.optimize.nonlinear.optimum import Optimum
 from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.panels import SAME_TIME
+from mpc_fenicsx.timegrid.piecewise import slack
 from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
 NEAR = 1 / 4  # The share of the horizon whose cost is the goal, unless `apply` is given.
@@ -30,9 +30,6 @@ LEAST_STEPS = 100  # A horizon that holds fewer of the shortest steps cannot be 
 # A jump of the data gets a node once it is within so many of the longest windows. Before that the
 # grid would change in every step for its sake, and an estimate can still ask for one.
 REACH = 2
-# A grid is carried over to other nodes with up to so many of its intervals in a new one.
-CARRIED = 1.45
-FIRST_NODES = 12  # With `tol`, the first step tries a graded grid of so many.
 
 
 class PlanSettings(NamedTuple):
@@ -114,11 +111,11 @@ class Planner:
 
     def _adapted(self, grid: Adaptive, problem: HorizonProblem, previous: Previous) -> Adapted:
         times, guess = previous.times if grid.warm_start else None, previous.optimum
+        earlier = None if times is None else self._offsets_of(times, problem.horizon)
         if self._keeper is not None:
-            return self._kept(self._keeper, problem, times, guess)
+            return self._keeper.adapt(problem, earlier, guess)
         if takes_jumps(grid, self.model, problem.window is not None):
             first = self._first_grid(problem, self._near_breaks(problem))
-            earlier = None if times is None else self._offsets_of(times)
             return self.refiner.follow_jumps(problem, first, earlier, guess)
         offsets = self._first_grid(problem, problem.breaks)
         if times is not None:
@@ -126,32 +123,13 @@ class Planner:
             offsets = marking.shifted_and_coarsened(offsets, times - problem.time, most)
         return self.refiner.adapt(problem, offsets, times is not None, guess)[0]
 
-    def _kept(
-        self, keeper: Keeper, problem: HorizonProblem, times: Array | None, guess: Optimum | None
-    ) -> Adapted:
-        time, horizon, most = problem.time, problem.horizon, node_cap(self.adaptive)
-        breaks = self._near_breaks(problem, times)
-        first = self._first_grid(problem, breaks)
-        if times is None:
-            shares = jumps.first_shares(horizon, problem.near)
-            kept = marking.covering(first, *shares, min(FIRST_NODES, int(INHERITED * most)), 0.0)
-            return keeper.adapt(problem, first, kept, guess)
-        kept = self._offsets_of(times)
-        if len(breaks) or kept[-1] != horizon:
-            kept = marking.covering(first, kept, np.ones(len(kept) - 1), most, 0.0, CARRIED)
-        if problem.spared and time > times[0]:  # The last window is the first guess for the next.
-            last = kept[
-                max(kept.searchsorted((time - times[0]) * (1 - SAME_TIME)), 1)
-                if time - times[0] < horizon
-                else -1
-            ]
-            problem = problem.applying(min(float(last), problem.spared))
-        return keeper.adapt(problem, first, kept, guess)
-
-    def _offsets_of(self, times: Array) -> Array:
+    def _offsets_of(self, times: Array, horizon: float) -> Array:
         if np.array_equal(times[0] + self._latest, times):
             return self._latest
-        return times - times[0]
+        offsets = times - times[0]
+        if abs(offsets[-1] - horizon) <= slack(times):
+            offsets[-1] = horizon
+        return offsets
 
     def carried_over(
         self, time: float, start: InitialState, horizon: float, earlier: Optimum
@@ -173,23 +151,18 @@ class Planner:
         with closing(other.optimizer):
             return np.sqrt(other.refiner.indicators(self.problem_of(adapted), adapted))
 
-    def _near_breaks(self, problem: HorizonProblem, times: Array | None = None) -> Array:
-        """In a closed loop those within reach, and those that are among the earlier `times`."""
+    def _near_breaks(self, problem: HorizonProblem) -> Array:
         breaks, window = problem.breaks, self.settings.window
         if window is None or not len(breaks):
             return breaks
-        is_near = breaks < REACH * window.limit(problem.horizon) * (1 + SAME_TIME)
-        if times is not None:
-            nodes = times[nearest(times, problem.time + breaks)] - problem.time
-            is_near |= np.abs(nodes - breaks) < SAME_TIME * problem.horizon
-        return breaks[is_near]
+        return breaks[breaks < REACH * window.limit(problem.horizon) * (1 + SAME_TIME)]
 
     def _first_grid(self, problem: HorizonProblem, breaks: Array) -> Array:
         """With nodes at the window's end and at the first of the `breaks`."""
         most, window = node_cap(self.adaptive), self.settings.window
         required = breaks[: (most - 2) // 2].tolist()
-        if window is not None and (window.apply or self._keeper):
-            required.insert(0, window.limit(problem.horizon))
+        if window is not None and window.apply is not None:
+            required.insert(0, window.apply)
         return marking.first_grid(
             problem.horizon, required, problem.spared or problem.horizon, most
         )
