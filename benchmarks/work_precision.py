@@ -1,118 +1,226 @@
-"""The closed loop's cost error against the controller's time, for four ways to choose grids."""
+"""The closed loop's error against the controller's time, for each way to choose grids."""
 
+import math
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
+import classics
 import heater
 import numpy as np
+import paper
 import part
 import problems
 import ufl
 from matplotlib.figure import Figure
 from report import report
+from yardstick import nodal
 
 import mpc_fenicsx as mpc
 
-PAPERS, OURS = "the paper's adaptive Euler loop", "Adaptive(tol=...)"
-Loop = Callable[..., mpc.Run]
+LEVELS = {"cost": 1e-5, "control": 1e-3}  # The errors at which times are compared.
+TOLERANCES = 1e-1, 3e-2, 1e-2, 3e-3, 1e-3
+NODES = 6, 11, 21, 41, 81, 161, 321, 641
+GRADINGS = 0, 2, 4, 6  # Steps grow like exp(grading s), for s from 0 to 1.
+OURS, REPLAYS = "Adaptive(tol=...)", 3
 
 
-def methods(horizon: float, coarse: object) -> dict[str, list[dict]]:
-    def graded(nodes: int) -> np.ndarray:
-        return horizon * np.expm1(np.linspace(0, 4, nodes)) / np.expm1(4)
+class Point(NamedTuple):
+    seconds: float
+    cost: float
+    control: float
 
-    euler = {"scheme": "euler"}
+
+class Loop:
+    """Computes the time and the errors of one closed loop, with any grid."""
+
+    def __init__(
+        self, problem: mpc.Problem, plant: mpc.Plant, until: float, **times: float
+    ) -> None:
+        self._problem, self._plant, self._until, self.times = problem, plant, until, times
+        self._exact = self._run(grid=mpc.Adaptive(tol=1e-4))
+        self._samples = np.linspace(*self._exact.times[[0, -1]], 1003)[1:-1]
+        self._controls = self._sampled(self._exact)
+
+    def _run(self, **method: object) -> mpc.Run:
+        settings = self.times | method
+        return mpc.simulate(self._problem, plant=self._plant, until=self._until, **settings)
+
+    def _sampled(self, run: mpc.Run) -> np.ndarray:
+        return np.array([nodal(run.control(t)) for t in self._samples])
+
+    def point(self, **method: object) -> Point:
+        """The time is the best of some new controllers', from the states of the run."""
+        run = self._run(**method)
+        visited, best = [(t, run.state(t)) for t in run.times[:-1]], math.inf
+        for _ in range(REPLAYS):
+            start = time.perf_counter()
+            with mpc.Controller(self._problem, **self.times | method) as controller:
+                for t, state in visited:
+                    controller.step(t, state)
+            best = min(best, time.perf_counter() - start)
+        apart = np.linalg.norm(self._sampled(run) - self._controls) / np.linalg.norm(self._controls)
+        return Point(best, abs(run.cost / self._exact.cost - 1), float(apart))
+
+    def ladder(self, name: str, methods: Iterable[dict], patience: float = math.inf) -> list[Point]:
+        """Ever finer, until both `LEVELS` are reached or it takes longer than `patience`."""
+        points: list[Point] = []
+        for method in methods:
+            points.append(found := self.point(**method))
+            is_there = all(getattr(found, error) <= level for error, level in LEVELS.items())
+            if (is_there and name != OURS) or found.seconds > patience:
+                break
+        shown = (f"{p.cost:.0e}, {p.control:.0e} in {p.seconds:.3f} s;" for p in points)
+        print(f"  {name:28}", *shown, flush=True)
+        return points
+
+    def graded(self, grading: float, nodes: Iterable[int], **method: object) -> Iterator[dict]:
+        for count in nodes:
+            places = np.expm1(np.linspace(0, grading, count)) if grading else np.arange(count)
+            yield {"grid": self.times["horizon"] * places / places[-1]} | method
+
+
+def seconds_to(points: list[Point], error: str, level: float) -> float:
+    """Between the two points around that error. A lucky one counts as no better than a finer one."""
+    errors = np.maximum.accumulate([getattr(point, error) for point in points[::-1]])
+    if errors[0] > level:
+        return math.inf
+    seconds = np.minimum.accumulate([point.seconds for point in points[::-1]])
+    return float(np.exp(np.interp(np.log(level), np.log(errors), np.log(seconds))))
+
+
+def loop(problem: mpc.Problem, real: mpc.Problem | None = None, **settings: float) -> Loop:
+    plant = {name: settings.pop(name) for name in ("disturbances", "start") if name in settings}
+    return Loop(problem, mpc.Plant(real or problem, tol=1e-6, **plant), **settings)
+
+
+def disturbed() -> Loop:
+    rod, blows = problems.unstable(1, 100), problems.blows()[:2]
+    return loop(rod, disturbances=blows, start=3.0, until=5.5, horizon=0.5, apply=0.05)
+
+
+def set_point() -> Loop:
+    def target(t, x):
+        return ufl.conditional(t < 0.613, 1, -0.5) * problems.plateau(t, x)
+
+    return loop(problems.unstable(1, 100, target), until=1.0, horizon=0.5, max_window=0.125)
+
+
+def heaters() -> Loop:
+    mesh = part.read_part()
+    real = heater.heated_part(*mesh, heater.CONDUCTIVITY, heater.COOLING)
+    return loop(heater.heated_part(*mesh), real, until=2.0, horizon=1.0, apply=0.05)
+
+
+def layer() -> Loop:
+    return loop(paper.layer(100), until=1.0, horizon=0.2, apply=0.05)
+
+
+def pulses() -> Loop:
+    return loop(problems.pulsed_plate(16), until=1.0, horizon=0.5, apply=0.05)
+
+
+# Where the error depends on when the state is measured, all get the same sampling instants.
+CASES = {
+    disturbed: ("Test 1, disturbed", {"most": 1.2}),
+    set_point: ("A sharp change of set-point", {"most": 1.2}),
+    heaters: ("The heater demo, coarse mesh", {"most": 1.2}),
+    layer: ("Test 2", {"most": 1 / 3}),
+    pulses: ("A pulsed load on bounded heaters", {"most": 1 / 3}),
+}
+
+
+def compare(run: Loop, target: dict[str, float]) -> dict[str, list[Point]]:
+    """The curves of the figure. A fixed grid may apply its first step, or the longest window."""
+    ours = run.ladder(OURS, ({"grid": mpc.Adaptive(tol=tol)} for tol in TOLERANCES))
+    patience, fixed = 4 * ours[-1].seconds, {}
+    windows = [{}, {"apply": run.times["max_window"]}] if "max_window" in run.times else [{}]
+    for grading in GRADINGS:
+        for window in windows:
+            name = f'"dg1", grading {grading}' + ", apply" * len(window)
+            fixed[name] = run.ladder(name, run.graded(grading, NODES, **window), patience)
+    for error, level in LEVELS.items():
+        best = min(seconds_to(points, error, level) for points in fixed.values())
+        ratio = seconds_to(ours, error, level) / best
+        report(f"tol / the best fixed grid, to {level:g} in the {error}", ratio, **target)
+    uniform, *graded = list(fixed.values())[len(windows) - 1 :: len(windows)]
+    euler = run.graded(0, (11, 41, 161, 641), scheme="euler", **windows[-1])
     return {
-        "the paper's uniform Euler loop": [euler | {"grid": mpc.Uniform(n)} for n in (11, 41, 161)],
-        PAPERS: [
-            euler | {"grid": mpc.Adaptive(n, coarse=coarse, warm_start=False)} for n in (10, 20, 40)
-        ],
-        'a graded grid, "dg1"': [{"grid": graded(n)} for n in (6, 11, 21, 41)],
-        OURS: [{"grid": mpc.Adaptive(tol=tol)} for tol in (1e-1, 3e-2, 1e-2, 1e-3)],
+        "uniform, Euler": run.ladder("Euler, uniform", euler, patience),
+        'uniform, "dg1"': uniform,
+        'the best grading, "dg1"': min(graded, key=lambda p: seconds_to(p, "cost", LEVELS["cost"])),
+        OURS: ours,
     }
 
 
-def loop(problem: mpc.Problem, real: mpc.Problem, disturbances: list, **times: float) -> Loop:
-    def run(**method: object) -> mpc.Run:
-        plant = mpc.Plant(real, tol=1e-6, disturbances=disturbances)
-        return mpc.simulate(problem, plant=plant, **times, **method)
-
-    run(grid=mpc.Adaptive(4))  # Compiles the forms.
-    return run
-
-
-def cases() -> Iterator[tuple[str, Loop, dict[str, list[dict]]]]:
-    """Where the plant surprises the controller, the cost depends most on when that is noticed.
-    There all methods get the same sampling instants, and not only the same longest window."""
-    rod, coarse = problems.unstable(1, 100), problems.box(1, 4)
-    run = loop(rod, rod, problems.blows()[:2], horizon=0.5, start=3.0, until=5.5, apply=0.05)
-    yield "Test 1, disturbed", run, methods(0.5, coarse)
-    rod = problems.unstable(
-        1, 100, lambda t, x: ufl.conditional(t < 0.613, 1, -0.5) * problems.plateau(t, x)
-    )
-    run = loop(rod, rod, [], horizon=0.5, until=1.0, max_window=0.125)
-    yield "A sharp change of set-point", run, methods(0.5, coarse)
-    mesh = part.read_part()
-    real = heater.heated_part(*mesh, conductivity=0.48, cooling=0.23)
-    run = loop(heater.heated_part(*mesh), real, [], horizon=1.0, until=2.0, apply=0.05)
-    yield "The heater demo, coarse mesh", run, methods(1.0, None)
-
-
-def point(run: mpc.Run, exact: float) -> tuple[float, float]:
-    return run.steps["controller_seconds"].sum(), abs(run.cost / exact - 1)
-
-
-def diagram(path: Path) -> None:
-    figure = Figure(figsize=(12, 4.2), layout="constrained")
-    for axes, (title, run, ways) in zip(figure.subplots(1, 3, sharey=True), cases(), strict=True):
-        exact = run(grid=mpc.Adaptive(tol=1e-4)).cost
+def diagram(names: list[str], path: Path = Path("results/work_precision.png")) -> None:
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    cases = [case for case in CASES if case.__name__ in names or not names]
+    for number, case in enumerate(cases, 1):
+        axes, (title, target) = figure.add_subplot(2, 3, number), CASES[case]
         print(title)
-        for name, settings in ways.items():
-            points = [point(run(**setting), exact) for setting in settings]
-            print(
-                f"  {name:32}",
-                *(f"{error:8.1e} in {took:5.2f} s" for took, error in points),
-                flush=True,
-            )
-            axes.loglog(*zip(*points, strict=True), "o-", label=name)
-        axes.set(title=title, xlabel="seconds in the controller")
+        for name, points in compare(case(), target).items():
+            axes.loglog([p.seconds for p in points], [p.cost for p in points], "o-", label=name)
+        axes.set(title=title, xlabel="seconds in the controller", ylabel="error of the cost")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-    figure.axes[0].set_ylabel("relative error of the closed-loop cost")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes.get_legend_handles_labels(), loc=(0.74, 0.2))
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)
     print("Figure:", path)
 
 
 def race() -> None:
-    print("Undisturbed Test 1: the time to a cost error of 1e-4")
-    rod = problems.unstable(1, 100)
-    run = loop(rod, rod, [], horizon=0.5, until=1.0, max_window=0.125)
-    exact, coarse = run(grid=mpc.Adaptive(tol=1e-5)).cost, problems.box(1, 4)
+    """Each grid applies its first step, as in the paper, and gets the fewest nodes that will do."""
+    print("Undisturbed Test 1: the time to a cost error of 1e-4, over that of tol")
+    run = loop(problems.unstable(1, 100), until=1.0, horizon=0.5, max_window=0.125)
 
-    def first_to_arrive(settings: list[dict]) -> float:
-        for setting in settings:
-            took, error = point(run(**setting), exact)
-            if error <= 1e-4:
-                return min(took, point(run(**setting), exact)[0])
-        return np.inf
+    def first_to_arrive(methods: Iterable[dict]) -> float:
+        points = (run.point(**method) for method in methods)
+        return next((point.seconds for point in points if point.cost <= 1e-4), math.inf)
 
-    ours = first_to_arrive([{"grid": mpc.Adaptive(tol=tol)} for tol in (3e-2, 2e-2, 1e-2, 3e-3)])
+    def adaptive(nodes: Iterable[int], scheme: str, **options: object) -> Iterator[dict]:
+        return ({"grid": mpc.Adaptive(count, **options), "scheme": scheme} for count in nodes)
+
+    ours = first_to_arrive({"grid": mpc.Adaptive(tol=tol)} for tol in TOLERANCES)
     report(f"{OURS}, seconds", ours)
+    few, many, coarse = (
+        (6, 8, 11, 16, 21, 31, 41, 61),
+        (50, 60, 65, 70, 80, 120),
+        problems.box(1, 4),
+    )
+    papers = {"coarse": coarse, "warm_start": False}
     rivals = {
-        PAPERS: {"coarse": coarse, "warm_start": False},
-        "the same with a warm start": {"coarse": coarse},
-        "and with the default coarse space": {},
+        "Euler, the paper's adaptive grid": adaptive(many, "euler", **papers),
+        "Euler, that with a warm start": adaptive(many, "euler", coarse=coarse),
+        "Euler, Adaptive(nodes)": adaptive((*few, *many[2:]), "euler"),
+        "Euler, uniform": run.graded(0, (161, 321, 641, 1281), scheme="euler"),
+        '"dg1", uniform': run.graded(0, few),
+        '"dg1", the paper\'s adaptive grid': adaptive(few, "dg1", **papers),
+        '"dg1", Adaptive(nodes)': adaptive(few, "dg1"),
     }
-    for name, options in rivals.items():
-        grids = [mpc.Adaptive(nodes, **options) for nodes in (50, 60, 65, 70, 80, 120)]
-        theirs = first_to_arrive([{"grid": grid, "scheme": "euler"} for grid in grids])
-        report(f"{name}, as a multiple", theirs / ours, least=10)
+    for name, methods in rivals.items():
+        least = 10 if name == "Euler, the paper's adaptive grid" else None
+        report(name, first_to_arrive(methods) / ours, least=least)
+
+
+def windows() -> None:
+    print("Chafee-Infante with Dirichlet control and tol = 1e-3, without apply / with 0.025")
+    problem = classics.chafee_infante(200)
+    settings = {"horizon": 0.5, "until": 0.5, "grid": mpc.Adaptive(tol=1e-3)}
+    _, free, fixed = (mpc.simulate(problem, **settings, apply=a) for a in (0.25, None, 0.025))
+    report("steps", len(free.times) - 1)
+    seconds = [run.steps["controller_seconds"].sum() for run in (free, fixed)]
+    report("time", seconds[0] / seconds[1])
 
 
 if __name__ == "__main__":
-    race()
-    diagram(Path(sys.argv[1] if len(sys.argv) > 1 else "results/work_precision.png"))
+    chosen = sys.argv[1:]
+    for extra in (race, windows):
+        if extra.__name__ in chosen or not chosen:
+            extra()
+    if not chosen or set(chosen) - {"race", "windows"}:
+        diagram(chosen)
