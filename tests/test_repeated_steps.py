@@ -147,6 +147,19 @@ def test_every_change_reaches_the_next_plan(scheme, flow, general_solves, monkey
         assert np.array_equal(owned(plan.control(plan.times[1])), control)
 
 
+@pytest.mark.parametrize("limit", ["control_bounds", thorough("state_bounds")])
+def test_a_limit_that_comes_to_bind_is_kept(limit):
+    domain = box(1, 20)
+    bound = constant(domain, 1e3)
+    problem = unstable(domain, **{limit: (None, bound)})
+    state, read = fem.Function(problem.space), limit.removesuffix("_bounds")
+    with mpc.Controller(problem, horizon=0.5, grid=OFFSETS[::2], scheme="euler") as controller:
+        free = [controller.step(time, state) for time in (0.0, 0.1, 0.2)][-1]
+        bound.value = values(getattr(free, read)(free.times[1])).max() / 2
+        plan = controller.step(0.3, state)
+    assert values(getattr(plan, read)(plan.times[1])).max() == pytest.approx(bound.value, rel=1e-3)
+
+
 def test_a_state_outside_the_basis_goes_to_the_general_solver(general_solves):
     problem = unstable(box(1, 200))
     state = fem.Function(problem.space)

@@ -169,9 +169,13 @@ class _Modes:
         data = [Tensor.spanned(vectors, np.eye(len(vectors))) for vectors in terms.data]
         loads = Tensor.stacked([stiffness, *data])
         tested = loads.tested(basis.vectors) @ self._to_basis.T
+        if terms.stiffness:  # As they are solved with, so that the eigenpairs are checked too.
+            tested[: modes.count] = np.diag(basis.modes(terms.stiffness, terms.mass)[0])
         outside = loads - momenta.in_time(lambda rows: tested @ rows, loads.count)
         self._roots = np.sqrt(metric.dual_weights)
-        self._of_modes, of_data = np.split(_shortened(outside, metric, 2 * system.grid.count), [modes.count])
+        self._of_modes, of_data = np.split(
+            _shortened(outside, metric, 2 * system.grid.count), [modes.count]
+        )
         self._of_data = tested[modes.count :], of_data
         ones = metric.ones.image(metric.matrix).inner(basis.vectors)[0]
         self._constant = metric.scale * ones / np.sqrt(metric.volumes)  # Of length one, projected.
