@@ -39,7 +39,8 @@ class SampledBounds:
         sizes, where = np.zeros(shape), np.full(shape, -1)
         bounds, early = (self.upper, self.lower), len(self.upper) - 1
         sides = [side for side in (0, 1) if np.isfinite(bounds[side]).any()]
-        for entries, slab in values.slabs():
+        places = np.arange(values.layout.size)
+        for entries, slab in values.slabs_beyond(self.lower.max(axis=0), self.upper.min(axis=0)):
             for side in sides:
                 # Mostly nothing comes near, which one pass shows.
                 sign, reach = 1 - 2 * side, slab.min() if side else slab.max()
@@ -51,7 +52,7 @@ class SampledBounds:
                     own = excess if mask.all() else np.where(mask, excess, 0.0)
                     nodes = own.argmin(axis=1) if side else own.argmax(axis=1)
                     found, known = (1 - 2 * side) * own[times, nodes], sizes[side, :, label]
-                    where[side, found > known, label] = entries.start + nodes[found > known]
+                    where[side, found > known, label] = places[entries][nodes[found > known]]
                     np.maximum(found, known, out=known)
         return sizes, where
 

@@ -14,6 +14,9 @@ __all__ = ["Tensor", "Vectors", "padded"]
 
 SLAB = 100_000  # Entries that are worked on at once, so that they stay in the cache.
 LEAST_SLAB_WIDTH = 256  # Narrower products would leave BLAS idle.
+# So many time courses tell a field to a few digits, and cost no more than reading its vectors.
+MAIN_COURSES, NOISE = 8, 1e-12
+MOST_PICKED = 0.2  # Picking more than this share of the entries costs as much as taking all.
 
 
 class Tensor:
@@ -143,6 +146,36 @@ class Tensor:
             entries = slice(start, start + width)
             yield entries, formed.dense(entries)
 
+    def slabs_beyond(self, lower: Array, upper: Array) -> Iterator[tuple[slice | Array, Array]]:
+        """The `slabs`, less entries that can be shown to stay between these values."""
+        formed = self.formed()
+        widest = max(formed.parts, key=len, default=None)
+        if (
+            widest is None
+            or formed.full is not None
+            or min(self.count, len(widest)) <= 3 * MAIN_COURSES
+            or len(widest) * self.layout.size < SLAB
+        ):
+            yield from formed.slabs()
+            return
+        rows = formed.parts[widest]
+        courses = np.linalg.eigh(rows @ rows.T)[1][:, -MAIN_COURSES:]
+        main = courses.T @ rows
+        shapes = Vectors(self.layout, widest.combinations(main))
+        others = {vectors: part for vectors, part in formed.parts.items() if vectors is not widest}
+        # By Cauchy and Schwarz, and with room for round-off.
+        rest = np.linalg.norm(rows - courses @ main, axis=1).max() + NOISE * np.abs(rows).max()
+        margins, is_near = rest * widest.entry_norms(), np.empty(self.layout.size, dtype=bool)
+        for entries, slab in Tensor(self.layout, self.count, others | {shapes: courses}).slabs():
+            is_near[entries] = ~(
+                (slab.max(axis=0) + margins[entries] < upper[entries])
+                & (slab.min(axis=0) - margins[entries] > lower[entries])
+            )
+        if (near := np.flatnonzero(is_near)).size > MOST_PICKED * self.layout.size:
+            yield from formed.slabs()
+        elif near.size:
+            yield near, formed.dense(near)
+
     def tested(self, basis: Vectors) -> Array:
         """The products with each vector of `basis`, in shape (count, len(basis))."""
         result = np.zeros((self.count, len(basis)))
@@ -158,6 +191,10 @@ class Tensor:
             return np.zeros(self.count)
         if self.full is not None:
             return total(self.layout.comm, np.einsum("kn,kn->k", self.dense(), other.dense()))
+        if other.full is None and len(self.parts) == len(other.parts) == 1:
+            ((ours, rows),), ((theirs, columns),) = self.parts.items(), other.parts.items()
+            known = ours.inner(theirs)[: rows.shape[1], : columns.shape[1]]
+            return np.einsum("kr,kr->k", rows.dot(known), columns)
         products = np.zeros(self.count)
         for vectors, rows in self.parts.items():
             products += (rows * other.tested(vectors)[:, : rows.shape[1]]).sum(axis=1)

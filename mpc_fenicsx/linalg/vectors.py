@@ -22,6 +22,7 @@ class Vectors:
     """A block of spatial vectors that only grows, so that its products can be kept."""
 
     is_formed = True  # Whether `array` is at hand.
+    _squares = 0, np.zeros(0)  # Of each entry, summed over so many vectors.
 
     def __init__(self, layout: Layout, block: Array | None = None) -> None:
         self.layout = layout
@@ -129,6 +130,14 @@ class Vectors:
             self.last_sketch = sketch, np.vstack([known, sketch.of(self.tail(len(known)))])
         return self.last_sketch[1]
 
+    def entry_norms(self) -> Array:
+        """For each entry, the norm of all vectors' values there."""
+        count, squares = self._squares
+        if count < self.count:
+            new = np.einsum("kn,kn->n", self.array[count:], self.array[count:])
+            self._squares = self.count, new + squares if count else new
+        return np.sqrt(self._squares[1])
+
     def combined(self, coefficients: Array | None = None) -> "Vectors":
         """Linear combinations, by default a copy. They inherit what is known of the images."""
         result = Vectors(self.layout)
@@ -137,6 +146,8 @@ class Vectors:
         result._held = result._store[: result.count]
         if coefficients is None:
             result._held[:] = self.array
+            self.entry_norms()
+            result._squares = self._squares
         else:
             np.matmul(coefficients, self.array, out=result._held)
 

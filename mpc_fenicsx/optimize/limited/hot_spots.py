@@ -10,7 +10,7 @@ from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Matrix
 from mpc_fenicsx.linalg.tensor import Tensor, Vectors
 from mpc_fenicsx.optimize.common.solution import Touches, nearest
-from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.parallel import Array, maxima
 
 MOST_NEIGHBOURS = 8  # A peak moves to one of its neighbours, and a few of them surround it.
 SPARE_PEAKS = 2  # Beyond one for each actuator, at one time. More are met along with those.
@@ -80,8 +80,8 @@ class HotSpots:
                 )
                 found.append(np.array(np.broadcast_arrays(end, peaks, side)))
         ends, nodes, sides = np.hstack(found)
-        return self._around(ends, nodes, sides, known), np.max(
-            self._layout.comm.allgather(worst.max(axis=(0, 1))), axis=0
+        return self._around(ends, nodes, sides, known), maxima(
+            self._layout.comm, worst.max(axis=(0, 1))
         )
 
     def _peaks(self, excess: Array, allowed: Array) -> Array:

@@ -74,14 +74,19 @@ class Basis:
         return bool(len(part))
 
     def _completion(self, block: Array) -> Array:
-        """Orthonormal vectors for a block that lies outside but for round-off, by a second pass."""
-        scale, vectors = self.metric.scale, self.vectors.array
-        block = self._orthonormal(block, FIRST_PASS)
-        images = self.metric.matrix.apply(block)
-        products = scale * total(self._comm, np.vstack([vectors @ images.T, block @ images.T]))
-        inside, gram = products[: len(self)].T, products[len(self) :]
-        block -= inside @ vectors
-        return _whitening(gram - inside @ inside.T, SECOND_PASS) @ block
+        """Orthonormal vectors for a block that lies outside but for round-off: the second pass."""
+        scale, matrix, vectors = self.metric.scale, self.metric.matrix, self.vectors.array
+        if len(block) > 1:  # The diagonal serves to make it well conditioned.
+            rough = scale * total(self._comm, block @ (block * matrix.diagonal).T)
+            block = _whitening(rough, FIRST_PASS) @ block
+        images = matrix.apply(block)
+        products = scale * total(self._comm, np.hstack([images @ vectors.T, images @ block.T]))
+        rotation = _whitening(products[:, len(self) :], FIRST_PASS)
+        inside = rotation @ products[:, : len(self)]
+        second = _whitening(np.eye(len(inside)) - inside @ inside.T, SECOND_PASS)
+        result = second @ rotation @ block
+        result -= second @ inside @ vectors
+        return result
 
     def _new_directions(self, block: Array, threshold: float) -> Array:
         """What lies outside, where that is above the threshold, at length one."""
@@ -142,7 +147,8 @@ class Basis:
             return block
         images = self.vectors.image(self.metric.matrix)
         inside = self.metric.scale * total(self._comm, images.local_products(block))
-        return block - inside @ self.vectors.array
+        part = inside @ self.vectors.array
+        return np.subtract(block, part, out=part)
 
     def _orthonormal(self, block: Array, threshold: float) -> Array:
         gram = self.metric.scale * total(self._comm, block @ self.metric.matrix.apply(block).T)

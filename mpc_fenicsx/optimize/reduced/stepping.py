@@ -13,7 +13,7 @@ from mpc_fenicsx.optimize.common.solution import Breakdown
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.modal import Frame
 from mpc_fenicsx.parallel import Array
-from mpc_fenicsx.timegrid.schemes import Scheme
+from mpc_fenicsx.timegrid.schemes import Grid, Scheme
 
 MOST_GROWTH = 300.0  # A step that amplifies more than this counts as nearly singular.
 SPARSE_RANK = 50  # Above this, products with a diagonal map are faster in sparse form.
@@ -176,6 +176,8 @@ def march(system: System, basis: Basis) -> Array:
     grid, scheme = system.grid, system.grid.scheme
     frame = Frame.of(system, basis)
     f = (system.dynamics.f + system.inflow).tested(basis.vectors) @ frame.vectors
+    if frame.rates is not None:
+        return _march_in_modes(grid, frame.rates, f) @ frame.vectors.T
     A = frame.dynamics(system, basis)
     A = np.broadcast_to(A, (grid.count, *A.shape[1:]))
     y, before = grid.by_interval(f), np.zeros(len(basis))
@@ -187,15 +189,30 @@ def march(system: System, basis: Basis) -> Array:
         M = frame.masses_at(own)
         load = step * stages + scheme.inflow[:, None] * (before if M is None else M @ before)
         try:
-            if frame.rates is None:
-                key = f"{step:.10g}" if system.dynamics.is_constant else None
-                if key is None or known is None or known[0] != key:
-                    known = key, _solver(_matrix(scheme, step, operators, M), basis.labels)
-                stages.flat = known[1](load.ravel())
-            else:
-                blocks = scheme.derivative + step * operators.T[:, :, None] * np.eye(scheme.size)
-                stages[:] = np.linalg.solve(blocks, load.T[:, :, None])[:, :, 0].T
+            key = f"{step:.10g}" if system.dynamics.is_constant else None
+            if key is None or known is None or known[0] != key:
+                known = key, _solver(_matrix(scheme, step, operators, M), basis.labels)
+            stages.flat = known[1](load.ravel())
         except np.linalg.LinAlgError:
             raise Breakdown(f"A step of {step:.6g} is singular.") from None
         before = stages[-1]
     return y.reshape(f.shape) @ frame.vectors.T
+
+
+def _march_in_modes(grid: Grid, rates: Array, f: Array) -> Array:
+    """All intervals are solved at once, from a zero start and from a unit one."""
+    scheme, steps = grid.scheme, grid.steps[:, None, None]
+    diagonal = steps * grid.by_interval(rates) + np.diag(scheme.derivative)[:, None]
+    loads = np.array(np.broadcast_arrays(steps * grid.by_interval(f), scheme.inflow[:, None]))
+    determinants = diagonal.prod(axis=1, keepdims=True)
+    if scheme.size == 2:  # By Cramer's rule.
+        others = np.diag(scheme.derivative[:, ::-1])[:, None]
+        determinants -= others.prod()
+        loads = diagonal[:, ::-1] * loads - others * loads[:, :, ::-1]
+    if not determinants.all():
+        step = grid.steps[determinants.all(axis=(1, 2)).argmin()]
+        raise Breakdown(f"A step of {step:.6g} is singular.")
+    y, carried = loads / determinants
+    for interval in range(1, len(y)):
+        y[interval] += carried[interval] * y[interval - 1, -1]
+    return y.reshape(f.shape)
