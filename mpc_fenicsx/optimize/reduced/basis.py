@@ -37,6 +37,7 @@ class Basis:
         self._start(Vectors(metric.matrix.rows), np.zeros(0, dtype=int))
         # The share of each component of the latest snapshot that is not an offset.
         self.detail = np.ones(metric.components.count)
+        self.fading = FADING
         self._history = np.zeros((0, 0))
         self._snapshots: list[tuple[Array, ...]] = []
 
@@ -241,11 +242,11 @@ class Basis:
 
     def _summarise(self) -> Array:
         """Rows with the singular values and vectors of all snapshots."""
-        rows = [FADING ** len(self._snapshots) * padded(self._history, len(self))]
+        rows = [self.fading ** len(self._snapshots) * padded(self._history, len(self))]
         for age, blocks in enumerate(reversed(self._snapshots)):
             for block in blocks:
                 sizes = np.sqrt(self.by_component((block * block).sum(axis=0)))
-                weights = FADING**age / np.where(sizes > 0, sizes, np.inf)
+                weights = self.fading**age / np.where(sizes > 0, sizes, np.inf)
                 rows.append(padded(block, len(self)) * weights[self.labels])
         self._history, self._snapshots = np.linalg.qr(np.vstack(rows), mode="r"), []
         return self._history

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpc_fenicsx.optimize.reduced.basis import FADING
 from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.discretize.assembled import FEW_ACTUATORS
 from mpc_fenicsx.discretize.system import Fields, System
@@ -35,6 +36,9 @@ NEARLY_WHOLE = 0.7  # A basis that spans this share of the space is better compl
 # LEAST_CAP, where a compression costs more than it saves. Chains from new initial states fill
 # it faster, and would have it compressed in every other step.
 LEAST_CAP, GROWTH, GROWTH_WITH_CHAINS = 40, 1.4, 2.1
+# A plant solves a dozen times in each window, for a few stages each, and the same loads come back.
+# So its past fades as slowly, and where A has modes a large rank costs it next to nothing.
+PLANT_FADING, LEAST_CAP_OF_A_PLANT = 0.95, 150
 # Compression keeps what solutions hold by more than this times rtol, since the operator amplifies
 # what is dropped in the residual.
 KEPT_OF_STATE, KEPT_OF_CONTROL = 5e-4, 1e-4
@@ -93,7 +97,11 @@ class SubspaceSolver:
         self, system: System, rtol: float, warm: ActiveSet | None, most: int = MOST_RANK
     ) -> Solution:
         """Raises `Breakdown` if it needs a rank above `most`, or a projection has no solution."""
+        is_linear_plant = system.cost is None and system.dynamics.is_constant
+        if is_linear_plant and system.has_modes:
+            self._cap = max(self._cap, LEAST_CAP_OF_A_PLANT)
         space = self.space_with(system.states, system.initial, system.grid, rtol)
+        space.states.fading = PLANT_FADING if is_linear_plant else FADING
         if space.states.suit(system):
             self._response = ResponseProbe()  # What it has passed no longer counts.
         chain = None
