@@ -27,6 +27,7 @@ TOLERANCES = 1e-1, 3e-2, 1e-2, 3e-3, 1e-3
 NODES = 6, 11, 21, 41, 81, 161, 321, 641
 GRADINGS = 0, 2, 4, 6  # Steps grow like exp(grading s), for s from 0 to 1.
 OURS, REPLAYS = "Adaptive(tol=...)", 3
+MOST_STEPS = 400  # A grid whose first step asks for more has lost in any case.
 
 
 class Point(NamedTuple):
@@ -43,6 +44,7 @@ class Loop:
     ) -> None:
         self._problem, self._plant, self._until, self.times = problem, plant, until, times
         self._exact = self._run(grid=mpc.Adaptive(tol=1e-4))
+        self._length = np.ptp(self._exact.times)
         self._samples = np.linspace(*self._exact.times[[0, -1]], 1003)[1:-1]
         self._controls = self._sampled(self._exact)
 
@@ -81,11 +83,13 @@ class Loop:
     def graded(self, grading: float, nodes: Iterable[int], **method: object) -> Iterator[dict]:
         for count in nodes:
             places = np.expm1(np.linspace(0, grading, count)) if grading else np.arange(count)
-            yield {"grid": self.times["horizon"] * places / places[-1]} | method
+            grid = self.times["horizon"] * places / places[-1]
+            if (self.times | method).get("apply", grid[1]) * MOST_STEPS >= self._length:
+                yield {"grid": grid} | method
 
 
 def seconds_to(points: list[Point], error: str, level: float) -> float:
-    """Between the two points around that error. A lucky one counts as no better than a finer one."""
+    """Between the two points around that error. A lucky one is no better than a finer one."""
     errors = np.maximum.accumulate([getattr(point, error) for point in points[::-1]])
     if errors[0] > level:
         return math.inf
@@ -197,7 +201,7 @@ def race() -> None:
         "Euler, the paper's adaptive grid": adaptive(many, "euler", **papers),
         "Euler, that with a warm start": adaptive(many, "euler", coarse=coarse),
         "Euler, Adaptive(nodes)": adaptive((*few, *many[2:]), "euler"),
-        "Euler, uniform": run.graded(0, (161, 321, 641, 1281), scheme="euler"),
+        "Euler, uniform": ({"grid": mpc.Uniform(n), "scheme": "euler"} for n in (321, 641, 1281)),
         '"dg1", uniform': run.graded(0, few),
         '"dg1", the paper\'s adaptive grid': adaptive(few, "dg1", **papers),
         '"dg1", Adaptive(nodes)': adaptive(few, "dg1"),
