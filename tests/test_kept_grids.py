@@ -1,0 +1,102 @@
+"""Closed loops keep their grid, and estimate no more than they must."""
+
+import classics
+import numpy as np
+import pytest
+import ufl
+from cases import blows, box, bump, distances, heaters, layer, unstable
+from marks import long, thorough
+from test_nonlinear import reacting
+
+import mpc_fenicsx as mpc
+from mpc_fenicsx.adapt.refinement import Refiner
+
+HORIZON, APPLY = 0.5, 0.05
+
+
+def pulse(t):
+    """It lies beyond the first horizons, and passes through every part of the later ones."""
+    return ufl.conditional(abs(t - 0.613) < 0.004, 30.0, 1.0)
+
+
+def growing(t, x):
+    """No single step changes much, but the last needs a far finer grid than the first."""
+    return bump(x) * (1 + 1e-3 * ufl.exp(8 * t) * ufl.sin(150 * t))
+
+
+PROBLEMS = {
+    "pulse": lambda: unstable(box(1, 12), target=lambda t, x: pulse(t) * bump(x)),
+    "growing ripple": lambda: unstable(box(1, 12), target=growing),
+    "layer": lambda: layer(cells=8),
+    "bounded heaters": lambda: heaters(box(1, 12), target=pulse, control_bounds=(0, 8)),
+    "nonlinear": lambda: reacting(box(1, 12)),
+}
+
+
+@pytest.fixture
+def comparisons(monkeypatch):
+    """The times at which a grid was compared with its bisection."""
+    times, adapt = [], Refiner.adapt
+
+    def counted(self, problem, *arguments):
+        times.append(problem.time)
+        return adapt(self, problem, *arguments)
+
+    monkeypatch.setattr(Refiner, "adapt", counted)
+    return times
+
+
+def window_errors(problem, tol, until, **plant):
+    """Of each plan, against the optimum from the same state on a far finer grid."""
+    plant, errors = mpc.Plant(problem, **plant), []
+    settings = {"horizon": HORIZON, "apply": APPLY}
+    with mpc.Controller(problem, grid=mpc.Adaptive(tol=tol), **settings) as controller:
+        while plant.time < until - 1e-9:
+            plan = controller.step(plant.time, plant.state)
+            offsets = np.union1d(plan.times - plant.time, np.arange(1, 100) * HORIZON / 100.01)
+            finer = np.interp(np.arange(2 * len(offsets) - 1) / 2, np.arange(len(offsets)), offsets)
+            with mpc.Controller(problem, grid=finer, **settings) as reference:
+                optimum = reference.step(plant.time, plant.state)
+            applied = optimum.times[optimum.times < plan.apply_until + 1e-12]
+            errors.append(distances(plan, optimum, applied).max())
+            assert plan.statistics.estimate <= tol
+            plant.advance(plan)
+    return np.array(errors)
+
+
+@pytest.mark.parametrize("tol", [1e-2, thorough(1e-3)])
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.long
+def test_every_window_meets_the_tolerance(name, tol):
+    errors = window_errors(PROBLEMS[name](), tol, 0.75)
+    assert tol / 100 < errors.max() < 2 * tol
+
+
+@pytest.mark.long
+def test_the_window_after_a_disturbance_meets_the_tolerance():
+    plant = {"start": 3.2, "disturbances": blows(duration=0.02)[:1]}
+    assert 1e-4 < window_errors(unstable(box(1, 30)), 1e-3, 3.7, **plant).max() < 2e-3
+
+
+@pytest.mark.parametrize(("bounds", "most"), [(None, 3), long((0, 5), 8)])
+def test_a_quiet_loop_keeps_its_grid_and_seldom_compares(bounds, most, comparisons):
+    problem = heaters(box(1, 12), control_bounds=bounds)
+    run = mpc.simulate(problem, horizon=HORIZON, until=2, grid=mpc.Adaptive(tol=1e-2), apply=APPLY)
+    assert 1 <= len(comparisons) <= most
+    assert len({tuple(np.round(grid - grid[0], 9)) for grid in run.steps["grid"][10:]}) == 1
+
+
+@pytest.mark.long
+def test_windows_do_not_collapse_behind_a_boundary_layer():
+    settings = {"horizon": 0.5, "until": 0.5, "grid": mpc.Adaptive(tol=1e-2)}
+    problem = classics.chafee_infante(40)
+    free, fixed = (mpc.simulate(problem, apply=apply, **settings) for apply in (None, 0.025))
+    assert len(free.times) <= len(fixed.times)
+    assert free.cost == pytest.approx(fixed.cost, rel=1e-2)
+
+
+def test_few_nodes_are_spent_on_the_end_of_the_horizon():
+    run = mpc.simulate(unstable(box(1, 30)), horizon=HORIZON, until=0.6, grid=mpc.Adaptive(20))
+    for grid in run.steps["grid"]:
+        assert len(grid) == 20
+        assert np.sum(grid > grid[0] + 0.76 * HORIZON) <= 3
