@@ -83,7 +83,7 @@ def test_the_reported_residual_bounds_that_on_the_mesh(name, scheme, general_sol
         Semidiscrete(PROBLEMS[name]()),
         Settings("auto", RTOL, MEMORY_BUDGET, {}, None),
     )
-    optimizer = Optimizer(settings, Factors(settings, model.spaces.dimension), None, None, False)
+    optimizer = Optimizer(settings, Factors(settings, model.spaces.dimension), None, None)
     model.move_to(0.0, 0.5)
     state, optimum, ratios = model.initial_state(), None, []
     for step in range(12):

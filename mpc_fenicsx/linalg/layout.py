@@ -74,7 +74,8 @@ class Layout:
         """A block from columns with ghost rows, which are added to their owners, or combined."""
         if self.comm.size > 1:
             self._exchange.collect(columns, combine)
-        return np.ascontiguousarray(columns[: self.size].T)
+        block = columns[: self.size].T
+        return block if block.strides[1] == block.itemsize else np.ascontiguousarray(block)
 
     def identity(self) -> Array:
         """All unit vectors. For a few unknowns only, such as actuators."""

@@ -16,6 +16,7 @@ SLAB = 100_000  # Entries that are worked on at once, so that they stay in the c
 LEAST_SLAB_WIDTH = 256  # Narrower products would leave BLAS idle.
 # So many time courses tell a field to a few digits, and cost no more than reading its vectors.
 MAIN_COURSES, NOISE = 8, 1e-12
+COARSEST = 2e-3  # Of the field. The shapes of an earlier one serve if they tell it that well.
 MOST_PICKED = 0.2  # Picking more than this share of the entries costs as much as taking all.
 
 
@@ -159,12 +160,9 @@ class Tensor:
             yield from formed.slabs()
             return
         rows = formed.parts[widest]
-        courses = np.linalg.eigh(rows @ rows.T)[1][:, -MAIN_COURSES:]
-        main = courses.T @ rows
-        shapes = Vectors(self.layout, widest.combinations(main))
+        shapes, courses, rest = _in_main_shapes(widest, rows)
         others = {vectors: part for vectors, part in formed.parts.items() if vectors is not widest}
-        # By Cauchy and Schwarz, and with room for round-off.
-        rest = np.linalg.norm(rows - courses @ main, axis=1).max() + NOISE * np.abs(rows).max()
+        # By Cauchy and Schwarz.
         margins, is_near = rest * widest.entry_norms(), np.empty(self.layout.size, dtype=bool)
         for entries, slab in Tensor(self.layout, self.count, others | {shapes: courses}).slabs():
             is_near[entries] = ~(
@@ -226,3 +224,21 @@ def padded(rows: Array, width: int) -> Array:
     if rows.shape[1] == width:
         return rows
     return np.hstack([rows, np.zeros((len(rows), width - rows.shape[1]))])
+
+
+def _in_main_shapes(vectors: Vectors, rows: Array) -> tuple[Vectors, Array, float]:
+    """A few combinations, the rows in those, and the most that a row loses, with its round-off."""
+
+    def lost(directions: Array) -> float:
+        rests = np.linalg.norm(rows - rows @ directions.T @ directions, axis=1)
+        return float(rests.max() + NOISE * np.abs(rows).max())
+
+    courses = np.linalg.eigh(rows @ rows.T)[1][:, -MAIN_COURSES:]
+    best, kept = np.linalg.qr(rows.T @ courses)[0].T, vectors.main_shapes
+    if (
+        kept is None
+        or kept[0].shape != best.shape
+        or lost(kept[0]) > max(2 * lost(best), COARSEST * np.linalg.norm(rows, axis=1).max())
+    ):
+        kept = vectors.main_shapes = best, Vectors(vectors.layout, vectors.combinations(best))
+    return kept[1], rows @ kept[0].T, lost(kept[0])

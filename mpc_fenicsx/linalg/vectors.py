@@ -43,6 +43,7 @@ class Vectors:
         self._images = weakref.WeakKeyDictionary()
         self._inner: weakref.WeakKeyDictionary[Vectors, Array] = weakref.WeakKeyDictionary()
         self.last_sketch: tuple[Sketch, Array] | None = None
+        self.main_shapes: tuple[Array, Vectors] | None = None  # With their coefficients.
 
     def _reserve(self, count: int) -> None:
         if count > len(self._store):

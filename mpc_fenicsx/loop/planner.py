@@ -57,9 +57,8 @@ class Planner:
         self.adaptive = grid if isinstance(grid, Adaptive) else Adaptive(nodes)
         self.consistency = Consistency(model)
         factors = Factors(solver, model.spaces.dimension)
-        keeps_grid = settings.window is not None
         self.optimizer = Optimizer(
-            solver, factors, self.adaptive.coarse, self.adaptive.tol, keeps_grid
+            solver, factors, self.adaptive.coarse, self.adaptive.tol
         )
         self.refiner = Refiner(self.adaptive, self.optimizer, factors)
         self._keeper = None

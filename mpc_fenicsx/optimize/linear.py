@@ -35,7 +35,7 @@ class LinearSolver:
     It must be closed, collectively, and that closes `factors` too.
     """
 
-    def __init__(self, settings: Settings, factors: Factors, keeps_grid: bool = False) -> None:
+    def __init__(self, settings: Settings, factors: Factors) -> None:
         self.settings, self._factors = settings, factors
         self.subspace, self._krylov = SubspaceSolver(factors), KrylovSolver(settings, factors)
         self._actuated = ActuatedSolver(factors, self._krylov.solve)

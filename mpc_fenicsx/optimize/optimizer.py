@@ -37,10 +37,9 @@ class Optimizer:
         settings: Settings,
         factors: Factors,
         coarse: mesh.Mesh | None,
-        tol: float | None,
-        keeps_grid: bool,
+        tol: float | None
     ) -> None:
-        self.settings, self._linear = settings, LinearSolver(settings, factors, keeps_grid)
+        self.settings, self._linear = settings, LinearSolver(settings, factors)
         self._repeated = RepeatedSolver(self._linear.subspace, self._linear.solve)
         self._solvers = self._linear.solvers._replace(solve=self._repeated.solve)
         self._tol = tol

@@ -31,7 +31,7 @@ from mpc_fenicsx.optimize.reduced.response import ResponseProbe
 from mpc_fenicsx.optimize.reduced.space import as_breakdown
 from mpc_fenicsx.optimize.reduced.stepping import march
 from mpc_fenicsx.optimize.reduced.subspace import MOST_RANK
-from mpc_fenicsx.optimize.reduced.widened import Widened
+from mpc_fenicsx.optimize.reduced.widened import WIDEST, Widened
 from mpc_fenicsx.parallel import Array, total
 
 MOST_DATA = 8  # Directions of the loads whose responses join those of the actuators.
@@ -62,7 +62,7 @@ class ResponseBasis(Basis):
         )
 
     def _shared(self, matrix: Matrix, right: Basis) -> Array:
-        if len(self) > MOST_RANK:
+        if len(self) > WIDEST:
             return self.project(matrix, right)
         return super()._shared(matrix, right)
 
@@ -70,7 +70,7 @@ class ResponseBasis(Basis):
         field = super().field(coordinates)
         most = RANK_PER_STAGE * field.count
         if Sketch.pays(field.layout) and not self.metric.has_multipliers:
-            most = MOST_RANK
+            most = WIDEST
         return Tensor.of(field.layout, field.dense()) if len(self) > most else field
 
 
