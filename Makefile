@@ -35,7 +35,7 @@ lint: .venv/has-lint
 	$(BIN)/lint-imports --no-cache --no-logo
 
 BENCHMARKS ?= against_peers loops limits limits_against_peers bounded_field nonlinear flows mixed \
-	coefficients sensors work_precision memory scaling
+	coefficients sensors work_precision memory scaling messages
 bench: .venv/has-bench .venv/has-adjoint-peer
 	for name in $(BENCHMARKS); do PYTHONPATH=demos $(BIN)/python benchmarks/$$name.py || exit; done
 

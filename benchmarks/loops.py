@@ -5,6 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
@@ -19,16 +20,22 @@ from yardstick import nonlinear_simulation, sweep
 import mpc_fenicsx as mpc
 
 
+class Targets(NamedTuple):
+    mean: float
+    worst: float | None = None
+    outside: float | None = None
+
+
 def measure(
     title: str,
     build: Callable[[], mpc.Problem],
     yardstick: Callable[[mpc.Problem, float], float],
-    most: float,
+    most: Targets,
     plant: Callable[[mpc.Problem], mpc.Plant] = mpc.Plant,
     runs: int = 3,
     **settings,
-) -> float:
-    """Takes the best run and the best unit. Returns the cost of a step outside the controller."""
+) -> None:
+    """Takes the best run and the best unit."""
     settings = {"horizon": HORIZON, "until": 1.0, "grid": mpc.Adaptive(20)} | settings
     # Compiling is left out. All else is timed: each run has a new problem.
     problem = build()
@@ -42,30 +49,31 @@ def measure(
     whole, steps = (value / unit for value in min(timings, key=lambda timing: timing[0]))
     unknowns = problem.space.dofmap.index_map.size_global
     print(f"{title}: {unknowns} unknowns, {len(steps)} steps, in units of {1e3 * unit:.3g} ms")
-    report("a step, on average after the first", steps[1:].mean(), most=most)
-    report("the worst of them", steps[1:].max())
+    report("a step, on average after the first", steps[1:].mean(), most=most.mean)
+    report("the worst of them", steps[1:].max(), most=most.worst)
     report("the first", steps[0])
-    return (whole - steps.sum()) / len(steps)
+    report("a step outside the controller", (whole - steps.sum()) / len(steps), most=most.outside)
+    report("all of those, in seconds", (whole - steps.sum()) * unit)
 
 
-def disturbed(dimension: int, cells: int, runs: int) -> float:
+def disturbed(dimension: int, cells: int, runs: int, most: Targets) -> None:
     problem = functools.partial(problems.unstable, dimension, cells, problems.varying)
     blow = mpc.Disturbance(0.5, state=problems.spot)
     plant = functools.partial(mpc.Plant, disturbances=[blow])
-    return measure(f"{dimension}D, disturbed", problem, sweep, 2, plant, runs)
+    measure(f"{dimension}D, disturbed", problem, sweep, most, plant, runs)
 
 
 def square() -> None:
-    report("a step outside the controller", disturbed(2, 128, runs=3), most=5)
+    disturbed(2, 128, 3, Targets(0.7, 8, 5))
 
 
 def cube() -> None:
-    disturbed(3, 32, runs=1)
+    disturbed(3, 32, 1, Targets(2))
 
 
 def moving() -> None:
     problem = functools.partial(problems.unstable, 2, 128, problems.moving)
-    measure("2D, moving target", problem, sweep, 10)
+    measure("2D, moving target", problem, sweep, Targets(4))
 
 
 def heaters() -> None:
@@ -78,7 +86,7 @@ def heaters() -> None:
             "Heater demo",
             problem,
             sweep,
-            10,
+            Targets(3),
             lambda _, real=real: mpc.Plant(real),
             runs,
             **settings,
@@ -87,7 +95,14 @@ def heaters() -> None:
 
 def nonlinear() -> None:
     problem = functools.partial(reaction.reaction, 32)
-    measure("Reaction demo", problem, nonlinear_simulation, 3, grid=mpc.Adaptive(12), apply=0.05)
+    measure(
+        "Reaction demo",
+        problem,
+        nonlinear_simulation,
+        Targets(3),
+        grid=mpc.Adaptive(12),
+        apply=0.05,
+    )
 
 
 if __name__ == "__main__":

@@ -26,7 +26,8 @@ LEVELS = {"cost": 1e-5, "control": 1e-3}  # The errors at which times are compar
 TOLERANCES = 1e-1, 3e-2, 1e-2, 3e-3, 1e-3
 NODES = 6, 11, 21, 41, 81, 161, 321, 641
 GRADINGS = 0, 2, 4, 6  # Steps grow like exp(grading s), for s from 0 to 1.
-OURS, REPLAYS = "Adaptive(tol=...)", 3
+OURS = "Adaptive(tol=...)"
+REPLAYS, ENOUGH = 8, 1.0  # A loop is timed so often, or for so many seconds and at least twice.
 MOST_STEPS = 400  # A grid whose first step asks for more has lost in any case.
 
 
@@ -56,15 +57,17 @@ class Loop:
         return np.array([nodal(run.control(t)) for t in self._samples])
 
     def point(self, **method: object) -> Point:
-        """The time is the best of some new controllers', from the states of the run."""
+        """New controllers replay the run's states. Each step keeps its best time."""
         run = self._run(**method)
-        visited, best = [(t, run.state(t)) for t in run.times[:-1]], math.inf
-        for _ in range(REPLAYS):
-            start = time.perf_counter()
+        visited, timings = [(t, run.state(t)) for t in run.times[:-1]], []
+        while len(timings) < 2 or (len(timings) < REPLAYS and np.sum(timings) < ENOUGH):
+            clock = [time.perf_counter()]
             with mpc.Controller(self._problem, **self.times | method) as controller:
                 for t, state in visited:
                     controller.step(t, state)
-            best = min(best, time.perf_counter() - start)
+                    clock.append(time.perf_counter())
+            timings.append(np.diff(clock))
+        best = float(np.min(timings, axis=0).sum())
         apart = np.linalg.norm(self._sampled(run) - self._controls) / np.linalg.norm(self._controls)
         return Point(best, abs(run.cost / self._exact.cost - 1), float(apart))
 
@@ -141,7 +144,7 @@ CASES = {
 def compare(run: Loop, target: dict[str, float]) -> dict[str, list[Point]]:
     """The curves of the figure. A fixed grid may apply its first step, or the longest window."""
     ours = run.ladder(OURS, ({"grid": mpc.Adaptive(tol=tol)} for tol in TOLERANCES))
-    patience, fixed = 4 * ours[-1].seconds, {}
+    patience, fixed = 2 * ours[-1].seconds, {}
     windows = [{}, {"apply": run.times["max_window"]}] if "max_window" in run.times else [{}]
     for grading in GRADINGS:
         for window in windows:
@@ -152,7 +155,7 @@ def compare(run: Loop, target: dict[str, float]) -> dict[str, list[Point]]:
         ratio = seconds_to(ours, error, level) / best
         report(f"tol / the best fixed grid, to {level:g} in the {error}", ratio, **target)
     uniform, *graded = list(fixed.values())[len(windows) - 1 :: len(windows)]
-    euler = run.graded(0, (11, 41, 161, 641), scheme="euler", **windows[-1])
+    euler = run.graded(0, (11, 41, 161), scheme="euler", **windows[-1])
     return {
         "uniform, Euler": run.ladder("Euler, uniform", euler, patience),
         'uniform, "dg1"': uniform,

@@ -48,7 +48,10 @@ def test_plans_from_surprising_states_are_those_of_the_full_space(is_limited):
     rod = box(1, 3000)
     limits = {"control_bounds": (0, constant(rod, 6))}
     problem = heaters(rod, **limits) if is_limited else unstable(rod)
-    settings, state = {"horizon": 0.5, "grid": 0.5 * np.linspace(0, 1, 7) ** 2}, fem.Function(problem.space)
+    settings, state = (
+        {"horizon": 0.5, "grid": 0.5 * np.linspace(0, 1, 7) ** 2},
+        fem.Function(problem.space),
+    )
     with (
         mpc.Controller(problem, solver="subspace", **settings) as controller,
         mpc.Controller(problem, solver="full", rtol=1e-8, **settings) as reference,

@@ -15,6 +15,7 @@ from mpc_fenicsx.adapt.problem import HorizonProblem
 from mpc_fenicsx.adapt.refinement import Adapted, Refiner
 from mpc_fenicsx.adapt.regridding import Regridder
 from mpc_fenicsx.adapt.roughness import Roughness
+from mpc_fenicsx.adapt.settling import Examined
 from mpc_fenicsx.adapt.trial import Trial
 from mpc_fenicsx.adapt.window import Window
 from mpc_fenicsx.optimize.common.factors import Factors
@@ -29,6 +30,7 @@ MOST_REGRIDS, LEAST_GAIN = 4, 2 / 3
 # Limits and nonlinear terms change what one interval passes on to another. Then a comparison serves
 # for the first of these numbers of steps, and for twice as many each time that it proves right.
 FIRST_PATIENCE, MOST_PATIENCE = 2, 16
+SETTLED = 0.1  # Of tol. An optimum that has moved by less keeps its estimate.
 
 
 class Keeper:
@@ -47,6 +49,7 @@ class Keeper:
         self._optimizer, self._refiner, self._factors = optimizer, refiner, factors
         self._regridder = Regridder(self._tol, node_cap(settings), window)
         self._certificate: Certificate | None = None
+        self._last: tuple[Examined, float, float] | None = None  # With its estimate and window.
         self._made_for: tuple[object, ...] = ()
         self._age, self._patience, self._gave_up = 0, FIRST_PATIENCE, False
 
@@ -57,8 +60,13 @@ class Keeper:
         elif self._gave_up or kept[-1] != problem.horizon:
             # Refinement that has stopped in vain must not go on from there.
             kept = self._regridder.halved(problem.horizon, kept)
+        last, self._last = self._last if self._serves(problem) else None, None
         try:
-            trial = self._solve(problem, kept, guess)
+            optimum = self._optimizer.solve(problem.transcribe(kept), guess)
+            if last is not None and last[0].stands_for(kept, optimum):
+                self._last = last
+                return Adapted(kept, optimum, last[1], window=last[2])
+            trial = self._examine(problem, kept, optimum)
         except Stalled:
             self._certificate, window = None, self._window.limit(problem.horizon)
             return self._refiner.adapt(problem.applying(window), kept, False, guess)[0]
@@ -68,7 +76,8 @@ class Keeper:
             if offsets is None:
                 break
             try:
-                trial = self._solve(trial.problem, offsets, trial.optimum)
+                optimum = self._optimizer.solve(trial.problem.transcribe(offsets), trial.optimum)
+                trial = self._examine(trial.problem, offsets, optimum)
             except Stalled:
                 break
             if before > self._tol and trial.inside > LEAST_GAIN * before:
@@ -76,11 +85,16 @@ class Keeper:
         estimate = self._estimate(trial)
         self._age += 1
         if estimate <= self._tol and (trial.is_steady or self._age < self._patience):
+            if (share := min(SETTLED * self._tol, self._tol - estimate)) and not problem.is_held:
+                self._last = Examined(trial.offsets, trial.optimum, share), estimate, trial.window
             return Adapted(trial.offsets, trial.optimum, estimate, window=trial.window)
         return self._compared(trial, estimate)
 
-    def _solve(self, problem: HorizonProblem, offsets: Array, guess: Optimum | None) -> Trial:
-        optimum = self._optimizer.solve(problem.transcribe(offsets), guess)
+    def _serves(self, problem: HorizonProblem) -> bool:
+        """Whether the last comparison was for the same operators."""
+        return self._made_for[:2] == (problem.horizon, problem.model.version)
+
+    def _examine(self, problem: HorizonProblem, offsets: Array, optimum: Optimum) -> Trial:
         roughness = Roughness(optimum, self._tol, self._factors)
         window = self._window.following(offsets, roughness.changes)
         tried, problem = optimum.transcription.applied, problem.applying(window)

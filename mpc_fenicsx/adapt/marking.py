@@ -1,6 +1,7 @@
 """Marking, bisection, and the grid that refinement starts from. All times are offsets."""
 
 import bisect
+import functools
 import heapq
 
 import numpy as np
@@ -98,6 +99,19 @@ def covering(
         heapq.heapreplace(queue, entry(left, middle, low, value))
         heapq.heappush(queue, entry(middle, right, value, high))
     return np.array(sorted(found))
+
+
+def like(first: Array, earlier: Array, nodes: int) -> Array:
+    """Bisects `first` to be like `earlier`, stretched to fit. Mostly that is the result itself."""
+    found = _like(first.tobytes(), earlier.tobytes(), nodes)
+    return earlier if found == earlier.tobytes() else np.frombuffer(found).copy()
+
+
+@functools.lru_cache(maxsize=4)
+def _like(first: bytes, earlier: bytes, nodes: int) -> bytes:
+    start, offsets = np.frombuffer(first), np.frombuffer(earlier)
+    stretched = offsets * (start[-1] / offsets[-1])
+    return covering(start, stretched, np.ones(len(offsets) - 1), nodes, 0.0).tobytes()
 
 
 def first_grid(horizon: float, required: list[float], longest: float, most: int) -> Array:

@@ -10,6 +10,7 @@ from mpc_fenicsx.adapt.goal import Comparison
 from mpc_fenicsx.adapt.grids import Adaptive, node_cap
 from mpc_fenicsx.adapt.problem import HorizonProblem
 from mpc_fenicsx.adapt.rescue import finer_grids, solve_with_help
+from mpc_fenicsx.adapt.settling import Examined
 from mpc_fenicsx.adapt.stopping import Stopping, indivisible, out_of_room
 from mpc_fenicsx.discretize.transcription import Transcription
 from mpc_fenicsx.errors import SolverError
@@ -19,6 +20,7 @@ from mpc_fenicsx.optimize.nonlinear.optimum import Optimum, Stalled
 from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.optimize.surrogate import Surrogate
 from mpc_fenicsx.parallel import Array
+from mpc_fenicsx.timegrid.panels import SAME_TIME
 
 # Cheap solutions that lacked more of the optimum than this may have misled the estimator. The
 # cycle then starts again, with better ones, but a third time gains nothing.
@@ -36,6 +38,7 @@ DIVISIBLE = 1e-3  # With a smaller share of the error in steps that can be halve
 ROUNDS_IN_ONE, LAST_NODES = 3, 2
 # With no earlier grid, the jumps of so many rough solutions may each ask for another.
 FIRST_REGRIDS, ROUGH_RTOL = 3, 1e-3
+SETTLED = 1e-4  # An optimum that has moved by less than this share keeps its grid.
 FAR_OUTSIDE = 1e-3  # Of the state's size: more than the error in time of a plant on its bound.
 
 
@@ -71,6 +74,7 @@ class Refiner:
     def __init__(self, settings: Adaptive, optimizer: Optimizer, factors: Factors) -> None:
         self._settings, self._optimizer = settings, optimizer
         self._estimators = Estimators(settings, factors, optimizer.settings)
+        self._content: Examined | None = None  # The last optimum that asked for no other grid.
 
     def adapt(
         self, problem: HorizonProblem, first: Array, warm: bool, guess: Optimum | None
@@ -123,10 +127,9 @@ class Refiner:
         """Refines `first` to be like the `earlier` offsets, unless its optimum objects."""
         horizon, nodes, near = first[-1], node_cap(self._settings), problem.near
         if earlier is None:
-            shares = jumps.first_shares(horizon, near)
+            offsets = marking.covering(first, *jumps.first_shares(horizon, near), nodes, 0.0)
         else:
-            shares = earlier * (horizon / earlier[-1]), np.ones(len(earlier) - 1)
-        offsets = marking.covering(first, *shares, nodes, 0.0)
+            offsets = marking.like(first, earlier, nodes)
         rtol = max(ROUGH_RTOL, self._optimizer.settings.rtol) if earlier is None else None
 
         def regridded(finer: Optimum) -> Transcription:
@@ -138,8 +141,13 @@ class Refiner:
         found = solve_with_help(
             self._optimizer, problem.transcribe(offsets), guess, rtol, regridded
         )
+        if self._content is not None and self._content.stands_for(offsets, found):
+            return Adapted(offsets, found)
+        self._content = None
         for left in reversed(range(FIRST_REGRIDS if earlier is None else 1)):
             better = jumps.better_grid(first, found, offsets, near, problem.spared)
+            if better is None and rtol is None and offsets[1] >= problem.spared * (1 - SAME_TIME):
+                self._content = Examined(offsets, found, SETTLED)
             if better is None or (better[1] < offsets[1] and _starts_outside(found)):
                 break
             try:

@@ -20,6 +20,9 @@ MOST_GROWTH = 4  # Of the nodes. The jumps of a rough solution tell no more.
 NEGLIGIBLE = 1 / 8  # Of tol. Nodes are taken out only as far as the error there stays below this.
 # A coarser grid costs a solve and new factors, so it must save this share of the nodes and so many.
 SAVED_SHARE, SAVED_NODES = 1 / 2, 8
+# In a linear problem's basis so many nodes cost less than a new grid does. So that grid aims at
+# this share of tol, and lasts for some steps.
+FREE_NODES, LASTING = 24, 0.5
 FILLED = 2 / 3  # Bisection leaves each interval with about this share of what it may hold.
 # With limits, a grid and its bisection can agree on an event that neither of them sees. So unless
 # the problem is steady, the near half of the horizon is resolved to this error.
@@ -36,7 +39,10 @@ class Regridder:
         self._tol, self._cap, self._most, self._window = tol, cap, int(INHERITED * cap), window
 
     def first(self, problem: HorizonProblem) -> Array:
-        shares, nodes = first_shares(problem.horizon, problem.near), min(FIRST_NODES, self._most)
+        assembled = problem.model.assembled
+        is_costly = assembled.is_nonlinear or assembled.has_bounds or assembled.has_rows
+        shares = first_shares(problem.horizon, problem.near)
+        nodes = min(FIRST_NODES if is_costly else FREE_NODES, self._most)
         return marking.covering(self._coarsest(problem.horizon), *shares, nodes, 0.0)
 
     def halved(self, horizon: float, offsets: Array) -> Array:
@@ -50,7 +56,9 @@ class Regridder:
             finer = self._finer(trial, min(self._most, MOST_GROWTH * nodes))
             is_new = not np.array_equal(finer, offsets)
             return finer if is_new and has_room(trial.optimum, 2 * len(finer) / nodes) else None
-        most = int(nodes - max(SAVED_SHARE * nodes, SAVED_NODES))
+        most = int(
+            nodes - max(SAVED_SHARE * nodes, FREE_NODES if _is_cheap(trial) else SAVED_NODES)
+        )
         if not may_coarsen or most < 3 or self._in_use(trial).sum() > FILLED * most:
             return None
         coarser = self._covering(trial, self._pieces(trial), most + 1)
@@ -87,11 +95,16 @@ class Regridder:
         starts = offsets[:-1] / (self._window.limit(offsets[-1]) * (1 - SAME_TIME))
         weights = np.where(starts < 1, 1, trial.is_steady * (starts < NEIGHBOURS) * PASSED_ON**2)
         squares = weights * trial.squares * _spans(trial)
-        pieces = marking.pieces_toward(squares, (SAFETY * self._tol) ** 2, order)
+        aim = (LASTING if _is_cheap(trial) else SAFETY) * self._tol
+        pieces = marking.pieces_toward(squares, aim**2, order)
         if not trial.is_steady:
             seeing = marking.pieces_toward(_unseen(trial), (SAFETY * SEEN) ** 2, order)
             pieces = np.maximum(pieces, seeing)
         return np.maximum(pieces, self._in_use(trial))
+
+
+def _is_cheap(trial: Trial) -> bool:
+    return trial.is_steady and trial.optimum.solution.method == "subspace"
 
 
 def _spans(trial: Trial) -> Array:

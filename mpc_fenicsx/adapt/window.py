@@ -78,10 +78,8 @@ class Window:
         if self.apply is not None:
             return self.apply
         shortest = self.shortest or SHORTEST * horizon
-        return min(
-            float(offsets[np.argmax(offsets >= min(shortest, horizon) * (1 - SAME_TIME))]),
-            self.limit(horizon),
-        )
+        node = offsets.searchsorted(min(shortest, horizon) * (1 - SAME_TIME))
+        return min(float(offsets[node]), self.limit(horizon))
 
     def following(self, offsets: Array, changes: Callable[[], Array]) -> float:
         """The window with `tol`. `changes` tells how far the state has moved at each later node."""

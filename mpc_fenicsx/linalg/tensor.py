@@ -213,11 +213,19 @@ class Tensor:
 
     def squares(self, metric: Matrix) -> Array:
         """The squared norm at each time."""
-        if self.full is None and len(self.parts) == 1:
+        if self.full is not None:
+            return np.maximum(self.dot(self.image(metric)), 0.0)
+        if len(self.parts) == 1:
             ((vectors, rows),) = self.parts.items()
             if vectors.orthonormal_in is metric:
-                return (rows * rows).sum(axis=1)
-        return np.maximum(self.dot(self.image(metric)), 0.0)
+                return np.einsum("kr,kr->k", rows, rows)
+        # Each pair of parts meets once, and the matrix is applied to the one with fewer vectors.
+        squares, wider = np.zeros(self.count), Tensor(self.layout, self.count)
+        for vectors in sorted(self.parts, key=len, reverse=True):
+            part = Tensor.spanned(vectors, self.parts[vectors])
+            squares += (part + wider.scaled(2.0)).dot(part.image(metric))
+            wider += part
+        return np.maximum(squares, 0.0)
 
 
 def padded(rows: Array, width: int) -> Array:

@@ -23,7 +23,7 @@ from mpc_fenicsx.optimize.optimizer import Optimizer
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.panels import SAME_TIME
 from mpc_fenicsx.timegrid.piecewise import slack
-from mpc_fenicsx.timegrid.schemes import Grid, Scheme
+from mpc_fenicsx.timegrid.schemes import Scheme, shortest_step
 
 NEAR = 1 / 4  # The share of the horizon whose cost is the goal, unless `apply` is given.
 LEAST_STEPS = 100  # A horizon that holds fewer of the shortest steps cannot be refined.
@@ -57,9 +57,7 @@ class Planner:
         self.adaptive = grid if isinstance(grid, Adaptive) else Adaptive(nodes)
         self.consistency = Consistency(model)
         factors = Factors(solver, model.spaces.dimension)
-        self.optimizer = Optimizer(
-            solver, factors, self.adaptive.coarse, self.adaptive.tol
-        )
+        self.optimizer = Optimizer(solver, factors, self.adaptive.coarse, self.adaptive.tol)
         self.refiner = Refiner(self.adaptive, self.optimizer, factors)
         self._keeper = None
         if settings.window is not None and self.adaptive.tol is not None:
@@ -91,8 +89,8 @@ class Planner:
 
     def plan(self, time: float, start: InitialState, horizon: float, previous: Previous) -> Adapted:
         self.model.timeline.focus(time, horizon)
-        (grid, scheme, _), problem = self.settings, self.problem(time, start, horizon)
-        if LEAST_STEPS * Grid(np.array([time, time + horizon]), scheme).shortest_step > horizon:
+        grid, problem = self.settings.grid, self.problem(time, start, horizon)
+        if LEAST_STEPS * shortest_step(time, time + horizon) > horizon:
             raise ValueError(
                 f"horizon = {horizon:g} is lost in round-off beside t = {time:g}. "
                 "Move the origin of time."
@@ -123,7 +121,7 @@ class Planner:
         return self.refiner.adapt(problem, offsets, times is not None, guess)[0]
 
     def _offsets_of(self, times: Array, horizon: float) -> Array:
-        if np.array_equal(times[0] + self._latest, times):
+        if (times[0] + self._latest).tobytes() == times.tobytes():
             return self._latest
         offsets = times - times[0]
         if abs(offsets[-1] - horizon) <= slack(times):
@@ -136,10 +134,8 @@ class Planner:
         """The rest of an earlier plan, on a grid like that which this step would have had."""
         grid, problem = self.settings.grid, self.problem(time, start, horizon)
         if isinstance(grid, Adaptive):
-            like, nodes = Adapted.of(earlier).offsets, len(earlier.grid.times)
-            shares = like * (horizon / like[-1]), np.ones(nodes - 1)
             first = self._first_grid(problem, self._near_breaks(problem))
-            offsets = marking.covering(first, *shares, nodes, 0.0)
+            offsets = marking.like(first, Adapted.of(earlier).offsets, len(earlier.grid.times))
         else:
             offsets = self._fixed_offsets(grid, horizon)
         return self.optimizer.carried_over(earlier, problem.transcribe(offsets))

@@ -33,11 +33,7 @@ class Optimizer:
     """
 
     def __init__(
-        self,
-        settings: Settings,
-        factors: Factors,
-        coarse: mesh.Mesh | None,
-        tol: float | None
+        self, settings: Settings, factors: Factors, coarse: mesh.Mesh | None, tol: float | None
     ) -> None:
         self.settings, self._linear = settings, LinearSolver(settings, factors)
         self._repeated = RepeatedSolver(self._linear.subspace, self._linear.solve)

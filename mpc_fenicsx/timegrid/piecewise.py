@@ -49,7 +49,7 @@ class Piecewise:
         nudge = -slack(times) if from_left else slack(times)
         interval = min(max(int(times.searchsorted(time + nudge)) - 1, 0), len(times) - 2)
         if size == 1:
-            return self.values.in_time(lambda rows: rows[[interval]], 1).dense()[0]
+            return self.values.in_time(lambda rows: rows[interval : interval + 1], 1).dense()[0]
         start, end = times[interval], times[interval + 1]
         weights = lagrange(self.stages, np.array([min(max((time - start) / (end - start), 0), 1)]))
         stages = slice(interval * size, (interval + 1) * size)

@@ -16,6 +16,7 @@ from mpc_fenicsx.optimize.reduced.program import CondensedProgram
 from mpc_fenicsx.optimize.reduced.propagation import Step
 from mpc_fenicsx.parallel import Array
 
+SMALL = 1500  # Unknowns. With fewer there is room for a grid and the one that checks it.
 SAME_DIGITS = 10  # Steps and coefficients that agree to so many differ by the clock's round-off.
 
 
@@ -34,7 +35,7 @@ class LimitedSolver:
 
     def __init__(self) -> None:
         self._steps: tuple[object, dict[str, Step]] = None, {}
-        self._condensed: tuple[object, Condensed] | None = None
+        self._condensed: list[tuple[object, Condensed]] = []  # The latest comes last.
         self._latest: CondensedProgram | None = None
 
     def _condense(self, system: System, states: Basis, controls: Basis) -> Condensed:
@@ -43,7 +44,7 @@ class LimitedSolver:
         operators = [_identity(part, part.is_constant) for part in (dynamics.A, dynamics.B)]
         operators.append(dynamics.M and _identity(dynamics.M))
         if self._steps[0] != (bases, operators):
-            self._steps = (bases, operators), {}
+            self._steps, self._condensed = ((bases, operators), {}), []
         ties = system.held, None if system.ties is None else system.ties.tobytes()
         costs = [_identity(part) for part in (cost.Q, cost.S, cost.R)]
         key = (
@@ -55,10 +56,11 @@ class LimitedSolver:
             _rounded(grid.steps),
             ties,
         )
-        if self._condensed is None or self._condensed[0] != key:
-            self._condensed = None  # There may be no room for two.
-            self._condensed = key, Condensed(system, states, controls, self._steps[1])
-        return self._condensed[1]
+        self._condensed.sort(key=lambda entry: entry[0] == key)
+        if not self._condensed or self._condensed[-1][0] != key:
+            self._condensed = [entry for entry in self._condensed[-1:] if entry[1].count < SMALL]
+            self._condensed.append((key, Condensed(system, states, controls, self._steps[1])))
+        return self._condensed[-1][1]
 
     def _program(
         self, system: System, states: Basis, controls: Basis, rest: Tensor | None, wide: Basis

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpc_fenicsx.optimize.reduced.basis import FADING
 from mpc_fenicsx.deadline import interrupt_if_late
 from mpc_fenicsx.discretize.assembled import FEW_ACTUATORS
 from mpc_fenicsx.discretize.system import Fields, System
@@ -16,6 +15,7 @@ from mpc_fenicsx.linalg.tensor import Tensor
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.scales import Scales, Sizes
 from mpc_fenicsx.optimize.common.solution import ActiveSet, Breakdown, Solution
+from mpc_fenicsx.optimize.reduced.basis import FADING
 from mpc_fenicsx.optimize.reduced.chain import Chain, comes_early
 from mpc_fenicsx.optimize.reduced.constrained import basis_for
 from mpc_fenicsx.optimize.reduced.enrichment import LEFT_OVER, Enrichment

@@ -65,7 +65,9 @@ class Widened:
                     self._links = min(max(chain.links - int(spare), 0), MOST_VECTORS)
                 return fields.y
             missing = scales.discounted(errors).y
-            if not (comes_early(equation, missing, sizes.y) and chain.lengthen(sizes.norm, DEPTH * aim)):
+            if not (
+                comes_early(equation, missing, sizes.y) and chain.lengthen(sizes.norm, DEPTH * aim)
+            ):
                 share = max(STATE_SHARE, LEFT_OVER * DEPTH * aim / sizes.norm)
                 self._enrichment.add_cure(basis, equation, missing, share, DIRECTIONS)
             if len(basis) == before:
