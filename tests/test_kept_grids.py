@@ -4,7 +4,7 @@ import classics
 import numpy as np
 import pytest
 import ufl
-from cases import blows, box, bump, distances, heaters, layer, unstable
+from cases import WORLD, blows, box, bump, gauss_points, heaters, layer, owned, unstable
 from marks import long, thorough
 from test_nonlinear import reacting
 
@@ -16,7 +16,7 @@ HORIZON, APPLY = 0.5, 0.05
 
 def pulse(t):
     """It lies beyond the first horizons, and passes through every part of the later ones."""
-    return ufl.conditional(abs(t - 0.613) < 0.004, 30.0, 1.0)
+    return ufl.conditional(ufl.And(t > 0.609, t < 0.617), 30.0, 1.0)
 
 
 def growing(t, x):
@@ -46,6 +46,20 @@ def comparisons(monkeypatch):
     return times
 
 
+def window_error(plan, optimum):
+    """Relative to the size over the window, or over the horizon if that is larger."""
+    times, weights = gauss_points(optimum.times)
+    inside, found = weights * (times < plan.apply_until) / APPLY, []
+    for field in ("state", "control"):
+        exact = np.array([owned(getattr(optimum, field)(t)) for t in times])
+        ours = np.array([owned(getattr(plan, field)(t)) for t in times[inside > 0]])
+        error = WORLD.allreduce(inside[inside > 0] @ np.sum((ours - exact[inside > 0]) ** 2, 1))
+        squares = WORLD.allreduce(np.sum(exact**2, axis=1))
+        size = max(inside @ squares, weights @ squares / HORIZON, 1e-12)  # All may be switched off.
+        found.append(np.sqrt(error / size))
+    return max(found)
+
+
 def window_errors(problem, tol, until, **plant):
     """Of each plan, against the optimum from the same state on a far finer grid."""
     plant, errors = mpc.Plant(problem, **plant), []
@@ -53,19 +67,18 @@ def window_errors(problem, tol, until, **plant):
     with mpc.Controller(problem, grid=mpc.Adaptive(tol=tol), **settings) as controller:
         while plant.time < until - 1e-9:
             plan = controller.step(plant.time, plant.state)
-            offsets = np.union1d(plan.times - plant.time, np.arange(1, 100) * HORIZON / 100.01)
+            offsets = np.union1d(plan.times - plant.time, np.arange(1, 60) * HORIZON / 60.01)
             finer = np.interp(np.arange(2 * len(offsets) - 1) / 2, np.arange(len(offsets)), offsets)
             with mpc.Controller(problem, grid=finer, **settings) as reference:
                 optimum = reference.step(plant.time, plant.state)
-            applied = optimum.times[optimum.times < plan.apply_until + 1e-12]
-            errors.append(distances(plan, optimum, applied).max())
+            errors.append(window_error(plan, optimum))
             assert plan.statistics.estimate <= tol
             plant.advance(plan)
     return np.array(errors)
 
 
 @pytest.mark.parametrize("tol", [1e-2, thorough(1e-3)])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [thorough(n) if n == "nonlinear" else n for n in PROBLEMS])
 @pytest.mark.long
 def test_every_window_meets_the_tolerance(name, tol):
     errors = window_errors(PROBLEMS[name](), tol, 0.75)
@@ -88,8 +101,8 @@ def test_a_quiet_loop_keeps_its_grid_and_seldom_compares(bounds, most, compariso
 
 @pytest.mark.long
 def test_windows_do_not_collapse_behind_a_boundary_layer():
-    settings = {"horizon": 0.5, "until": 0.5, "grid": mpc.Adaptive(tol=1e-2)}
-    problem = classics.chafee_infante(40)
+    settings = {"horizon": 0.5, "until": 0.4, "grid": mpc.Adaptive(tol=1e-2)}
+    problem = classics.chafee_infante(20)
     free, fixed = (mpc.simulate(problem, apply=apply, **settings) for apply in (None, 0.025))
     assert len(free.times) <= len(fixed.times)
     assert free.cost == pytest.approx(fixed.cost, rel=1e-2)

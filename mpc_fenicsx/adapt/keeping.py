@@ -60,6 +60,7 @@ class Keeper:
         elif self._gave_up or kept[-1] != problem.horizon:
             # Refinement that has stopped in vain must not go on from there.
             kept = self._regridder.halved(problem.horizon, kept)
+        kept = self._regridder.following(problem, kept)
         last, self._last = self._last if self._serves(problem) else None, None
         try:
             optimum = self._optimizer.solve(problem.transcribe(kept), guess)

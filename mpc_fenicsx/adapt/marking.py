@@ -66,6 +66,16 @@ def with_nodes(offsets: Array, more: Array) -> Array:
     return np.sort(np.concatenate([offsets, more[is_new]]))
 
 
+def by_bisection(first: Array, offsets: Array) -> Array:
+    """`first`, and those of the `offsets` that its bisection reaches by way of one another."""
+    while True:
+        middles = (first[:-1] + first[1:]) / 2
+        apart = np.abs(offsets[nearest(offsets, middles)] - middles)
+        if not len(marked := np.flatnonzero(apart < SAME_TIME * np.diff(first))):
+            return first
+        first = bisected(first, marked)
+
+
 def pieces_toward(squares: Array, target: float, order: int) -> Array:
     """Into how many equal pieces each interval must be cut for the sum to fall to `target`."""
     shares = squares ** (1 / (2 * order + 1))

@@ -39,15 +39,32 @@ class Regridder:
         self._tol, self._cap, self._most, self._window = tol, cap, int(INHERITED * cap), window
 
     def first(self, problem: HorizonProblem) -> Array:
-        assembled = problem.model.assembled
-        is_costly = assembled.is_nonlinear or assembled.has_bounds or assembled.has_rows
         shares = first_shares(problem.horizon, problem.near)
-        nodes = min(FIRST_NODES if is_costly else FREE_NODES, self._most)
+        nodes = min(FREE_NODES if _is_linear(problem) else FIRST_NODES, self._most)
         return marking.covering(self._coarsest(problem.horizon), *shares, nodes, 0.0)
 
     def halved(self, horizon: float, offsets: Array) -> Array:
         """With about half the nodes of `offsets`, which may be for another horizon."""
         return marking.shifted_and_coarsened(self._coarsest(horizon), offsets, self._most)
+
+    def following(self, problem: HorizonProblem, kept: Array) -> Array:
+        """The kept grid, with nodes at the ends of the pulses as they lie now."""
+        if self._with_pulses(problem, kept) is kept:
+            return kept
+        plain = marking.by_bisection(self._coarsest(problem.horizon), kept)
+        return self._with_pulses(problem, plain)
+
+    def _with_pulses(self, problem: HorizonProblem, offsets: Array) -> Array:
+        """Only a linear problem feels no more of a pulse than its moments, which are exact.
+
+        For any other, a grid and its bisection would agree on a pulse that both smear.
+        """
+        if _is_linear(problem) or len(breaks := problem.breaks) < 2:
+            return offsets
+        holders = offsets.searchsorted(breaks)
+        crowded = breaks[np.bincount(holders)[holders] > 1][: max(self._most - len(offsets), 0)]
+        found = marking.with_nodes(offsets, crowded)
+        return found if len(found) > len(offsets) else offsets
 
     def better(self, trial: Trial, may_coarsen: bool) -> Array | None:
         """None if the trial's own will do."""
@@ -62,6 +79,7 @@ class Regridder:
         if not may_coarsen or most < 3 or self._in_use(trial).sum() > FILLED * most:
             return None
         coarser = self._covering(trial, self._pieces(trial), most + 1)
+        coarser = self._with_pulses(trial.problem, coarser)
         return coarser if len(coarser) <= most else None
 
     def _finer(self, trial: Trial, most: int) -> Array:
@@ -74,7 +92,7 @@ class Regridder:
         pieces[holders[is_cut]] **= 0.5
         breaks = breaks[is_node | is_cut][: most // 2]
         finer = self._covering(trial, pieces, most - len(breaks))
-        return marking.with_nodes(finer, breaks)
+        return self._with_pulses(trial.problem, marking.with_nodes(finer, breaks))
 
     def _coarsest(self, horizon: float) -> Array:
         limit = self._window.limit(horizon)
@@ -101,6 +119,11 @@ class Regridder:
             seeing = marking.pieces_toward(_unseen(trial), (SAFETY * SEEN) ** 2, order)
             pieces = np.maximum(pieces, seeing)
         return np.maximum(pieces, self._in_use(trial))
+
+
+def _is_linear(problem: HorizonProblem) -> bool:
+    assembled = problem.model.assembled
+    return not (assembled.is_nonlinear or assembled.has_bounds or assembled.has_rows)
 
 
 def _is_cheap(trial: Trial) -> bool:

@@ -50,7 +50,7 @@ class Widened:
         """The state, or None if it is not of low rank. Only a surprise replaces `basis`."""
         if self.basis is self._narrow or (is_surprise and self._is_full()):
             self.basis = self._narrow.copy()
-        basis, aim = self.basis, SHARE * rtol
+        basis, aim, deep = self.basis, SHARE * rtol, DEPTH * SHARE * rtol
         chain = Chain(basis, equation, self._enrichment)
         if is_surprise:
             chain.add(self._links, is_fast=True)  # It has the slow modes.
@@ -61,14 +61,12 @@ class Widened:
             sizes, before = scales.relative(errors), len(basis)
             if sizes.norm <= aim:
                 if is_surprise:
-                    spare = LINKS_PER_DIGIT * math.log10(DEPTH * aim / max(sizes.norm, aim * rtol))
+                    spare = LINKS_PER_DIGIT * math.log10(deep / max(sizes.norm, aim * rtol))
                     self._links = min(max(chain.links - int(spare), 0), MOST_VECTORS)
                 return fields.y
             missing = scales.discounted(errors).y
-            if not (
-                comes_early(equation, missing, sizes.y) and chain.lengthen(sizes.norm, DEPTH * aim)
-            ):
-                share = max(STATE_SHARE, LEFT_OVER * DEPTH * aim / sizes.norm)
+            if not (comes_early(equation, missing, sizes.y) and chain.lengthen(sizes.norm, deep)):
+                share = max(STATE_SHARE, LEFT_OVER * deep / sizes.norm)
                 self._enrichment.add_cure(basis, equation, missing, share, DIRECTIONS)
             if len(basis) == before:
                 break
