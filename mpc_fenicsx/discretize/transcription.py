@@ -33,7 +33,8 @@ Guess = Callable[[Grid], tuple[Tensor | None, Tensor]]
 class InitialState:
     """An initial state: `whole`, and `interior`, which is zero on the Dirichlet boundary.
 
-    `control` has the actuators that act then, if their rates count.
+    `control` has the actuators that act then, if their rates count. If `interior` is known in a
+    basis, its products need no pass over the mesh.
     """
 
     def __init__(
@@ -42,11 +43,12 @@ class InitialState:
         whole: Array,
         control: Array | None = None,
         guess: Guess | None = None,
+        interior: Tensor | None = None,
     ) -> None:
         self.whole, self.control, self.guess = whole, control, guess
         # As Vectors, whose products are kept from grid to grid.
         layout, boundary = model.spaces.state, model.lifting.projector.lift(whole)
-        self.interior = _single(layout, whole - boundary)
+        self.interior = interior or _single(layout, whole - boundary)
         self._boundary = boundary
         # A multiplier has no history, and so no basis needs it.
         self.carried, algebraic = self.interior, model.states.algebraic

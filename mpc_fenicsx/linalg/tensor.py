@@ -60,6 +60,14 @@ class Tensor:
     def is_zero(self) -> bool:
         return not self.parts and self.full is None
 
+    def lies_in(self, vectors: Vectors) -> bool:
+        return self.full is None and self.parts.keys() == {vectors}
+
+    def pruned(self) -> "Tensor":
+        """Without the parts that have cancelled."""
+        parts = {vectors: rows for vectors, rows in self.parts.items() if rows.any()}
+        return Tensor(self.layout, self.count, parts, self.full)
+
     def __add__(self, other: "Tensor") -> "Tensor":
         if other.is_zero:
             return self

@@ -38,6 +38,7 @@ class TimeStep:
     state_cost: float
     control_cost: float
     violation: float
+    in_basis: Tensor | None = None  # The interior part of `final`, if one basis holds it.
 
     @property
     def final(self) -> Array:
@@ -110,9 +111,11 @@ class Integrator:
                 yield step
                 if until == end:
                     return
-                time, beginning = until, InitialState(self._model, step.final)
-                if until == stop:
+                time = until
+                if until == stop and self._model.states.algebraic is not None:
                     beginning = self._beginning(until, step.final, control, sources)
+                else:
+                    beginning = InitialState(self._model, step.final, interior=step.in_basis)
         raise SolverError(
             f"The plant needs more than the limit of {MOST_STEPS} steps in the window at t = "
             f"{start:g}."
@@ -210,11 +213,13 @@ class Integrator:
         self, transcription: Transcription, y: Tensor, u: Tensor, state: Piecewise | None = None
     ) -> TimeStep:
         costs = transcription.reported_costs(y, u, with_terminal=False)
+        last = (y - transcription.boundary_part(u)).rows([-1]).pruned()
         return TimeStep(
             state or Piecewise.on(transcription.grid, y),
             float(costs.state.sum()),
             float(costs.control.sum()),
             transcription.violation_at_stages(y, u),
+            last if last.full is None and len(last.parts) == 1 else None,
         )
 
     def _continuous(self, transcription: Transcription, y: Tensor, u: Tensor) -> Piecewise:
