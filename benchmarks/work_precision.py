@@ -3,9 +3,9 @@
 import math
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
@@ -27,14 +27,25 @@ TOLERANCES = 1e-1, 3e-2, 1e-2, 3e-3, 1e-3
 NODES = 6, 11, 21, 41, 81, 161, 321, 641
 GRADINGS = 0, 2, 4, 6  # Steps grow like exp(grading s), for s from 0 to 1.
 OURS = "Adaptive(tol=...)"
-REPLAYS, ENOUGH = 8, 1.0  # A loop is timed so often, or for so many seconds and at least twice.
+ROUNDS, ENOUGH = 20, 15.0  # The finalists take so many turns, or go on for so many seconds.
 MOST_STEPS = 400  # A grid whose first step asks for more has lost in any case.
 
 
-class Point(NamedTuple):
-    seconds: float
+@dataclass
+class Point:
+    """The errors of one loop. `replay` gives the seconds of its steps, for a new controller."""
+
     cost: float
     control: float
+    replay: Callable[[], np.ndarray]
+    steps: np.ndarray
+
+    def time_again(self) -> None:
+        self.steps = np.minimum(self.steps, self.replay())
+
+    @property
+    def seconds(self) -> float:
+        return float(self.steps.sum())
 
 
 class Loop:
@@ -57,19 +68,19 @@ class Loop:
         return np.array([nodal(run.control(t)) for t in self._samples])
 
     def point(self, **method: object) -> Point:
-        """New controllers replay the run's states. Each step keeps its best time."""
         run = self._run(**method)
-        visited, timings = [(t, run.state(t)) for t in run.times[:-1]], []
-        while len(timings) < 2 or (len(timings) < REPLAYS and np.sum(timings) < ENOUGH):
+        visited = [(t, run.state(t)) for t in run.times[:-1]]
+
+        def replay() -> np.ndarray:
             clock = [time.perf_counter()]
             with mpc.Controller(self._problem, **self.times | method) as controller:
                 for t, state in visited:
                     controller.step(t, state)
                     clock.append(time.perf_counter())
-            timings.append(np.diff(clock))
-        best = float(np.min(timings, axis=0).sum())
+            return np.diff(clock)
+
         apart = np.linalg.norm(self._sampled(run) - self._controls) / np.linalg.norm(self._controls)
-        return Point(best, abs(run.cost / self._exact.cost - 1), float(apart))
+        return Point(abs(run.cost / self._exact.cost - 1), float(apart), replay, replay())
 
     def ladder(self, name: str, methods: Iterable[dict], patience: float = math.inf) -> list[Point]:
         """Ever finer, until both `LEVELS` are reached or it takes longer than `patience`."""
@@ -77,7 +88,7 @@ class Loop:
         for method in methods:
             points.append(found := self.point(**method))
             is_there = all(getattr(found, error) <= level for error, level in LEVELS.items())
-            if (is_there and name != OURS) or found.seconds > patience:
+            if (is_there and not name.startswith(OURS)) or found.seconds > patience:
                 break
         shown = (f"{p.cost:.0e}, {p.control:.0e} in {p.seconds:.3f} s;" for p in points)
         print(f"  {name:28}", *shown, flush=True)
@@ -98,6 +109,29 @@ def seconds_to(points: list[Point], error: str, level: float) -> float:
         return math.inf
     seconds = np.minimum.accumulate([point.seconds for point in points[::-1]])
     return float(np.exp(np.interp(np.log(level), np.log(errors), np.log(seconds))))
+
+
+def take_turns(points: list[Point]) -> None:
+    """So all meet the machine at its quietest."""
+    end = time.perf_counter() + ENOUGH
+    for number in range(ROUNDS):
+        if number < 2 or time.perf_counter() < end:
+            for point in points:
+                point.time_again()
+
+
+def ratio(ours: list[list[Point]], fixed: list[list[Point]], error: str, level: float) -> float:
+    """Of the best ladder on each side, after the best two of each have been timed again."""
+
+    def seconds(points: list[Point]) -> float:
+        return seconds_to(points, error, level)
+
+    finalists = []
+    for points in (p for side in (ours, fixed) for p in sorted(side, key=seconds)[:2]):
+        last = max((n for n, p in enumerate(points) if getattr(p, error) > level), default=0)
+        finalists += points[last : last + 2] if seconds(points) < math.inf else []
+    take_turns(finalists)
+    return min(map(seconds, ours)) / min(map(seconds, fixed))
 
 
 def loop(problem: mpc.Problem, real: mpc.Problem | None = None, **settings: float) -> Loop:
@@ -142,25 +176,30 @@ CASES = {
 
 
 def compare(run: Loop, target: dict[str, float]) -> dict[str, list[Point]]:
-    """The curves of the figure. A fixed grid may apply its first step, or the longest window."""
-    ours = run.ladder(OURS, ({"grid": mpc.Adaptive(tol=tol)} for tol in TOLERANCES))
-    patience, fixed = 2 * ours[-1].seconds, {}
+    """The curves of the figure. Without a fixed period, each side may also take the longest."""
     windows = [{}, {"apply": run.times["max_window"]}] if "max_window" in run.times else [{}]
+    ours = [
+        run.ladder(
+            OURS + ", apply" * len(window),
+            ({"grid": mpc.Adaptive(tol=tol)} | window for tol in TOLERANCES),
+        )
+        for window in windows
+    ]
+    patience, fixed = 2 * ours[0][-1].seconds, {}
     for grading in GRADINGS:
         for window in windows:
             name = f'"dg1", grading {grading}' + ", apply" * len(window)
             fixed[name] = run.ladder(name, run.graded(grading, NODES, **window), patience)
     for error, level in LEVELS.items():
-        best = min(seconds_to(points, error, level) for points in fixed.values())
-        ratio = seconds_to(ours, error, level) / best
-        report(f"tol / the best fixed grid, to {level:g} in the {error}", ratio, **target)
+        found = ratio(ours, list(fixed.values()), error, level)
+        report(f"tol / the best fixed grid, to {level:g} in the {error}", found, **target)
     uniform, *graded = list(fixed.values())[len(windows) - 1 :: len(windows)]
     euler = run.graded(0, (11, 41, 161), scheme="euler", **windows[-1])
     return {
         "uniform, Euler": run.ladder("Euler, uniform", euler, patience),
         'uniform, "dg1"': uniform,
         'the best grading, "dg1"': min(graded, key=lambda p: seconds_to(p, "cost", LEVELS["cost"])),
-        OURS: ours,
+        OURS: ours[-1],
     }
 
 
@@ -170,7 +209,9 @@ def diagram(names: list[str], path: Path = Path("results/work_precision.png")) -
     for number, case in enumerate(cases, 1):
         axes, (title, target) = figure.add_subplot(2, 3, number), CASES[case]
         print(title)
-        for name, points in compare(case(), target).items():
+        curves = compare(case(), target)
+        take_turns([point for points in curves.values() for point in points])
+        for name, points in curves.items():
             axes.loglog([p.seconds for p in points], [p.cost for p in points], "o-", label=name)
         axes.set(title=title, xlabel="seconds in the controller", ylabel="error of the cost")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
@@ -185,15 +226,14 @@ def race() -> None:
     print("Undisturbed Test 1: the time to a cost error of 1e-4, over that of tol")
     run = loop(problems.unstable(1, 100), until=1.0, horizon=0.5, max_window=0.125)
 
-    def first_to_arrive(methods: Iterable[dict]) -> float:
+    def first_to_arrive(methods: Iterable[dict]) -> Point:
         points = (run.point(**method) for method in methods)
-        return next((point.seconds for point in points if point.cost <= 1e-4), math.inf)
+        return next(point for point in points if point.cost <= 1e-4)
 
     def adaptive(nodes: Iterable[int], scheme: str, **options: object) -> Iterator[dict]:
         return ({"grid": mpc.Adaptive(count, **options), "scheme": scheme} for count in nodes)
 
     ours = first_to_arrive({"grid": mpc.Adaptive(tol=tol)} for tol in TOLERANCES)
-    report(f"{OURS}, seconds", ours)
     few, many, coarse = (
         (6, 8, 11, 16, 21, 31, 41, 61),
         (50, 60, 65, 70, 80, 120),
@@ -209,9 +249,12 @@ def race() -> None:
         '"dg1", the paper\'s adaptive grid': adaptive(few, "dg1", **papers),
         '"dg1", Adaptive(nodes)': adaptive(few, "dg1"),
     }
-    for name, methods in rivals.items():
+    points = {name: first_to_arrive(methods) for name, methods in rivals.items()}
+    take_turns([ours, *points.values()])
+    report(f"{OURS}, seconds", ours.seconds)
+    for name, point in points.items():
         least = 10 if name == "Euler, the paper's adaptive grid" else None
-        report(name, first_to_arrive(methods) / ours, least=least)
+        report(name, point.seconds / ours.seconds, least=least)
 
 
 def windows() -> None:
