@@ -7,7 +7,7 @@ import sys
 from mpi4py import MPI  # noqa: F401
 
 import problems
-from loops import measure
+from loops import Targets, measure
 from report import report
 from yardstick import seconds, sweep
 
@@ -23,7 +23,12 @@ def heaters() -> None:
             title = f"{side**2} heaters" + ", convection, tracking on a part" * bool(flow)
             unit = sweep(problems.heated_plate(1, 128), 1.0)
             measure(
-                title, problem, lambda *_, unit=unit: unit, most * (1 + bool(flow)), runs=1, **PLATE
+                title,
+                problem,
+                lambda *_, unit=unit: unit,
+                Targets(most * (1 + bool(flow))),
+                runs=1,
+                **PLATE,
             )
 
 
@@ -45,7 +50,9 @@ def nodes() -> None:
 def field() -> None:
     for title, target in (("varying", problems.varying), ("constant", problems.plateau)):
         problem = functools.partial(problems.unstable, 2, 128, target, control_bounds=(-20, 20))
-        measure(f"A bounded field, {title} target", problem, sweep, 30, runs=1, apply=0.025)
+        measure(
+            f"A bounded field, {title} target", problem, sweep, Targets(30), runs=1, apply=0.025
+        )
 
 
 def memory() -> None:

@@ -46,7 +46,7 @@ class Adaptive:
         coarse: A coarse mesh for the estimator. By default it uses the solver's own basis,
             and "mixed" the problem's own mesh.
         theta: Dörfler's parameter: the share of the squared estimate that each round refines.
-        warm_start: Start each horizon from the last grid, shifted and coarsened.
+        warm_start: In a closed loop, keep the last grid while it is good, or else start from it.
     """
 
     nodes: int | None = None

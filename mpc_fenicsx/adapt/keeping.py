@@ -2,7 +2,8 @@
 
 Each step solves on that grid, and reads the error in the window from the optimum's jumps. Those
 also give the next grid, where one is needed. The comparison with the bisected grid, which costs
-several solves, is made only where the last one no longer vouches for the result.
+several solves, is made only where the last one no longer vouches for the result. An optimum that
+has settled is not examined at all.
 """
 
 from dataclasses import replace

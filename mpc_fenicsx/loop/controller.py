@@ -117,11 +117,12 @@ class Controller:
     Args:
         horizon: Its length, or "auto" for one on which the applied control does not depend.
             It is the one option that can be set again, between two steps.
-        apply: A fixed sampling period. By default the grid's first interval is applied.
+        apply: A fixed sampling period. By default the grid's first interval is applied, or with
+            `Adaptive(tol=...)` as many as it takes the state to move by a third of its scale.
         hold: Keep the control constant over the window, and optimise it as such.
         max_window: The longest window. With `Adaptive(tol=...)` the default is a quarter of
             the horizon, and with `Adaptive(nodes)` at most two steps of `Uniform(nodes)`.
-        min_window: The shortest window; by default 1e-5 horizons.
+        min_window: The shortest window: by default 1e-5 horizons; with `tol`, 1/16 of the longest.
         delay: A plan starts to act this long after its measurement. The controller predicts the
             state for then, under the plans that it has returned, or before those `initial_control`.
         deadline: Seconds for one step. Then it returns the best plan so far, as "late".
