@@ -5,8 +5,9 @@ import logging
 from mpc_fenicsx import environment  # noqa: F401  (It must run before DOLFINx is imported.)
 from mpc_fenicsx.adapt.grids import Adaptive, Uniform
 from mpc_fenicsx.errors import SolverError
-from mpc_fenicsx.loop.controller import Controller, solve
+from mpc_fenicsx.loop.controller import Controller
 from mpc_fenicsx.loop.disturbance import Disturbance
+from mpc_fenicsx.loop.open_loop import solve
 from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.loop.simulate import Step, simulate
 from mpc_fenicsx.model.boundary import Dirichlet

@@ -8,7 +8,8 @@ from dolfinx import fem
 import mpc_fenicsx as mpc
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.sketch import MARGIN, Sketch
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 
 
 @pytest.fixture(scope="module")

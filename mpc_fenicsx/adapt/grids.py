@@ -1,5 +1,6 @@
 """The ways to ask for a time grid."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -73,6 +74,9 @@ class Adaptive:
         if not 0 < self.theta <= 1:
             raise ValueError(f"theta must be above 0 and at most 1, but got {self.theta!r}.")
         instance_of("warm_start", self.warm_start, bool, "True or False")
+
+
+GridChoice = Uniform | Adaptive | Sequence[float] | Array
 
 
 def node_cap(grid: Adaptive) -> int:

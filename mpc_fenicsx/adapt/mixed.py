@@ -12,7 +12,8 @@ from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.structure import coupling_of
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.optimize.common.factors import Factors
 from mpc_fenicsx.optimize.common.rates import growth_rate
 from mpc_fenicsx.optimize.common.settings import Settings

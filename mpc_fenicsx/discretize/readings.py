@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array, total
 from mpc_fenicsx.timegrid.schemes import Grid
 

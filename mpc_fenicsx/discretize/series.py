@@ -8,7 +8,8 @@ import numpy as np
 
 from mpc_fenicsx.discretize.watch import ByCount
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.model.signals import product
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.timegrid.moving import MovingVector, interpolated

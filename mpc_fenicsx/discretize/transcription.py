@@ -18,7 +18,8 @@ from mpc_fenicsx.discretize.sources import Source
 from mpc_fenicsx.discretize.system import System, homogeneous_cost, homogeneous_dynamics
 from mpc_fenicsx.linalg.layout import Layout
 from mpc_fenicsx.linalg.metric import Metric
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.schemes import Grid
 

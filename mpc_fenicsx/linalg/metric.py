@@ -12,7 +12,8 @@ from mpc_fenicsx.linalg.algebraic import Algebraic
 from mpc_fenicsx.linalg.components import Components
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.sketch import MARGIN, Sketch
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array, total
 
 # A mean within so many standard deviations of zero is part of a field. Beyond, it is ever more

@@ -10,8 +10,6 @@ from mpc_fenicsx.linalg.sketch import Sketch
 from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array, total
 
-__all__ = ["Tensor", "Vectors", "padded"]
-
 SLAB = 100_000  # Entries that are worked on at once, so that they stay in the cache.
 LEAST_SLAB_WIDTH = 256  # Narrower products would leave BLAS idle.
 # So many time courses tell a field to a few digits, and cost no more than reading its vectors.

@@ -1,14 +1,12 @@
-"""The open-loop optimum, once or step after step."""
+"""The open-loop optimum, step after step."""
 
-import functools
-from collections.abc import Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.adapt.grids import Adaptive, Uniform, checked_grid
+from mpc_fenicsx.adapt.grids import Adaptive, GridChoice, checked_grid
 from mpc_fenicsx.adapt.refinement import Adapted
 from mpc_fenicsx.adapt.window import Window, default_longest
 from mpc_fenicsx.deadline import Deadline, undisturbed
@@ -40,56 +38,8 @@ from mpc_fenicsx.results.trajectory import Trajectory
 from mpc_fenicsx.timegrid.piecewise import Piecewise, slack
 from mpc_fenicsx.timegrid.schemes import scheme_named
 
-GridChoice = Uniform | Adaptive | Sequence[float] | Array
 # After so many steps with no new plan the next overruns its deadline, or the loop would stay open.
 MOST_CARRIED = 3
-
-
-@single_threaded
-def solve(
-    problem: Problem,
-    *,
-    horizon: float,
-    grid: GridChoice,
-    start: float = 0.0,
-    scheme: str = "dg1",
-    solver: str = "auto",
-    rtol: float = RTOL,
-    memory_budget: float = MEMORY_BUDGET,
-    petsc_options: Mapping[str, Any] | None = None,
-    petsc_options_prefix: str | None = None,
-    guess: Any = None,
-) -> Trajectory:
-    """The optimum on [start, start + horizon], from the problem's initial state.
-
-    Args:
-        grid: `Uniform`, `Adaptive`, or the times themselves.
-        scheme: "dg1" (second order), "dg0", or the paper's "euler".
-        solver: "subspace", "full", or "auto", which falls back from the first to the second.
-        rtol: The relative residual that either solver must reach.
-        memory_budget: Bytes on each rank for cached spatial solvers.
-        petsc_options: Options for the spatial solvers. With "spacetime_" in front they are for
-            the full-space Krylov method.
-        petsc_options_prefix: The solvers' prefix in PETSc's options database.
-        guess: A first control for a nonlinear problem: a number, an array, a Function, a callable
-            of the time, or an earlier `Trajectory`. The optimum is found downhill from it.
-    """
-    instance_of("problem", problem, Problem, "a Problem")
-    with collectively(problem.space.mesh.comm):
-        horizon, start = positive_number("horizon", horizon), finite_number("start", start)
-        settings = Settings(solver, rtol, memory_budget, petsc_options, petsc_options_prefix)
-        choices = checked_grid(grid, horizon, start), scheme_named(scheme)
-    model = Semidiscrete(problem)
-    first = None if guess is None else FirstGuess(guess, model.spaces)
-    with closing(Planner(model, PlanSettings(*choices, None), settings)) as planner:
-        model.move_to(start, horizon)
-        if first is not None:
-            first.check(start)
-        acting = model.initial_control()
-        state = planner.consistency.at_start(start, model.initial_state(), acting)
-        initial = InitialState(model, state, acting, first)
-        plan = functools.partial(planner.plan, start, initial, horizon, Previous())
-        return trajectory_of(answer(planner, plan, Deadline(model.comm, None)), planner)
 
 
 def _checked_horizon(horizon: object) -> float | None:

@@ -11,9 +11,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from mpc_fenicsx.adapt.grids import Adaptive, Uniform
+from mpc_fenicsx.adapt.grids import Adaptive, GridChoice, Uniform
 from mpc_fenicsx.errors import SolverError, finite_number, instance_of, whole_number
-from mpc_fenicsx.loop.controller import Controller, GridChoice
+from mpc_fenicsx.loop.controller import Controller
 from mpc_fenicsx.loop.observing import check_observer, observed_by
 from mpc_fenicsx.loop.plant import Plant
 from mpc_fenicsx.loop.progress import Progress

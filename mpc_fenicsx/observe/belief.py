@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mpc_fenicsx.linalg.metric import Metric
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.observe.gauges import Gauges
 from mpc_fenicsx.parallel import Array, total
 

@@ -16,7 +16,7 @@ from mpc_fenicsx.discretize.assembly import Assembler
 from mpc_fenicsx.discretize.transfer import Transfer, owned_values
 from mpc_fenicsx.discretize.watch import Cached, Watch
 from mpc_fenicsx.linalg.layout import Layout, assign
-from mpc_fenicsx.linalg.tensor import Vectors
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.model import checks
 from mpc_fenicsx.model.expressions import (
     Expr,

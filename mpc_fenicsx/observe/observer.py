@@ -14,7 +14,8 @@ from dolfinx import fem
 from mpc_fenicsx import errors
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.linalg.layout import assign
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.model.problem import Problem
 from mpc_fenicsx.observe import faults
 from mpc_fenicsx.observe.arguments import (

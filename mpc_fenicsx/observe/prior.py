@@ -12,7 +12,8 @@ from mpi4py import MPI
 import numpy as np
 
 from mpc_fenicsx.discretize.spaces import Spaces
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.observe.belief import NEGLIGIBLE, NOTABLE_LOSS
 from mpc_fenicsx.parallel import Array
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.observe.belief import Belief, Measure
 from mpc_fenicsx.observe.tangents import SCHEME, Tangents, least_spreads
 from mpc_fenicsx.observe.window import Coordinates, Window

@@ -9,7 +9,8 @@ from mpc_fenicsx.discretize.remainder import NotFinite
 from mpc_fenicsx.discretize.semidiscrete import Semidiscrete
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import InitialState, Transcription
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.observe.belief import NEGLIGIBLE, Belief
 from mpc_fenicsx.observe.unknowns import Unknowns
 from mpc_fenicsx.optimize.common.scales import least_sizes

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.discretize.transcription import Transcription
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.optimize.coarse_spaces import CoarseSpace, LearnedSpace
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, WarmStart
 from mpc_fenicsx.optimize.linear import LinearSolver

@@ -9,7 +9,8 @@ from mpc_fenicsx.discretize.spaces import Spaces
 from mpc_fenicsx.discretize.transfer import Transfer
 from mpc_fenicsx.errors import finite_number
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array
 from mpc_fenicsx.results.committed import Committed, spliced
 from mpc_fenicsx.results.trajectory import Trajectory

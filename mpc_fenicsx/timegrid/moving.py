@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.model.signals import Clock
 from mpc_fenicsx.parallel import Array, anywhere
 from mpc_fenicsx.timegrid.panels import NODES, SCAN, SHORTEST_IN_ULPS, TAIL, DataError, chebyshev

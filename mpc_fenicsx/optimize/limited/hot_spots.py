@@ -8,7 +8,8 @@ from mpc_fenicsx.discretize.readings import NodeValues, Points
 from mpc_fenicsx.discretize.rows import NO_ENTRIES, Entries, Rows
 from mpc_fenicsx.discretize.system import System
 from mpc_fenicsx.linalg.matrix import Matrix
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.optimize.common.solution import Touches, nearest
 from mpc_fenicsx.parallel import Array, maxima
 

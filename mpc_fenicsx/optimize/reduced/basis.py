@@ -11,7 +11,8 @@ from mpc_fenicsx.linalg.components import groups
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import Metric
 from mpc_fenicsx.linalg.operator import Operator
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors, padded
+from mpc_fenicsx.linalg.tensor import Tensor, padded
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array, total
 
 FADING = 0.5  # The weight of the past beside each new solution.

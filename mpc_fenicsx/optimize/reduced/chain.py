@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.enrichment import NEW_IN_CHAIN, Enrichment, Lack
 from mpc_fenicsx.parallel import Array, total

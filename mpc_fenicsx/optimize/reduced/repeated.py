@@ -22,7 +22,8 @@ from mpc_fenicsx.discretize.system import Fields, System
 from mpc_fenicsx.linalg.matrix import Matrix, Terms
 from mpc_fenicsx.linalg.metric import NEAR_ZERO, Metric
 from mpc_fenicsx.linalg.sketch import MARGIN
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.optimize.common import rates
 from mpc_fenicsx.optimize.common.scales import Scales, ratios
 from mpc_fenicsx.optimize.common.solution import Breakdown, Solution, Solve, WarmStart

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mpc_fenicsx.discretize.system import System
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.optimize.common.scales import Scales
 from mpc_fenicsx.optimize.reduced.basis import Basis
 from mpc_fenicsx.optimize.reduced.stepping import march

@@ -10,7 +10,8 @@ from mpi4py import MPI
 import numpy as np
 
 from mpc_fenicsx.linalg.layout import Layout
-from mpc_fenicsx.linalg.tensor import Tensor, Vectors
+from mpc_fenicsx.linalg.tensor import Tensor
+from mpc_fenicsx.linalg.vectors import Vectors
 from mpc_fenicsx.parallel import Array, collectively
 from mpc_fenicsx.results.base import Segment
 from mpc_fenicsx.results.history import Curve
