@@ -1,5 +1,8 @@
 """Closed loops keep their grid, and estimate no more than they must."""
 
+import gc
+import weakref
+
 import classics
 import numpy as np
 import pytest
@@ -19,6 +22,11 @@ def pulse(t):
     return ufl.conditional(ufl.And(t > 0.609, t < 0.617), 30.0, 1.0)
 
 
+def spike(t):
+    """It starts on a node of some grids, and has no jump."""
+    return mpc.tabulated(t, [0, 0.6, 0.604, 0.608, 9], [1, 1, 60, 1, 1])
+
+
 def growing(t, x):
     """No single step changes much, but the last needs a far finer grid than the first."""
     return bump(x) * (1 + 1e-3 * ufl.exp(8 * t) * ufl.sin(150 * t))
@@ -29,6 +37,7 @@ PROBLEMS = {
     "growing ripple": lambda: unstable(box(1, 12), target=growing),
     "layer": lambda: layer(cells=8),
     "bounded heaters": lambda: heaters(box(1, 12), target=pulse, control_bounds=(0, 8)),
+    "a spike on those": lambda: heaters(box(1, 12), target=spike, control_bounds=(0, 8)),
     "nonlinear": lambda: reacting(box(1, 12)),
 }
 
@@ -97,6 +106,47 @@ def test_a_quiet_loop_keeps_its_grid_and_seldom_compares(bounds, most, compariso
     run = mpc.simulate(problem, horizon=HORIZON, until=2, grid=mpc.Adaptive(tol=1e-2), apply=APPLY)
     assert 1 <= len(comparisons) <= most
     assert len({tuple(np.round(grid - grid[0], 9)) for grid in run.steps["grid"][10:]}) == 1
+
+
+def test_the_rows_of_a_forecast_get_no_nodes_of_their_own():
+    def forecast(t):
+        times = np.arange(0, 1, 0.002)
+        return mpc.tabulated(t, times, 1 + 0.1 * np.sin(7 * times), hold=True)
+
+    problem = heaters(box(1, 12), target=forecast, control_bounds=(0, 8))
+    grid = mpc.Adaptive(tol=1e-2)
+    run = mpc.simulate(problem, horizon=HORIZON, until=0.1, grid=grid, apply=APPLY)
+    assert max(map(len, run.steps["grid"])) < 50
+
+
+@pytest.mark.parametrize("cap", [3, long(4), long(7)])
+@pytest.mark.filterwarnings("ignore:tol = .* was not met")
+def test_pulses_get_no_nodes_beyond_the_cap(cap):
+    problem, grid = PROBLEMS["bounded heaters"](), mpc.Adaptive(cap, tol=1e-2)
+    run = mpc.simulate(problem, horizon=HORIZON, start=0.5, until=0.7, grid=grid, apply=APPLY)
+    assert max(map(len, run.steps["grid"])) == cap
+
+
+@pytest.mark.parametrize("grid", [mpc.Adaptive(12), mpc.Adaptive(tol=1e-2)])
+def test_closing_lets_go_of_the_actuators_basis(grid):
+    problem = heaters(box(1, 12), control_bounds=(0, 8))
+    controller = mpc.Controller(problem, horizon=HORIZON, grid=grid, apply=APPLY)
+    for time in range(5):
+        plan = controller.step(time, mpc.Plant(problem).state)
+    basis = weakref.ref(next(iter(plan.details.segment.state.values.parts)))
+    del plan
+    controller.close()
+    gc.collect()
+    assert basis() is None
+
+
+def test_a_late_plan_with_a_tolerance_has_the_usual_shortest_window():
+    problem = reacting(box(1, 12))
+    grid, state = mpc.Adaptive(tol=1e-3), mpc.Plant(problem).state
+    with mpc.Controller(problem, horizon=HORIZON, grid=grid, deadline=1e-9) as controller:
+        plan = controller.step(0, state)
+    assert plan.statistics.status == "late"
+    assert plan.apply_until >= HORIZON / 64
 
 
 @pytest.mark.long

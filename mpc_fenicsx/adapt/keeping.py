@@ -92,6 +92,9 @@ class Keeper:
             return Adapted(trial.offsets, trial.optimum, estimate, window=trial.window)
         return self._compared(trial, estimate)
 
+    def release(self) -> None:
+        self._last = None
+
     def _serves(self, problem: HorizonProblem) -> bool:
         """Whether the last comparison was for the same operators."""
         return self._made_for[:2] == (problem.horizon, problem.model.version)

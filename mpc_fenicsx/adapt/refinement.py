@@ -165,6 +165,9 @@ class Refiner:
             )
         return Adapted(offsets, found)
 
+    def release(self) -> None:
+        self._content = None
+
     def indicators(self, problem: HorizonProblem, adapted: Adapted) -> Array:
         """The squared indicator of each interval."""
         transcription = adapted.optimum.transcription

@@ -8,6 +8,7 @@ import numpy as np
 from mpc_fenicsx.adapt import marking
 from mpc_fenicsx.adapt.jumps import FAR, first_shares
 from mpc_fenicsx.adapt.problem import HorizonProblem
+from mpc_fenicsx.adapt.pulses import pulse_ends
 from mpc_fenicsx.adapt.refinement import INHERITED, SAFETY
 from mpc_fenicsx.adapt.stopping import has_room
 from mpc_fenicsx.adapt.trial import Trial
@@ -48,27 +49,32 @@ class Regridder:
         return marking.shifted_and_coarsened(self._coarsest(horizon), offsets, self._most)
 
     def following(self, problem: HorizonProblem, kept: Array) -> Array:
-        """The kept grid, with nodes at the ends of the pulses as they lie now."""
-        if self._with_pulses(problem, kept) is kept:
-            return kept
-        plain = marking.by_bisection(self._coarsest(problem.horizon), kept)
+        """The last step's grid, with what the problem is sure to need besides."""
+        return kept if _is_linear(problem) else self._for_pulses(problem, kept)
+
+    def _for_pulses(self, problem: HorizonProblem, offsets: Array) -> Array:
+        """The same array if it misses none. Else the nodes of earlier pulses make way."""
+        if self._with_pulses(problem, offsets) is offsets:
+            return offsets
+        plain = marking.by_bisection(self._coarsest(problem.horizon), offsets)
         return self._with_pulses(problem, plain)
 
     def _with_pulses(self, problem: HorizonProblem, offsets: Array) -> Array:
-        """Only a linear problem feels no more of a pulse than its moments, which are exact.
+        """Only a steady problem feels no more of a pulse than its moments, which are exact.
 
         For any other, a grid and its bisection would agree on a pulse that both smear.
         """
-        if _is_linear(problem) or len(breaks := problem.breaks) < 2:
-            return offsets
-        holders = offsets.searchsorted(breaks)
-        crowded = breaks[np.bincount(holders)[holders] > 1][: max(self._most - len(offsets), 0)]
-        found = marking.with_nodes(offsets, crowded)
+        ends = pulse_ends(problem, offsets)[: max(self._most - len(offsets), 0)]
+        found = marking.with_nodes(offsets, ends)
         return found if len(found) > len(offsets) else offsets
 
     def better(self, trial: Trial, may_coarsen: bool) -> Array | None:
         """None if the trial's own will do."""
         offsets, nodes = trial.offsets, len(trial.offsets)
+        if not trial.is_steady and _is_linear(trial.problem):  # Its operators vary in time.
+            offsets = self._for_pulses(trial.problem, offsets)
+            if offsets is not trial.offsets:
+                return offsets
         if trial.inside > self._tol or (not trial.is_steady and _unseen(trial).sum() > SEEN**2):
             finer = self._finer(trial, min(self._most, MOST_GROWTH * nodes))
             is_new = not np.array_equal(finer, offsets)
@@ -79,7 +85,7 @@ class Regridder:
         if not may_coarsen or most < 3 or self._in_use(trial).sum() > FILLED * most:
             return None
         coarser = self._covering(trial, self._pieces(trial), most + 1)
-        coarser = self._with_pulses(trial.problem, coarser)
+        coarser = coarser if trial.is_steady else self._with_pulses(trial.problem, coarser)
         return coarser if len(coarser) <= most else None
 
     def _finer(self, trial: Trial, most: int) -> Array:
@@ -92,7 +98,8 @@ class Regridder:
         pieces[holders[is_cut]] **= 0.5
         breaks = breaks[is_node | is_cut][: most // 2]
         finer = self._covering(trial, pieces, most - len(breaks))
-        return self._with_pulses(trial.problem, marking.with_nodes(finer, breaks))
+        finer = marking.with_nodes(finer, breaks[: self._cap - len(finer)])
+        return finer if trial.is_steady else self._with_pulses(trial.problem, finer)
 
     def _coarsest(self, horizon: float) -> Array:
         limit = self._window.limit(horizon)

@@ -38,6 +38,7 @@ class Window:
     longest: float | None
     shortest: float | None
     default_share: float
+    has_tol: bool
 
     def __post_init__(self) -> None:
         given = {"apply": self.apply, "max_window": self.longest, "min_window": self.shortest}
@@ -77,7 +78,8 @@ class Window:
         horizon = float(offsets[-1])
         if self.apply is not None:
             return self.apply
-        shortest = self.shortest or SHORTEST * horizon
+        least = LEAST_WITH_TOL * self._longest_with_tol(horizon) if self.has_tol else 0.0
+        shortest = self.shortest or least or SHORTEST * horizon
         node = offsets.searchsorted(min(shortest, horizon) * (1 - SAME_TIME))
         return min(float(offsets[node]), self.limit(horizon))
 
@@ -85,10 +87,11 @@ class Window:
         """The window with `tol`. `changes` tells how far the state has moved at each later node."""
         if self.apply is not None:
             return self.apply
-        limit = self.limit(float(offsets[-1]))
-        # The horizon's end is never a good plan, so only `min_window` reaches beyond the middle.
-        longest = min(limit, max(float(offsets[-1]) / 2, self.shortest or 0.0))
-        shortest = self.shortest or LEAST_WITH_TOL * longest
+        horizon = float(offsets[-1])
         calm = offsets[np.argmax(np.append(changes(), np.inf) > MOST_CHANGE)]
-        reached = min(max(calm, shortest), longest)
-        return min(float(offsets[offsets.searchsorted(reached * (1 - SAME_TIME))]), limit)
+        node = offsets.searchsorted(min(calm, self._longest_with_tol(horizon)) * (1 - SAME_TIME))
+        return min(max(float(offsets[node]), self.length(offsets)), self.limit(horizon))
+
+    def _longest_with_tol(self, horizon: float) -> float:
+        """The horizon's end is never a good plan, so only `min_window` goes beyond the middle."""
+        return min(self.limit(horizon), max(horizon / 2, self.shortest or 0.0))

@@ -109,7 +109,8 @@ class Controller:
             length = _checked_horizon(horizon)
             settings = Settings(solver, rtol, memory_budget, petsc_options, petsc_options_prefix)
             choices = checked_grid(grid, length, 0.0), scheme_named(scheme)
-            window = Window(apply, hold, max_window, min_window, default_longest(grid))
+            has_tol = isinstance(grid, Adaptive) and grid.tol is not None
+            window = Window(apply, hold, max_window, min_window, default_longest(grid), has_tol)
             window.require_within(length)
             if (delay := finite_number("delay", delay)) < 0:
                 raise ValueError(f"delay must be zero or positive, but got {delay:g}.")

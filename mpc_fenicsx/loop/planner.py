@@ -174,6 +174,9 @@ class Planner:
         return np.sort(np.append(offsets, end))
 
     def close(self) -> None:
+        self.refiner.release()
+        if self._keeper is not None:
+            self._keeper.release()
         self.optimizer.close()
         self.consistency.close()
         self.model.close()
