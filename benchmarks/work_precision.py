@@ -17,6 +17,7 @@ import part
 import problems
 import ufl
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from report import report
 from yardstick import nodal
 
@@ -215,6 +216,7 @@ def diagram(names: list[str], path: Path = Path("results/work_precision.png")) -
             axes.loglog([p.seconds for p in points], [p.cost for p in points], "o-", label=name)
         axes.set(title=title, xlabel="seconds in the controller", ylabel="error of the cost")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5)), major_formatter="{x:g}")
     figure.legend(*axes.get_legend_handles_labels(), loc=(0.74, 0.2))
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)
