@@ -238,3 +238,19 @@ def test_it_goes_on_from_a_checkpoint(name):
         observer.restore(Checkpoint(fields, json.loads(json.dumps(numbers))))
         observer.update(0.1, readings[1], 0.0)
         np.testing.assert_allclose(estimate_of(observer), expected, rtol=1e-6)
+
+
+def test_a_node_of_the_plan_may_miss_a_switch_of_the_data_by_round_off(caplog):
+    domain = mesh.create_unit_interval(MPI.COMM_WORLD, CELLS)
+    problem = mpc.heat(
+        domain, alpha=1e-2, target=1.0, source=lambda t, x: ufl.conditional(t < 0.3, 1.0, 2.0)
+    )
+    sensors, states = [mpc.Sensor(problem.state, at=(0.5,), noise=0.01)], []
+    for node in (0.3, np.nextafter(0.3, 1)):
+        plan = mpc.solve(problem, horizon=0.5, grid=[0, node, 0.5])
+        with mpc.Observer(problem, sensors, spread=1.0) as observer, caplog.at_level(logging.INFO):
+            observer.update(0.0, [0.0])
+            observer.update(0.5, [np.nan], plan)
+            states.append(nodal(observer.state))
+    assert "full space" not in caplog.text
+    assert states[1] == pytest.approx(states[0], abs=1e-9)

@@ -77,11 +77,15 @@ class Chunks(Generic[Content]):
 
 
 def split_at(start: float, end: float, points: Array, closest: float = SLIVER) -> Array:
-    """The ends, and those of the sorted `points` that lie clearly between them."""
-    margin = closest * (end - start) + 4 * np.spacing(max(abs(start), abs(end)))
-    return np.concatenate(
-        [[start], points[(points > start + margin) & (points < end - margin)], [end]]
-    )
+    """The ends, and those of the sorted `points` that lie clearly between them.
+
+    Of two points that differ by round-off the first is kept, since no step fits between them.
+    """
+    round_off = 4 * np.spacing(max(abs(start), abs(end)))
+    margin = closest * (end - start) + round_off
+    inside = points[(points > start + margin) & (points < end - margin)]
+    is_apart = inside[1:] - inside[:-1] > round_off
+    return np.concatenate([[start], inside[:1], inside[1:][is_apart], [end]])
 
 
 def signal_edges(sample: Callable[[Array], Array], edges: Array) -> Array:
