@@ -1,13 +1,14 @@
 """Closed loops keep their grid, and estimate no more than they must."""
 
 import gc
+import runpy
 import weakref
 
-import classics
 import numpy as np
 import pytest
 import ufl
 from cases import WORLD, blows, box, bump, gauss_points, heaters, layer, owned, unstable
+from launching import ROOT
 from marks import long, thorough
 from test_nonlinear import reacting
 
@@ -152,7 +153,7 @@ def test_a_late_plan_with_a_tolerance_has_the_usual_shortest_window():
 @pytest.mark.long
 def test_windows_do_not_collapse_behind_a_boundary_layer():
     settings = {"horizon": 0.5, "until": 0.4, "grid": mpc.Adaptive(tol=1e-2)}
-    problem = classics.chafee_infante(20)
+    problem = runpy.run_path(str(ROOT / "demos" / "classics.py"))["chafee_infante"](20)
     free, fixed = (mpc.simulate(problem, apply=apply, **settings) for apply in (None, 0.025))
     assert len(free.times) <= len(fixed.times)
     assert free.cost == pytest.approx(fixed.cost, rel=1e-2)
