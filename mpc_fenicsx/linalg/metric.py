@@ -76,8 +76,9 @@ class Metric:
 
     def squares(self, tensor: Tensor, cancels: bool = False) -> Array:
         """`cancels` is that of `Tensor.dots`."""
-        if cancels and (tensor := tensor.pruned()).full is None and len(tensor.parts) == 1:
-            cancels = next(iter(tensor.parts)).orthonormal_in is None
+        if cancels:
+            tensor = tensor.pruned()
+            cancels = tensor.span is None or tensor.span.orthonormal_in is None
         if self.components.count == 1 and not cancels:
             return self.scale * tensor.squares(self.matrix)[:, None]
         return self.scale * np.maximum(tensor.dots(tensor.image(self.matrix), cancels), 0.0)

@@ -82,10 +82,10 @@ class Operator:
 
     def squares(self, tensor: Tensor) -> Array:
         """The quadratic form at each stage."""
-        if not self.local and tensor.full is None and len(self.shared) == len(tensor.parts) == 1:
-            ((coefficients, matrix),), ((vectors, rows),) = self.shared, tensor.parts.items()
-            if vectors.orthonormal_in is matrix:
-                return coefficients * np.einsum("kr,kr->k", rows, rows)
+        if not self.local and len(self.shared) == 1 and (span := tensor.span) is not None:
+            ((coefficients, matrix),) = self.shared
+            if span.orthonormal_in is matrix:
+                return coefficients * tensor.squares(matrix)
         return tensor.dot(self.apply(tensor))
 
     def _apply_local(self, values: Array, transposed: bool) -> Array:

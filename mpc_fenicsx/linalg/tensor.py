@@ -58,8 +58,10 @@ class Tensor:
     def is_zero(self) -> bool:
         return not self.parts and self.full is None
 
-    def lies_in(self, vectors: Vectors) -> bool:
-        return self.full is None and self.parts.keys() == {vectors}
+    @property
+    def span(self) -> Vectors | None:
+        """The one block of vectors that holds all of it, if there is one."""
+        return next(iter(self.parts)) if self.full is None and len(self.parts) == 1 else None
 
     def pruned(self) -> "Tensor":
         """Without the parts that have cancelled."""
@@ -221,10 +223,8 @@ class Tensor:
         """The squared norm at each time."""
         if self.full is not None:
             return np.maximum(self.dot(self.image(metric)), 0.0)
-        if len(self.parts) == 1:
-            ((vectors, rows),) = self.parts.items()
-            if vectors.orthonormal_in is metric:
-                return np.einsum("kr,kr->k", rows, rows)
+        if (span := self.span) is not None and span.orthonormal_in is metric:
+            return np.einsum("kr,kr->k", self.parts[span], self.parts[span])
         # Each pair of parts meets once, and the matrix is applied to the one with fewer vectors.
         squares, wider = np.zeros(self.count), Tensor(self.layout, self.count)
         for vectors in sorted(self.parts, key=len, reverse=True):

@@ -219,7 +219,7 @@ class Integrator:
             float(costs.state.sum()),
             float(costs.control.sum()),
             transcription.violation_at_stages(y, u),
-            last if last.full is None and len(last.parts) == 1 else None,
+            None if last.span is None else last,
         )
 
     def _continuous(self, transcription: Transcription, y: Tensor, u: Tensor) -> Piecewise:

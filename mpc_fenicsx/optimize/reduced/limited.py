@@ -47,15 +47,7 @@ class LimitedSolver:
             self._steps, self._condensed = ((bases, operators), {}), []
         ties = system.held, None if system.ties is None else system.ties.tobytes()
         costs = [_identity(part) for part in (cost.Q, cost.S, cost.R)]
-        key = (
-            bases,
-            system.strokes is None,
-            operators,
-            costs,
-            grid.scheme.name,
-            _rounded(grid.steps),
-            ties,
-        )
+        key = system.strokes is None, costs, grid.scheme.name, _rounded(grid.steps), ties
         self._condensed.sort(key=lambda entry: entry[0] == key)
         if not self._condensed or self._condensed[-1][0] != key:
             self._condensed = [entry for entry in self._condensed[-1:] if entry[1].count < SMALL]

@@ -99,7 +99,7 @@ class ReducedSpace:
 
     def add_initial_state(self, initial: Tensor, grid: Grid, rtol: float) -> bool:
         """Returns whether the basis lacked it."""
-        if initial.lies_in(self.states.vectors):
+        if initial.span is self.states.vectors:
             return False
         allowed = INITIAL_SHARE * rtol * np.sqrt(grid.steps[0] / grid.length)
         thresholds = np.maximum(allowed * self.states.detail, LEAST_INITIAL_ERROR)
